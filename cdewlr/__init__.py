@@ -1,0 +1,49 @@
+"""Conditional density estimation by weighted logistic regression, in the style of statsmodels."""
+
+from importlib import metadata as _metadata
+from typing import Any as _Any
+
+from cdewlr import datasets, exceptions
+from cdewlr._inference.bands import PredictionResults
+from cdewlr._inference.distribution import ConditionalDistribution
+from cdewlr._numerics.supports import Discrete
+from cdewlr._numerics.transforms import Logistic
+from cdewlr._reporting.summary import MarginalEffects, side_by_side
+from cdewlr._reporting.tables import Summary
+from cdewlr.ipp import IPPModel, IPPResults
+from cdewlr.model import CDEModel, StackedData, cde
+from cdewlr.results import CDEResults
+from cdewlr.selection import cross_validate
+
+load = CDEResults.load
+
+# CDERegressor is left out, so that ``import *`` does not need scikit-learn.
+__all__ = [
+    "CDEModel",
+    "CDEResults",
+    "ConditionalDistribution",
+    "Discrete",
+    "IPPModel",
+    "IPPResults",
+    "Logistic",
+    "MarginalEffects",
+    "PredictionResults",
+    "StackedData",
+    "Summary",
+    "cde",
+    "cross_validate",
+    "datasets",
+    "exceptions",
+    "load",
+    "side_by_side",
+]
+
+
+def __getattr__(name: str) -> _Any:
+    if name == "CDERegressor":
+        from cdewlr._integrations.sklearn import CDERegressor
+
+        return CDERegressor
+    if name == "__version__":
+        return _metadata.version("cdewlr")
+    raise AttributeError(f"module 'cdewlr' has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Data intake and formulas: the only layer that knows Patsy and column names."""

@@ -1,0 +1,196 @@
+"""A formula's columns, each a product a(x) · b(y) · m(x, y), and the kernel that they make."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._formula.expression import Expression
+from cdewlr._formula.factors import Factor
+from cdewlr._numerics.kernels import DenseKernel, Kernel, ProductKernel, Rows
+from cdewlr._numerics.transforms import Transform
+from cdewlr._typing import Array
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A factor as one term codes it: through a contrast matrix, or less a ``shift``."""
+
+    factor: str
+    width: int
+    contrast: Array | None = None
+    shift: float = 0.0
+
+
+Product = tuple[Piece, ...]
+
+
+@dataclass(frozen=True)
+class Column:
+    """``a``, ``b`` and ``m`` number the column's three parts.
+
+    Columns of a smooth term with the same ``penalty`` share a smoothing parameter; an empty
+    one means no penalty. Of two aliased columns, the one with the lower ``priority`` stays.
+    """
+
+    name: str
+    term: str
+    a: int
+    b: int
+    m: int
+    smooth: bool = False
+    penalty: str = ""
+    priority: int = 1
+
+
+@dataclass(frozen=True)
+class Design:
+    """``kinds`` maps each covariate that the kernel needs to what its column held."""
+
+    formula: str
+    response: Expression
+    transform: Transform | None
+    jacobian: bool
+    kinds: Mapping[str, str]
+    factors: Mapping[str, Factor]
+    a_parts: tuple[Product, ...]
+    b_parts: tuple[Product, ...]
+    m_parts: tuple[Product, ...]
+    columns: tuple[Column, ...]
+    offsets: tuple[Column, ...]
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns]
+
+    @property
+    def factored(self) -> bool:
+        return len(self.m_parts) == 1
+
+    @property
+    def _response_factors(self) -> list[Factor]:
+        return [f for f in self.factors.values() if f.expression.uses_response]
+
+    @property
+    def open_tails(self) -> bool:
+        return any(factor.smooth for factor in self._response_factors)
+
+    @property
+    def categorical(self) -> set[str]:
+        """Covariates that enter as labels, and so have contrasts rather than slopes."""
+        coded = [f.expression for f in self.factors.values() if f.levels is not None]
+        whole = {name for e in coded for name in e.columns if e.source == f"_raw({name!r})"}
+        return {name for name, kind in self.kinds.items() if kind != "numbers" or name in whole}
+
+    def keeping(self, which: Array) -> Design:
+        kept = tuple(column for column, keep in zip(self.columns, which, strict=True) if keep)
+        return dataclasses.replace(self, columns=kept)
+
+    def _evaluate(
+        self, parts: Sequence[Product], frame: pd.DataFrame | None, y: Array | None, n: int
+    ) -> Array:
+        values: dict[str, Array] = {}
+        out = np.empty((sum(width(part) for part in parts), n))
+        at = 0
+        for part in parts if n else ():
+            product = None
+            for piece in part:
+                if piece.factor not in values:
+                    values[piece.factor] = self.factors[piece.factor](frame, y)
+                value = values[piece.factor]
+                if piece.contrast is not None:
+                    value = piece.contrast.T[:, value]
+                value = value - piece.shift if piece.shift else value
+                product = (
+                    value
+                    if product is None
+                    else (value[:, None] * product).reshape(len(value) * len(product), n)
+                )
+            out[at : at + width(part)] = 1 if product is None else product
+            at += width(part)
+        return out
+
+    def rows(self, frame: pd.DataFrame) -> Rows:
+        mixed = [self.factors[piece.factor] for part in self.m_parts for piece in part]
+        needed = list(dict.fromkeys(c for factor in mixed for c in factor.expression.columns))
+        a = self._evaluate(self.a_parts, frame, None, len(frame))
+        return Rows(a, frame[needed] if needed else None)
+
+    def covariate_columns(self, frame: pd.DataFrame) -> Array:
+        """For a formula with no response: its columns, then the summed offset."""
+        a = self.rows(frame).a
+        return np.vstack(
+            [a[[c.a for c in self.columns]], a[[c.a for c in self.offsets]].sum(axis=0)]
+        )
+
+    def _transformed(self, y: Array) -> Array:
+        return y if self.transform is None else self.transform._forward(y)
+
+    def basis(self, y: Array) -> Array:
+        """b(y). The last row is the base measure: a Jacobian, and the smooths' tails."""
+        u = self._transformed(y)
+        b = self._evaluate((*self.b_parts, ()), None, u, len(y))
+        b[-1] = self.transform._log_slope(y) if self.transform and self.jacobian else 0
+        for factor in self._response_factors:
+            if factor.smooth is not None:
+                b[-1] += factor.smooth.log_base(factor.expression.numbers(None, u))
+        return b
+
+    def indices(self) -> tuple[Array, Array, Array]:
+        """Each column's a, b and m; then the offsets', the base measure last."""
+        base = (0, sum(width(part) for part in self.b_parts), 0)
+        a, b, m = np.array([*((c.a, c.b, c.m) for c in self.columns + self.offsets), base]).T
+        return a, b, m
+
+    def dense(self, rows: Rows, y: Array) -> Array:
+        """Every column, then the summed offset, at y (k, n)."""
+        ia, ib, im = self.indices()
+        shared = y.strides[1] == 0
+        b = self.basis(np.ascontiguousarray(y[:, 0]) if shared else y.ravel())
+        out = b.reshape(len(b), len(y), -1)[ib] * rows.a[ia, None]
+        if not self.factored:
+            frame = repeat(rows.extra, len(y))
+            m = self._evaluate(self.m_parts, frame, self._transformed(y.ravel()), y.size)
+            out *= m.reshape(-1, *y.shape)[im]
+        size = len(self.columns)
+        out[size] = out[size:].sum(axis=0)
+        return out[: size + 1]
+
+    def kernel(self, center: float) -> Kernel:
+        if not self.factored:
+            return DenseKernel(self.dense, len(self.columns))
+        ia, ib, _ = self.indices()
+        with np.errstate(all="ignore"):
+            at_center = np.nan_to_num(self.basis(np.array([center]))[:, 0], posinf=0, neginf=0)
+        return ProductKernel(self.basis, ia, ib, len(self.columns), at_center)
+
+    def breaks(self) -> Array:
+        """The knots of splines in the response itself, where panels should meet."""
+        found = [np.empty(0)]
+        for factor in self._response_factors:
+            expression = factor.expression
+            if factor.smooth is not None and expression.source == "_y":
+                found.append(factor.smooth.breaks)
+            for number in re.findall(r"_state\[(\d+)\]\(_y\)", expression.source):
+                found.append(getattr(expression.states[int(number)], "knots", found[0]))
+        knots = np.unique(np.concatenate(found))
+        knots = knots if self.transform is None else self.transform._inverse(knots)
+        return np.unique(knots[np.isfinite(knots)])
+
+    def undefined_at(self, y: Array) -> list[str]:
+        """The response's factors that are not finite somewhere in ``y``."""
+        factors = [f for f in self._response_factors if not f.expression.columns]
+        return [f.name for f in factors if not np.isfinite(f(None, self._transformed(y))).all()]
+
+
+def width(part: Product) -> int:
+    return int(np.prod([piece.width for piece in part]))
+
+
+def repeat(frame: pd.DataFrame, times: int) -> pd.DataFrame:
+    return frame.take(np.tile(np.arange(len(frame)), times)).reset_index(drop=True)

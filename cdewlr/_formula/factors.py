@@ -1,0 +1,264 @@
+"""Factors: what each piece of a term learns from the training rows, and its value on any rows."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._checks import listing, warn
+from cdewlr._formula import intake
+from cdewlr._formula.expression import Expression
+from cdewlr._formula.parser import Draft, Step
+from cdewlr._formula.sample import Part, Sample
+from cdewlr._formula.smooth import Smooth
+from cdewlr._formula.stateful import LEARNERS, TensorProduct
+from cdewlr._typing import Array
+from cdewlr.exceptions import (
+    CDEError,
+    DataError,
+    FormulaError,
+    FormulaWarning,
+    SizeError,
+    SupportError,
+    UnsupportedError,
+)
+
+MAX_COLUMNS = 2_000
+
+Response = Callable[[Part], Array | None]  # the value that stands for the response in a formula
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Categorical if it has ``levels``; else ``width`` numeric columns."""
+
+    expression: Expression
+    width: int = 1
+    levels: tuple[Any, ...] | None = None
+    smooth: Smooth | None = None
+
+    @property
+    def name(self) -> str:
+        return self.expression.name
+
+    def __call__(self, frame: pd.DataFrame | None, y: Array | None = None) -> Array:
+        """Level numbers (n,), or values (width, n)."""
+        if self.levels is not None:
+            return self._codes(self.levels, self.expression(frame, y))
+        values = self.expression.numbers(frame, y)
+        if y is None and not np.isfinite(values).all():
+            raise DataError(
+                f"{self.name} is not finite for some values of {listing(self.expression.columns)}. "
+                "Correct those rows, or change the term."
+            )
+        return (
+            values.reshape(len(values), self.width).T
+            if self.smooth is None
+            else self.smooth(values)
+        )
+
+    def _codes(self, levels: tuple[Any, ...], values: Any) -> Array:
+        codes, found = pd.factorize(pd.Series(values))
+        number = {level: i for i, level in enumerate(levels)}
+        unseen = [value for value in found if _level(value) not in number]
+        if unseen or (codes < 0).any():
+            raise DataError(
+                f"{self.name} has the level {listing(unseen or [np.nan])}, which the fit did not "
+                f"see. Its levels are {listing(levels, 12)}."
+            )
+        return np.array([number[_level(value)] for value in found], dtype=int)[codes]
+
+
+def _level(value: Any) -> Any:
+    """A label as a plain Python value, so that it can be compared and saved."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def read_options(options: Expression, sample: Sample, response: Response) -> Any:
+    """The (args, kwargs) of a call, other than its data."""
+    if not (options.columns or options.uses_response):
+        return options(None)
+    part = sample.whole(f"An argument computed from the data, as in {options.name},")
+    return options(part.frame, response(part))
+
+
+def learn(draft: Draft, sample: Sample, response: Response) -> Expression:
+    """Let each stateful transform see the observed rows, the innermost first."""
+    states: tuple[Any, ...] = ()
+    for step in draft.steps:
+        try:
+            states += (_learn_step(step, states, sample, response),)
+        except (TypeError, ValueError) as error:
+            if isinstance(error, DataError | SupportError):
+                raise
+            kind = type(error) if isinstance(error, UnsupportedError) else FormulaError
+            raise kind(f"In {draft.expression.name}: {str(error).rstrip('.')}.") from error
+    return dataclasses.replace(draft.expression, states=states)
+
+
+def _learn_step(step: Step, states: tuple[Any, ...], sample: Sample, response: Response) -> Any:
+    data = dataclasses.replace(step.data, states=states)
+    if not isinstance(step.learner, str):
+        part = sample.whole("A stateful transform of your own")
+        args, kwargs = data(part.frame, response(part))
+        transform = step.learner()
+        transform.memorize_chunk(*args, **kwargs)
+        transform.memorize_finish()
+        return transform.transform
+    together = step.learner == "te"
+
+    def values(part: Part) -> Array:
+        args = data(part.frame, response(part))[0]
+        if together:
+            return TensorProduct(None)(*args)
+        if np.ndim(args[0]) == 1:
+            found = intake.numbers(pd.DataFrame({data.name: args[0]}), data.name)
+        else:
+            found = np.asarray(args[0], dtype=float)
+        _refuse_non_finite(data, found, part, everywhere=True)
+        return found
+
+    args, kwargs = read_options(dataclasses.replace(step.options, states=states), sample, response)
+    return LEARNERS[step.learner](sample.variable(values), *args, **kwargs)
+
+
+def _refuse_non_finite(expression: Expression, values: Array, part: Part, everywhere: bool) -> None:
+    if np.isfinite(values).all():
+        return
+    bad = ~np.isfinite(values).reshape(len(part), -1).all(axis=1)
+    if expression.uses_response and not everywhere:
+        bad &= part.exact  # a censored row's y is only a stand-in
+    part.refuse(bad, f"{expression.name} is not finite", "Correct those rows, or change the term.")
+
+
+def check_row_wise(expression: Expression, part: Part, y: Array | None, whole: Any) -> None:
+    """A row's value must not depend on which other rows are evaluated with it."""
+    n = len(part)
+    if expression.simple and np.shape(whole)[:1] == (n,):
+        return
+    picks = np.unique(np.linspace(0, n - 1, 48).astype(int))
+    try:
+        whole = np.asarray(whole)
+        agrees = len(whole) == n
+        for rows in (picks[::-2], picks[-2::-2], picks[:1], picks[-1:]):
+            if agrees and len(rows):
+                frame = part.frame.iloc[rows].reset_index(drop=True)
+                again = np.asarray(expression(frame, None if y is None else y[rows]))
+                agrees = again.size == whole[rows].size and _same(again, whole[rows])
+    except (CDEError, TypeError):
+        agrees = False
+    if not agrees:
+        raise FormulaError(
+            f"{expression.name} is not computed row by row, so it would change between the data, "
+            "the integration nodes and new rows. Use a stateful transform (center, standardize, "
+            "bs, cr, C), or compute it as a column beforehand."
+        )
+
+
+def _same(a: Array, b: Array) -> bool:
+    a = a.reshape(b.shape)
+    if b.dtype.kind != "f":
+        return bool(((a == b) | pd.isna(b)).all())
+    size = np.abs(b[np.isfinite(b)]).max(initial=0)
+    return np.allclose(a, b, rtol=1e-10, atol=1e-13 * size, equal_nan=True)
+
+
+@dataclass(frozen=True)
+class _Survey:
+    """One partition's view of a factor. ``order`` is a categorical dtype's own order."""
+
+    width: int = 1
+    levels: list[Any] | None = None
+    order: list[Any] | None = None
+
+
+def _survey(expression: Expression, as_labels: bool, response: Response, part: Part) -> _Survey:
+    y = response(part) if expression.uses_response else None
+    values = expression(part.frame, y)
+    check_row_wise(expression, part, y, values)
+    if np.ndim(values) == 1:
+        column = pd.Series(values).infer_objects()
+        kind = intake.kind_of(column)
+        if kind == "dates" and not as_labels:
+            raise intake.not_numeric(expression.name, column)
+        if as_labels or kind != "numbers":
+            part.refuse(column.isna().to_numpy(), f"{expression.name} is missing", "Recode them.")
+            levels = [_level(value) for value in column.unique()[: MAX_COLUMNS + 1]]
+            if isinstance(column.dtype, pd.CategoricalDtype):
+                return _Survey(1, levels, [_level(value) for value in column.cat.categories])
+            if kind == "labels" and not as_labels:
+                _refuse_misread(expression, part)
+            return _Survey(1, [False, True] if kind == "booleans" else levels)
+    values = np.asarray(values, dtype=float)
+    if values.ndim > 2:
+        raise FormulaError(f"{expression.name} must be a vector or a matrix.")
+    _refuse_non_finite(expression, values, part, everywhere=False)
+    return _Survey(1 if values.ndim == 1 else values.shape[1])
+
+
+def _refuse_misread(expression: Expression, part: Part) -> None:
+    for name in expression.columns if expression.simple else ():
+        if problem := intake.misread(name, part.frame[name].unique()[:MAX_COLUMNS]):
+            raise DataError(problem)
+
+
+def _merge_levels(name: str, surveys: list[_Survey]) -> list[Any]:
+    seen = set().union(*(survey.levels or () for survey in surveys))
+    if len(seen) > MAX_COLUMNS:
+        raise SizeError(
+            f"{name} has more than {MAX_COLUMNS:,} levels, the limit on a kernel's columns. If it "
+            "identifies rows or clusters, leave it out and use it as cluster groups instead."
+        )
+    trimmed = [level.strip() for level in seen if isinstance(level, str)]
+    if len(set(trimmed)) < len(trimmed):
+        padded = sorted(v for v in seen if isinstance(v, str) and v != v.strip())
+        warn(
+            f"{name} has levels that differ only by spaces, such as {listing(padded, 3)}. They "
+            "are fitted as separate levels; use .str.strip() to join them.",
+            FormulaWarning,
+        )
+    order = surveys[0].order
+    if order is not None and all(survey.order == order for survey in surveys):
+        return [level for level in order if level in seen]
+    return sorted(seen, key=lambda level: (isinstance(level, str), level))
+
+
+def _c_options(contrast: Any = None, levels: Any = None) -> tuple[Any, Any]:
+    return contrast, levels
+
+
+def build(draft: Draft, sample: Sample, response: Response) -> tuple[Factor, Any]:
+    """The factor, and the contrast that ``C`` asks for. A smooth's basis is added later."""
+    expression = learn(draft, sample, response)
+    name, contrast, given = expression.name, None, None
+    surveys = sample.parts.collect(
+        functools.partial(_survey, expression, draft.wrapper == "C", response)
+    )
+    if draft.wrapper in ("s", "offset") and (surveys[0].levels or surveys[0].width > 1):
+        if draft.wrapper == "s" or surveys[0].levels != [False, True]:
+            raise FormulaError(f"{name} needs one numeric variable. Enter a factor as it is.")
+        return Factor(expression), None
+    if surveys[0].levels is None:
+        return Factor(expression, surveys[0].width), None
+    if draft.wrapper == "C":
+        args, kwargs = read_options(draft.options, sample, response)
+        try:
+            contrast, given = _c_options(*args, **kwargs)
+        except TypeError as error:
+            raise FormulaError(f"In {name}: C takes a contrast and levels= only.") from error
+    levels = _merge_levels(name, surveys)
+    if given is not None:
+        given = [_level(level) for level in given]
+        if unlisted := [level for level in levels if level not in given]:
+            raise DataError(
+                f"{name} leaves out the level {listing(unlisted)}, which is in the data."
+            )
+        levels = [level for level in given if level in levels]
+    return Factor(expression, levels=tuple(levels)), contrast

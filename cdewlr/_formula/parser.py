@@ -1,0 +1,334 @@
+"""Formula text to terms and expressions. Patsy reads the algebra; names are resolved here."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import copy
+import functools
+import inspect
+import unicodedata
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+from patsy.parse_formula import parse_formula
+from scipy import special
+
+from cdewlr._checks import warn
+from cdewlr._formula.expression import Expression, Module
+from cdewlr._formula.intake import missing_column
+from cdewlr._formula.stateful import LEARNERS
+from cdewlr.exceptions import FormulaError, FormulaWarning
+
+_WRAPPERS = ("C", "s", "offset")
+_ALWAYS_OURS = ("C", "I", "Q")
+_PROVIDED: dict[str, Any] = {
+    "np": np,
+    "gammaln": special.gammaln,
+    **{n: getattr(patsy.builtins, n) for n in ("Treatment", "Poly", "Sum", "Helmert", "Diff")},
+    "ContrastMatrix": patsy.ContrastMatrix,
+}
+_BUILTIN_VALUES = ("int", "float", "str", "bool")
+_ARITHMETIC = (
+    ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.Name, ast.Load,
+    ast.operator, ast.unaryop, ast.cmpop,
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Step:
+    """A stateful call that has yet to learn: its data, and its other arguments."""
+
+    learner: Any
+    data: Expression
+    options: Expression
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A factor before it has seen the data. ``wrapper`` is "C", "s", "offset" or ""."""
+
+    expression: Expression
+    steps: tuple[Step, ...]
+    wrapper: str
+    options: Expression
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """``outside`` holds the arrays, one value a row, that came from the caller's variables."""
+
+    response: Draft | None
+    terms: list[tuple[str, ...]]
+    factors: dict[str, Draft]
+    outside: dict[str, Any]
+
+
+def _call(name: str, *args: ast.expr, keywords: Sequence[ast.keyword] = ()) -> ast.Call:
+    return ast.Call(ast.Name(name, ast.Load()), list(args), list(keywords))
+
+
+def _called(node: ast.AST) -> str:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
+
+
+def _columns(tree: ast.AST) -> tuple[str, ...]:
+    calls = (node for node in ast.walk(tree) if _called(node) in ("_col", "_raw"))
+    return tuple(dict.fromkeys(node.args[0].value for node in calls))  # type: ignore[attr-defined]
+
+
+class _Resolver(ast.NodeTransformer):
+    """Turn names into column look-ups, and note what else the code needs.
+
+    A name that is called is a function and any other is first of all a column, so a column or
+    a variable called ``C`` or ``I`` does no harm.
+    """
+
+    def __init__(self, columns: Sequence[Any], scope: Any, rows: int | None) -> None:
+        self.columns, self.scope, self.rows = list(columns), scope, rows
+        # Python folds look-alike characters in names, such as µ and μ.
+        self.known = {unicodedata.normalize("NFKC", c): c for c in columns if isinstance(c, str)}
+        self.names: dict[str, Any] = {}
+        self.outside: dict[str, Any] = {}
+        self.bound: set[str] = set()
+        self.in_keyword = False
+
+    def resolve(self, code: str) -> ast.expr:
+        try:
+            tree = ast.parse(code.strip(), mode="eval").body
+        except SyntaxError as error:
+            raise FormulaError(
+                f"Cannot read {code!r} in the formula. Write a name with spaces or punctuation "
+                'as Q("its name").'
+            ) from error
+        nodes = list(ast.walk(tree))
+        self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        self.bound |= {n.id for n in nodes if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
+        return self.visit(tree)
+
+    def _ours(self, name: str) -> bool:
+        if name not in (*_ALWAYS_OURS, *_WRAPPERS, *LEARNERS):
+            return False
+        value = self.scope.get(name)
+        module = getattr(value, "__module__", None) or ""
+        theirs = inspect.isfunction(value) and not module.startswith("patsy")
+        return name in _ALWAYS_OURS or not theirs
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        name = _called(node)
+        if not name or name in self.bound:
+            return self.generic_visit(node)  # type: ignore[return-value]
+        if name == "Q":
+            if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
+                raise FormulaError('Q takes one quoted column name, as in Q("its name").')
+            return self._column(node.args[0].value)
+        args = [self.visit(arg) for arg in node.args]
+        keywords = [self.visit(keyword) for keyword in node.keywords]
+        if self._ours(name):
+            if not args or (name == "I" and len(args) + len(keywords) > 1):
+                raise FormulaError(f"{ast.unparse(node.func)}(...) needs one variable first.")
+            return args[0] if name == "I" else _call(f"_{name}_", *args, keywords=keywords)
+        found = [v for v in (self.scope.get(name), _PROVIDED.get(name)) if callable(v)]
+        if found:
+            self.names[name] = found[0]
+        elif not hasattr(builtins, name):
+            hint = f"Write np.{name}." if hasattr(np, name) else "Define it before the model."
+            raise FormulaError(f"The formula calls {name}(), which is not defined. {hint}")
+        return _call(name, *args, keywords=keywords)
+
+    def visit_keyword(self, node: ast.keyword) -> ast.AST:
+        before, self.in_keyword = self.in_keyword, True
+        self.generic_visit(node)
+        self.in_keyword = before
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        if isinstance(node.op, ast.BitXor) and isinstance(node.right, ast.Constant):
+            power = f"I({ast.unparse(node.left)}**{node.right.value!r})"
+            raise FormulaError(f"In a formula ^ is not a power. Write {power}.")
+        return self.generic_visit(node)
+
+    def _column(self, name: Any) -> ast.expr:
+        if name not in self.columns and name not in self.outside:
+            raise missing_column(name, self.columns)
+        return _call("_col", ast.Constant(name))
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        name = node.id
+        if name in self.bound:
+            return node
+        if name in self.known:
+            return self._column(name if name in self.columns else self.known[name])
+        if name in self.scope:
+            value = self.scope[name]
+            listed = isinstance(value, np.ndarray | pd.Series | pd.Categorical | list)
+            if listed and not self.in_keyword and np.shape(value) == (self.rows,):
+                self.outside[name] = value
+                return self._column(name)
+            self.names[name] = value
+        elif name in _PROVIDED:
+            self.names[name] = _PROVIDED[name]
+        elif name not in _BUILTIN_VALUES:
+            raise missing_column(name, self.columns)
+        return node
+
+    def _simple(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.Name):
+            return np.isscalar(self.names.get(node.id, 0))
+        if not isinstance(node, ast.Call):
+            children = ast.iter_child_nodes(node)
+            return isinstance(node, _ARITHMETIC) and all(map(self._simple, children))
+        function: Any = self.names.get(_called(node))
+        if isinstance(node.func, ast.Attribute) and isinstance(node.func.value, ast.Name):
+            function = getattr(self.names.get(node.func.value.id), node.func.attr, None)
+        safe = isinstance(function, np.ufunc) or _called(node) in ("_col", "_raw")
+        return safe and not node.keywords and all(map(self._simple, node.args))
+
+    def expression(self, name: str, tree: ast.expr) -> Expression:
+        used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+        names = {
+            key: Module(value.__name__) if inspect.ismodule(value) else _snapshot(value)
+            for key, value in self.names.items()
+            if key in used
+        }
+        source = ast.unparse(tree)
+        return Expression(name, source, _columns(tree), "_y" in used, self._simple(tree), names)
+
+    def draft(self, name: str, tree: ast.expr) -> Draft:
+        wrapper, options = "", _call("_arguments")
+        if isinstance(tree, ast.Call) and _called(tree) in (f"_{w}_" for w in _WRAPPERS):
+            wrapper = _called(tree).strip("_")
+            options = _call("_arguments", *tree.args[1:], keywords=tree.keywords)
+            tree = tree.args[0]
+        # Labels and subscripts need their integers as integers.
+        subscripts = [node.slice for node in ast.walk(tree) if isinstance(node, ast.Subscript)]
+        for root in [tree] if wrapper == "C" else subscripts:
+            for node in ast.walk(root):
+                if isinstance(node, ast.Name) and node.id == "_col":
+                    node.id = "_raw"
+        steps: list[Step] = []
+        tree = _Rewrite(functools.partial(self._stateful, name, steps)).visit(tree)
+        return Draft(
+            self.expression(name, tree), tuple(steps), wrapper, self.expression(name, options)
+        )
+
+    def _stateful(self, name: str, steps: list[Step], node: ast.AST) -> ast.AST:
+        called = _called(node)
+        if not isinstance(node, ast.Call):
+            return node
+        if called in (f"_{w}_" for w in _WRAPPERS):
+            raise FormulaError(f"In {name}, {called.strip('_')}() must be the outermost call.")
+        foreign = getattr(self.names.get(called), "__patsy_stateful_transform__", None)
+        if foreign is None and called not in (f"_{key}_" for key in LEARNERS):
+            return node
+        count = len(node.args) if foreign or called == "_te_" else 1
+        data = _call("_arguments", *node.args[:count], keywords=node.keywords if foreign else ())
+        options = _call("_arguments", *node.args[count:], keywords=() if foreign else node.keywords)
+        learner = foreign or called.strip("_")
+        steps.append(Step(learner, self.expression(name, data), self.expression(name, options)))
+        state = ast.parse(f"_state[{len(steps) - 1}]", mode="eval").body
+        return ast.Call(state, data.args, data.keywords)
+
+
+def _snapshot(value: Any) -> Any:
+    """Changing a list or array after the fit must not change its predictions."""
+    return copy.copy(value) if isinstance(value, list | dict | np.ndarray | pd.Series) else value
+
+
+class _Rewrite(ast.NodeTransformer):
+    """Apply a function to every node, innermost first."""
+
+    def __init__(self, function: Callable[[ast.AST], ast.AST]) -> None:
+        self.function = function
+
+    def visit(self, node: ast.AST) -> Any:
+        return self.function(self.generic_visit(node))
+
+
+def _warn_of_bare_powers(node: Any) -> None:
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        base, power = (arg.origin.relevant_code() for arg in node.args)
+        warn(
+            f"In a formula {base}**{power} means just {base}. For the power, write "
+            f"I({base}**{power}).",
+            FormulaWarning,
+        )
+    for child in node.args:
+        _warn_of_bare_powers(child)
+
+
+def _describe(formula: str) -> patsy.ModelDesc:
+    if not isinstance(formula, str):
+        raise FormulaError(f"The formula must be a string, not a {type(formula).__name__}.")
+    try:
+        _warn_of_bare_powers(parse_formula(formula))
+        return patsy.ModelDesc.from_formula(formula)
+    except patsy.PatsyError as error:
+        raise FormulaError(f"Cannot read the formula: {error}") from error
+
+
+def parse(
+    formula: str, columns: Sequence[Any], scope: Mapping[str, Any], rows: int | None
+) -> Parsed:
+    """Read a formula. One with nothing on its left has no response."""
+    description = _describe(formula)
+    left = [factor.code for term in description.lhs_termlist for factor in term.factors]
+    if len(left) > 1:
+        raise FormulaError(f"The formula can have one response only, not {' and '.join(left)}.")
+    resolver = _Resolver(columns, scope, rows)
+    target = resolver.resolve(left[0]) if left else None
+    pattern = None if target is None else ast.dump(target)
+    own = set() if target is None else set(_columns(target))
+
+    def mark(node: ast.AST) -> ast.AST:
+        return ast.Name("_y", ast.Load()) if ast.dump(node) == pattern else node
+
+    terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
+    factors = {}
+    for code in dict.fromkeys(code for term in terms for code in term):
+        factors[code] = draft = resolver.draft(code, _Rewrite(mark).visit(resolver.resolve(code)))
+        if not (draft.expression.columns or draft.expression.uses_response):
+            if code.isidentifier():
+                raise missing_column(code, columns)
+            raise FormulaError(f"{code} uses no column of the data. Add its values as a column.")
+    if own and own <= {c for draft in factors.values() for c in draft.expression.columns}:
+        raise FormulaError(
+            f"The response is {left[0]}, but the right side also uses {', '.join(sorted(own))} "
+            f"outside that expression. Write every term with {left[0]}, or use transform=."
+        )
+    response = None if target is None else resolver.draft(left[0], target)
+    if response is not None and (response.wrapper or not own):
+        raise FormulaError(f"The response must be a numeric column or expression, not {left[0]}.")
+    return Parsed(response, terms, factors, resolver.outside)
+
+
+def column_draft(name: str) -> Draft:
+    """The draft that stands for one column."""
+    resolver = _Resolver([name], {}, None)
+    return resolver.draft(str(name), _call("_col", ast.Constant(name)))
+
+
+def response_name(formula: str) -> str:
+    """The one column on a formula's left, found without any data."""
+    tree = ast.parse(formula.partition("~")[0].strip() or "None", mode="eval")
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    functions = {id(node) for call in calls for node in ast.walk(call.func)}
+    names = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in functions}
+    names |= {ast.literal_eval(call.args[0]) for call in calls if _called(call) == "Q"}
+    if len(names) != 1:
+        raise FormulaError(f"The left side of {formula!r} must name exactly one column.")
+    return names.pop()
+
+
+def caller_scope(eval_env: Any, depth: int) -> Mapping[str, Any]:
+    """The variables that a formula may use: those ``depth`` calls above this one's caller."""
+    if hasattr(eval_env, "get"):  # a dict, or a scope already captured
+        return eval_env
+    if isinstance(eval_env, int) and eval_env == -1:
+        return {}
+    return patsy.EvalEnvironment.capture(eval_env, reference=depth + 1).namespace

@@ -1,0 +1,306 @@
+"""Where the kernel meets the support: all that a model learns from its data before θ."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._checks import check_choice, listing, warn
+from cdewlr._formula import coding, domain, factors, intake, parser
+from cdewlr._formula import sample as samples
+from cdewlr._formula.design import Column, Design
+from cdewlr._formula.expression import Expression
+from cdewlr._formula.function import FunctionDesign
+from cdewlr._formula.sample import Part, Remote, Roles, Sample
+from cdewlr._numerics.coordinates import (
+    Coordinates,
+    dense_coordinates,
+    product_coordinates,
+    r_factor,
+)
+from cdewlr._numerics.kernels import DENSE_CELLS, Kernel
+from cdewlr._numerics.likelihood import Batch, Likelihood
+from cdewlr._numerics.nodes import Nodes, Points
+from cdewlr._numerics.runtime import blocks
+from cdewlr._numerics.supports import Counts, Discrete, Support
+from cdewlr._typing import Array, Seed
+from cdewlr.exceptions import DataError, FormulaError, FormulaWarning, UnsupportedError
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The model's keywords, as the user gave them."""
+
+    roles: Roles
+    support: Any = "auto"
+    quadrature: str = "auto"
+    n_points: int | None = None
+    rng: Seed = None
+    transform: Any = None
+    subset: Any = None
+    missing: str = "drop"
+
+
+@dataclass(frozen=True)
+class Census:
+    """The rows, counted. Two fits with the same ``fingerprint`` saw the same responses."""
+
+    roles: Roles
+    rows: int
+    nobs: float
+    dropped: int
+    censored: int
+    fingerprint: int
+
+
+@dataclass(frozen=True)
+class Structure:
+    """``nodes`` are the ones to refine; ``fixed`` replaces them under the paper's rules."""
+
+    design: Design | FunctionDesign
+    support: Support
+    center: float
+    nodes: Nodes
+    fixed: Points | None
+    quadrature: str
+    coordinates: Coordinates
+    aliased: tuple[str, ...]
+    census: Census
+
+    @functools.cached_property
+    def kernel(self) -> Kernel:
+        return self.design.kernel(self.center)
+
+    @property
+    def smooth(self) -> bool:
+        return any(column.penalty for column in self.design.columns)
+
+    def likelihood(self, sample: Sample, coordinates: Coordinates | None = None) -> Likelihood:
+        return Likelihood.build(
+            self.kernel,
+            coordinates or self.coordinates,
+            self.fixed or self.nodes,
+            sample.pieces().map(functools.partial(batch, self.design)),
+            sample.rows,
+            sample.nobs,
+        )
+
+
+def batch(design: Design | FunctionDesign, part: Part) -> Batch:
+    rows = design.rows(part.frame)
+    return Batch(rows, part.y, part.weight, part.censored, part.truncated, part.start)
+
+
+def from_formula(
+    formula: str, source: pd.DataFrame | Remote, scope: Mapping[str, Any], settings: Settings
+) -> tuple[Structure, Sample]:
+    columns = list(source.columns)
+    left = formula.partition("~")[0].strip() if isinstance(formula, str) else ""
+    # Censoring bounds can stand for a response that has no column of its own.
+    notional = settings.roles.censored is not None and left.isidentifier() and left not in columns
+    rows = len(source) if isinstance(source, pd.DataFrame) else None
+    parsed = parser.parse(formula, columns + [left] * notional, scope, rows)
+    if parsed.response is None:
+        raise FormulaError("The formula needs a response on its left, as in y ~ y + x:y.")
+    coding.check_terms(parsed, parsed.response.expression.name)
+    drafts = parsed.factors.values()
+    needed = [c for draft in drafts for e in (draft.expression, draft.options) for c in e.columns]
+
+    def design(sample: Sample, response: Expression, transform: Any, jacobian: bool) -> Design:
+        return coding.build_design(formula, parsed, sample, response, transform, jacobian)
+
+    return _assemble(source, needed, parsed.outside, parsed.response, design, settings)
+
+
+def from_function(
+    function: Callable[..., Any],
+    jac: Callable[..., Any] | None,
+    source: pd.DataFrame | Remote,
+    response: str,
+    covariates: Sequence[str] | None,
+    start: pd.Series,
+    settings: Settings,
+) -> tuple[Structure, Sample]:
+    if covariates is None:
+        taken = [response, *settings.roles.named()[0].columns]
+        covariates = [name for name in source.columns if name not in taken]
+    names = list(covariates)
+    columns = tuple(Column(name, name, 0, 0, 0) for name in start.index)
+    theta = start.to_numpy()
+    steps = 6e-6 * np.where(theta == 0, 1, np.abs(theta))
+
+    def design(sample: Sample, y: Expression, transform: Any, jacobian: bool) -> FunctionDesign:
+        kinds = {name: sample.kinds[name] for name in names}
+        return FunctionDesign(function, jac, y, transform, jacobian, kinds, columns, steps)
+
+    return _assemble(source, names, {}, parser.column_draft(response), design, settings, theta)
+
+
+def _assemble(
+    source: pd.DataFrame | Remote,
+    covariates: list[str],
+    outside: Mapping[str, Any],
+    draft: parser.Draft,
+    make_design: Callable[..., Design | FunctionDesign],
+    settings: Settings,
+    start: Array | None = None,
+) -> tuple[Structure, Sample]:
+    asked = domain.read_support(settings.support)
+    check_choice("quadrature", settings.quadrature, ("auto", "grid", "random"))
+    domain.check_n_points(settings.n_points)
+    settings.roles.check()
+    fixed, roles = settings.quadrature != "auto", settings.roles
+    if fixed and (roles.censoring or roles.truncated is not None):
+        raise UnsupportedError('Censoring and truncation need quadrature="auto".')
+
+    own = draft.expression.columns if roles.censored is None else ()
+    sample = samples.read(
+        source, [*own, *covariates], roles, outside, settings.subset, settings.missing
+    )
+    sample, response = _observe(sample, draft)
+    censored = domain.check_response(response.name, sample, asked)
+    transform = domain.read_transform(settings.transform, sample)
+    design = make_design(sample, response, transform, not isinstance(asked, Counts | Discrete))
+    _check_rows(design, sample)
+
+    where = domain.Domain(design, sample, start)
+    support = where.support(asked, fixed)
+    if isinstance(asked, str) and censored:
+        domain.check_response(response.name, sample, support)
+    nodes, points = where.nodes(support, None if fixed else settings.n_points), None
+    if fixed:
+        count = settings.n_points or 100
+        points = domain.fixed_nodes(settings.quadrature, count, settings.rng, support, transform)
+    where.check_finite((points or nodes).y)
+
+    aliased: tuple[str, ...] = ()
+    if isinstance(design, Design):
+        keep, coordinates = find_coordinates(design, sample, where.across_data(points or nodes))
+        aliased = tuple(np.array(design.names)[~keep].tolist())
+        design = design.keeping(keep)
+    else:
+        size = len(design.columns)
+        coordinates = Coordinates(np.eye(size), np.array(start), np.empty((0, size)))
+    fingerprint = sample.pieces().total(_fingerprint) % 2**64
+    census = Census(sample.roles, sample.rows, sample.nobs, sample.dropped, censored, fingerprint)
+    center = float(where.quantiles[2])
+    return Structure(
+        design, support, center, nodes, points, settings.quadrature, coordinates, aliased, census
+    ), sample
+
+
+def _observe(sample: Sample, draft: parser.Draft) -> tuple[Sample, Expression]:
+    response = draft.expression
+    if sample.roles.censored is None:
+        response = factors.learn(draft, sample, lambda part: None)
+        sample.parts.collect(lambda p: factors.check_row_wise(response, p, None, response(p.frame)))
+    sample = sample.map(
+        functools.partial(samples.observe, response.numbers, response.name, sample.roles)
+    )
+    source = sample.source
+    if sample.roles.censored is not None and sample.local and not draft.steps:
+        if set(response.columns) <= set(source.columns):
+            _check_bounds_agree(response, sample.whole(""), source)
+    return sample, response
+
+
+def _check_bounds_agree(response: Expression, part: Part, source: pd.DataFrame) -> None:
+    """Bounds on another scale than the response, as in np.log(t) with bounds in t, are an error."""
+    given = source.iloc[part.position]
+    frame, known = intake.clean(
+        intake.select(given, response.columns), len(given), response.columns
+    )
+    if all(intake.kind_of(column) == "numbers" for _, column in frame.items()):
+        differs = np.zeros(len(part), dtype=bool)
+        differs[known] = ~np.isclose(response.numbers(frame), part.y[known], rtol=1e-6, atol=0)
+        problem = f"The censoring bounds are equal, but differ from the response {response.name},"
+        part.refuse(differs & part.exact, problem, "The bounds must be on the response's scale.")
+
+
+def _check_rows(design: Design | FunctionDesign, sample: Sample) -> None:
+    free = sum(not column.penalty for column in design.columns)
+    if sample.nobs <= free:
+        raise DataError(
+            f"There are too few rows: {sample.nobs:g} for {free} unpenalised parameters. Use fewer "
+            "terms, and check that no factor has a level for every row."
+        )
+
+
+def _fingerprint(part: Part) -> int:
+    values = [part.y + 0.0, part.weight.astype(np.float32).astype(float)]
+    values += [
+        end for window in (part.censored, part.truncated) if window is not None for end in window
+    ]
+    mixed = np.arange(part.start, part.start + len(part), dtype=np.uint64)
+    for value in values:
+        mixed = (mixed ^ np.ascontiguousarray(value).view(np.uint64)) * np.uint64(
+            0x9E3779B97F4A7C15
+        )
+        mixed ^= mixed >> np.uint64(29)
+    return int(mixed.sum())
+
+
+def _covariate_factor(design: Design, nobs: float, part: Part) -> Array:
+    pieces = (part[block] for block in blocks(len(part), 1, 8192))
+    return r_factor(
+        [r_factor([(design.rows(p.frame).a * np.sqrt(p.weight / nobs)).T]) for p in pieces]
+    )
+
+
+def _dense_factor(design: Design, y: Array, nobs: float, part: Part) -> tuple[Array, Array]:
+    size = len(design.columns) + 1
+    factor, squares = np.zeros((0, size)), np.zeros(size)
+    for block in blocks(len(part), len(y) * size, DENSE_CELLS):
+        piece = part[block]
+        h = design.dense(
+            design.rows(piece.frame), np.broadcast_to(y[:, None], (len(y), len(piece)))
+        )
+        problem = "The kernel is not finite at every node"
+        piece.refuse(~np.isfinite(h).all(axis=(0, 1)), problem, "Change the term or support=.")
+        h *= np.sqrt(piece.weight / nobs / len(y))
+        squares += (h**2).sum(axis=(1, 2))
+        factor = r_factor([factor, (h - h.mean(axis=1, keepdims=True)).reshape(size, -1).T])
+    return factor, squares
+
+
+def find_coordinates(design: Design, sample: Sample, y: Array) -> tuple[Array, Coordinates]:
+    """Which columns are not aliased within groups, and working coordinates for those."""
+    penalized = np.array([bool(column.penalty) for column in design.columns])
+    priority = np.array([column.priority for column in design.columns])
+    ia, ib, im = design.indices()
+    if design.factored:
+        found = sample.pieces().collect(functools.partial(_covariate_factor, design, sample.nobs))
+        factor, b = r_factor(found), design.basis(y)
+        keep, coordinates = product_coordinates(factor, b, ia, ib, penalized, priority)
+        spread_a = np.linalg.norm(factor[1:], axis=0) / np.linalg.norm(factor, axis=0)
+        spread_b = b.std(axis=1) / np.abs(b).max(axis=1)
+        spreads = np.array([spread_a[ia], spread_b[ib]])[:, : len(keep)]
+        rounded = ~keep & ((spreads > 1e-13) & (spreads < 1e-4)).any(axis=0)
+        if rounded.any():
+            warn(
+                f"{listing(np.array(design.names)[rounded])} cannot be told from other columns in "
+                "floating point and is dropped, because its variable is so far from zero. Write "
+                "center(v) for v, or subtract a round number first.",
+                FormulaWarning,
+            )
+    else:
+        pairs = sample.pieces().collect(functools.partial(_dense_factor, design, y, sample.nobs))
+        factor = r_factor([pair[0] for pair in pairs])
+        sizes = np.sqrt(np.sum([pair[1] for pair in pairs], axis=0))[:-1]
+        varying = (ia + im > 0)[: len(sizes)]
+        keep, coordinates = dense_coordinates(factor, sizes, varying, penalized, priority)
+    if not keep.any():
+        raise FormulaError(
+            "No term varies with the response on this support, so none can be fitted."
+        )
+    return keep, coordinates
+
+
+def with_steps(structure: Structure, steps: Array) -> Structure:
+    return dataclasses.replace(structure, design=dataclasses.replace(structure.design, steps=steps))  # type: ignore[call-arg]

@@ -1,0 +1,147 @@
+"""Standard errors, intervals and simultaneous bands for predictions, by the delta method."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from cdewlr._checks import check_between
+from cdewlr._inference import functionals
+from cdewlr._inference.fit import Fit
+from cdewlr._inference.law import Notes
+from cdewlr._inference.prediction import Request, Target
+from cdewlr._numerics import supports
+from cdewlr._numerics.runtime import blocks, session
+from cdewlr._numerics.supports import Interval
+from cdewlr._typing import Array, Seed
+
+_DRAWS = 10_000
+
+
+def _range(which: str, fit: Fit) -> tuple[float, float]:
+    support = fit.structure.support
+    if which in ("mean", "median", "quantile"):
+        return supports.bounds(support)
+    discrete = not isinstance(support, Interval)
+    if which in ("cdf", "sf") or (discrete and which in ("pdf", "pmf", "hazard")):
+        return 0.0, 1.0
+    if which.startswith("log"):
+        return -np.inf, 0.0 if discrete else np.inf
+    return 0.0, np.inf
+
+
+def _shifted(value: Array, change: Array, lower: float, upper: float) -> Array:
+    """Move by about ``change``, on the log or logit scale that keeps to (lower, upper)."""
+    below, above = value - lower, upper - value
+    if np.isinf(lower) and np.isinf(upper):
+        return value + change
+    if np.isinf(upper):
+        moved = lower + below * np.exp(change / below)
+    elif np.isinf(lower):
+        moved = upper - above * np.exp(-change / above)
+    else:
+        logit = np.log(below) - np.log(above) + change / below + change / above
+        moved = lower + (upper - lower) * special.expit(logit)
+    # On a bound, or within rounding of one, those scales break down.
+    return np.where(
+        (below > 0) & (above > 1e-13 * np.abs(value)), moved, np.clip(value + change, lower, upper)
+    )
+
+
+class PredictionResults:
+    """Predictions with their uncertainty, made by :meth:`CDEResults.get_prediction`.
+
+    With several levels or responses, rows are indexed by (row, point).
+
+    Attributes
+    ----------
+    predicted, se : Series
+    """
+
+    def __init__(self, fit: Fit, target: Target, request: Request) -> None:
+        self._fit, self._target, self._which = fit, target, request.which
+        self._at, labels = target.layout(request)
+        count, n, notes = len(self._at), len(target.index), Notes()
+        value = np.full((n, count), np.nan)
+        slopes = np.full((n, count, fit.root.shape[1]), np.nan)
+        rows = np.flatnonzero(target.complete)
+        with session():
+            for block, law in target.laws(fit, count * len(fit.phi), notes):
+                at = self._at[:, block]
+                found = functionals.value(law, request.which, at)
+                value[rows[block]] = found.T
+                slope = functionals.gradient(law, request.which, at, found)
+                slopes[rows[block]] = slope.transpose(2, 0, 1) @ fit.root
+        notes.flush()
+        slopes[~np.isfinite(value)] = np.nan
+        index = target.index
+        if labels is not None:
+            frame = index.repeat(count).to_frame(index=False)
+            arrays = [*(frame.iloc[:, k] for k in range(frame.shape[1])), np.tile(labels, n)]
+            index = pd.MultiIndex.from_arrays(arrays, names=[*index.names, request.label])
+        self._slopes = slopes.reshape(n * count, fit.root.shape[1])
+        size = np.abs(self._slopes).max(axis=1, keepdims=True, initial=1e-300)
+        self._se = size[:, 0] * np.linalg.norm(self._slopes / size, axis=1)
+        self.predicted = pd.Series(value.ravel(), index, name="predicted")
+        self.se = pd.Series(self._se, index, name="se")
+        self._steps = request.which in ("quantile", "median") and not isinstance(
+            fit.structure.support, Interval
+        )
+        if self._steps:
+            lower, upper = self._ends(stats.norm.isf(0.025))
+            self.se[:] = (upper - lower) / (2 * stats.norm.isf(0.025))
+
+    def _critical(self, alpha: float, simultaneous: bool, rng: Seed) -> float:
+        check_between("alpha", alpha, 0, 1)
+        pointwise = float(stats.norm.isf(alpha / 2))
+        known = self._se > 0
+        if not simultaneous or known.sum() < 2:
+            return pointwise
+        unit = self._slopes[known] / self._se[known, None]
+        draws = np.random.default_rng(rng).standard_normal((unit.shape[1], _DRAWS))
+        largest = np.zeros(_DRAWS)
+        for block in blocks(len(unit), _DRAWS, 2**21):
+            largest = np.maximum(largest, np.abs(unit[block] @ draws).max(axis=0))
+        return max(pointwise, float(np.quantile(largest, 1 - alpha)))
+
+    def _ends(self, critical: float) -> list[Array]:
+        with session():
+            if self._steps:
+                return [self._invert_cdf(sign * critical) for sign in (-1, 1)]
+            value, limits = self.predicted.to_numpy(), _range(self._which, self._fit)
+            return [_shifted(value, sign * critical * self._se, *limits) for sign in (-1, 1)]
+
+    def _invert_cdf(self, distance: float) -> Array:
+        """An integer quantile has no slope, so move its level by the cdf's error instead."""
+        target = self._target
+        out = np.full((len(target.index), len(self._at)), np.nan)
+        levels = _shifted(self._at, distance * self._se.reshape(out.shape)[target.complete].T, 0, 1)
+        rows = np.flatnonzero(target.complete)
+        for block, law in target.laws(self._fit, len(levels), Notes()):
+            out[rows[block]] = law.quantile(levels[:, block]).T
+        return out.ravel()
+
+    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False, rng: Seed = 0) -> Array:
+        """The interval's ends as two columns. See :meth:`summary_frame`."""
+        return np.column_stack(self._ends(self._critical(alpha, simultaneous, rng)))
+
+    def summary_frame(
+        self, alpha: float = 0.05, simultaneous: bool = False, rng: Seed = 0
+    ) -> pd.DataFrame:
+        """Columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
+
+        Intervals are built on a log or logit scale where the quantity is bounded.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the confidence level.
+        simultaneous : bool
+            Widen the intervals so that they cover all the predictions at once.
+        rng : int or Generator
+            Seeds the normal draws that give the simultaneous critical value.
+        """
+        lower, upper = self.conf_int(alpha, simultaneous, rng).T
+        columns = {"predicted": self.predicted.to_numpy(), "se": self.se.to_numpy()}
+        return pd.DataFrame(columns | {"ci_lower": lower, "ci_upper": upper}, self.predicted.index)

@@ -1,0 +1,62 @@
+"""What each original covariate looks like in the training rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._formula.design import Design
+from cdewlr._formula.sample import Part, Sample
+from cdewlr._formula.structure import Structure
+from cdewlr._numerics.summaries import Variable
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A categorical covariate. Its reference level comes first."""
+
+    levels: list[Any]
+    commonest: Any
+
+
+def numeric(sample: Sample, name: str) -> Variable:
+    return sample.variable(lambda part: part.frame[name].to_numpy(dtype=float))
+
+
+def labels(structure: Structure, sample: Sample, name: str) -> Labels:
+    def count(part: Part) -> pd.Series:
+        return pd.Series(part.weight).groupby(part.frame[name].to_numpy(), sort=False).sum()
+
+    counts = pd.concat(sample.parts.collect(count)).groupby(level=0, sort=False).sum()
+    levels = sorted(counts.index.tolist(), key=lambda level: (isinstance(level, str), level))
+    design = structure.design
+    if isinstance(design, Design):
+        for piece in (p for part in design.a_parts for p in part if p.contrast is not None):
+            factor = design.factors[piece.factor]
+            if factor.expression.columns == (name,) and set(factor.levels or ()) == set(levels):
+                levels = list(factor.levels or ())
+                baseline = np.flatnonzero(~np.any(piece.contrast, axis=1))
+                if baseline.size:
+                    levels.insert(0, levels.pop(baseline[0]))
+                    break
+    return Labels(levels, counts.idxmax())
+
+
+def typical(structure: Structure, sample: Sample, name: str) -> Any:
+    """The median, or the commonest level."""
+    if name in structure.design.categorical:
+        return labels(structure, sample, name).commonest
+    return float(numeric(sample, name).quantiles([0.5])[0])
+
+
+def stepped(structure: Structure) -> set[str]:
+    """Covariates that have neither a slope nor levels: dates, and numbers cut into classes."""
+    design = structure.design
+    found = {name for name, kind in design.kinds.items() if kind == "dates"}
+    if isinstance(design, Design):
+        cut = (f.expression.columns for f in design.factors.values() if f.levels is not None)
+        found |= {name for columns in cut for name in columns} - design.categorical
+    return found

@@ -1,0 +1,118 @@
+"""Residuals and scores: how well the fitted distributions describe observed responses."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from cdewlr._checks import check_between, check_choice
+from cdewlr._formula import intake
+from cdewlr._formula.sample import Part, complete_rows, observe
+from cdewlr._inference.fit import Fit
+from cdewlr._inference.law import Law, Notes
+from cdewlr._numerics.partitions import Partitions
+from cdewlr._numerics.runtime import session
+from cdewlr._typing import Array, Seed
+from cdewlr.exceptions import DataError
+
+
+def observed(fit: Fit, data: Any) -> Part:
+    """New rows with their responses, censoring and truncation, read as in the fit.
+
+    Weights are used if the new data has their column.
+    """
+    design, roles = fit.structure.design, fit.structure.census.roles
+    frame = intake.as_frame(data)
+    if roles.weights not in frame.columns:
+        roles = dataclasses.replace(roles, freq_weights=None, sampling_weights=None)
+    if arrays := [name for name in roles.columns if "=" in name and name not in frame.columns]:
+        raise DataError(
+            f"{arrays[0]} was an array, which new data cannot supply. Fit with a column."
+        )
+    kinds = dict.fromkeys(() if roles.censored else design.response.columns, "numbers") | dict(
+        design.kinds
+    )
+    part = complete_rows(frame, [*kinds, *roles.columns], roles)
+    if not len(part):
+        raise DataError("The new data has no complete row.")
+    part.frame[list(kinds)] = intake.new_rows(part.frame, kinds)[0]
+    return observe(design.response.numbers, design.response.name, roles, part)
+
+
+def rows_to_judge(fit: Fit, model: Any, data: Any) -> Part:
+    """New rows, or else the model's own."""
+    return model._rows().whole("A residual for each row") if data is None else observed(fit, data)
+
+
+def log_likelihoods(law: Law, part: Part) -> Array:
+    exact, rows = part.exact, np.arange(len(part))
+    out = law.log_density(np.where(exact, part.y, np.nan)[None])[0]
+    if part.censored is not None:
+        out[~exact] = law.log_mass(part.censored[0, ~exact], part.censored[1, ~exact], rows[~exact])
+    if part.truncated is not None:
+        out -= law.log_mass(part.truncated[0], part.truncated[1], rows)
+    return out
+
+
+def residuals(fit: Fit, part: Part, kind: str, rng: Seed) -> Array:
+    """PIT values or their normal scores, drawn uniformly where y is discrete or censored."""
+    check_choice("kind", kind, ("quantile", "pit"))
+    with session():
+        law = fit.law(part.frame)
+        found = _residuals(law, part, kind, rng)
+    law.notes.flush()
+    return found
+
+
+def _residuals(law: Law, part: Part, kind: str, rng: Seed) -> Array:
+    lower, upper = (part.y, part.y) if part.censored is None else part.censored
+    edges = np.array([np.nextafter(lower, -np.inf) if law.discrete else lower, upper])
+    share = np.random.default_rng(rng).random(len(part))
+    if not law.discrete and part.censored is None:
+        edges, mix = edges[:1], np.ones((1, 1))
+    else:
+        mix = np.array([1 - share, share])
+    below, above = ((mix * law.tail(edges, side)).sum(axis=0) for side in (0, 1))
+    if part.truncated is not None:
+        limits = np.array([np.nextafter(part.truncated[0], -np.inf), part.truncated[1]])
+        under, over = law.tail(limits, 0), law.tail(limits, 1)
+        high = under[0] > 0.5  # differences are taken in the tail that the window lies in
+        below, above = np.where(
+            high, [over[0] - above, above - over[1]], [below - under[0], under[1] - below]
+        )
+        below, above = np.clip([below, above] / (below + above), 0, 1)
+    if kind == "pit":
+        return np.where(below < above, below, 1 - above)
+    # The extreme rows of a fit on the observed range sit on its very ends.
+    least = np.where(np.minimum(below, above) > 0, 0, 0.5 / (len(part) + 1))
+    least = np.where(law.inside(part.y[None])[0][0], least, 0)
+    return np.where(below < above, 1, -1) * special.ndtri(
+        np.maximum(np.minimum(below, above), least)
+    )
+
+
+def mean_scores(fit: Fit, parts: Partitions[Part], confidence: float) -> pd.Series:
+    check_between("confidence", confidence, 0, 1)
+    notes = Notes()
+    sums = parts.total(functools.partial(_score_sums, fit, confidence, notes))
+    notes.flush()
+    return sums.drop("weight") / sums["weight"]
+
+
+def _score_sums(fit: Fit, confidence: float, notes: Notes, part: Part) -> pd.Series:
+    law = fit.law(part.frame, notes)
+    found = {"log_score": -log_likelihoods(law, part)}
+    if part.censored is None and part.truncated is None:
+        levels = np.array([[1 - confidence], [1 + confidence]]) / 2
+        lower, upper = law.quantile(np.broadcast_to(levels, (2, len(part))))
+        found["crps"] = law.crps(part.y)
+        found |= {"coverage": (lower <= part.y) & (part.y <= upper), "width": upper - lower}
+    return pd.Series(
+        {name: values @ part.weight for name, values in found.items()}
+        | {"weight": part.weight.sum()}
+    )

@@ -1,0 +1,82 @@
+"""Dask DataFrames. Partitions stay on the workers, and a pass gathers one small value from each.
+
+Everything is a task graph, so Dask recomputes whatever a lost worker held.
+"""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import dask
+import pandas as pd
+from dask.delayed import Delayed, delayed
+
+from cdewlr._formula.intake import missing_column
+from cdewlr._numerics.partitions import Partitions
+from cdewlr._numerics.runtime import session, tick
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_AFFORDABLE = 2**25
+
+
+class _Task:
+    """A function in a session of its own. Dask would take a partial or dataclass apart."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.token = function, uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+    def __call__(self, *args: Any) -> Any:
+        with session(n_jobs=1):
+            return self.function(*args)
+
+
+class DaskPartitions(Partitions[T]):
+    def __init__(self, pieces: Sequence[Delayed]) -> None:
+        self._pieces = list(pieces)
+
+    def collect(self, function: Callable[[T], R]) -> list[R]:
+        found = dask.compute(*self.map(function)._pieces)
+        tick(len(found))
+        return list(found)
+
+    def map(self, function: Callable[..., R], *each: Sequence[Any]) -> DaskPartitions[R]:
+        task = delayed(_Task(function), name=f"cdewlr-{uuid.uuid4().hex}", pure=False)
+        return DaskPartitions([task(*given) for given in zip(self._pieces, *each, strict=True)])
+
+    def select(self, which: Sequence[int]) -> DaskPartitions[T]:
+        return DaskPartitions([self._pieces[i] for i in which])
+
+    def keep(self, nbytes: float = 0) -> DaskPartitions[T]:
+        return self if nbytes > _AFFORDABLE else DaskPartitions(dask.persist(*self._pieces))
+
+
+class DaskTable:
+    """Reads only the columns that are asked for."""
+
+    def __init__(self, frame: Any) -> None:
+        self.frame, self.columns = frame, list(frame.columns)
+
+    def _select(self, names: Sequence[str]) -> Any:
+        for name in names:
+            if name not in self.columns:
+                raise missing_column(name, self.columns)
+        return self.frame[list(names)]
+
+    def pieces(self, names: Sequence[str]) -> list[Delayed]:
+        return self._select(names).to_delayed()
+
+    def frames(self, names: Sequence[str]) -> DaskPartitions[pd.DataFrame]:
+        return DaskPartitions(self.pieces(names))
+
+    def lazily(self, function: Callable[[pd.DataFrame], Any], names: Sequence[str]) -> Any:
+        """A lazy collection of the function's value on each partition."""
+        frame = self._select(names or self.columns[:1])
+        task = _Task(function)
+        return frame.map_partitions(task, meta=function(frame._meta))

@@ -1,0 +1,165 @@
+"""Well-conditioned working coordinates φ, with θ = Tφ, and the search for aliased columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from cdewlr._typing import Array
+from cdewlr.exceptions import SizeError
+
+_ALIASED = 1e-11
+_MAX_CELLS = 6_000
+
+
+@dataclass(frozen=True)
+class Tensor:
+    """Orthonormal versions of a(x) and b(y), in whose products the sums are taken.
+
+    Whitened column q of b pairs with the first ``lengths[q]`` whitened columns of a. ``expand``
+    writes the kernel's own columns in those products.
+    """
+
+    white_a: Array
+    white_b: Array
+    lengths: Array
+    expand: Array
+
+    @property
+    def cells(self) -> tuple[Array, Array]:
+        return _cells(self.lengths)
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """``flat`` is the θ that best cancels the offset. ``varying`` θ = 0 if x has no effect."""
+
+    scale: Array
+    flat: Array
+    varying: Array
+    tensor: Tensor | None = None
+
+    def from_theta(self, theta: Array) -> Array:
+        norms = np.linalg.norm(self.scale, axis=1)
+        return np.linalg.solve(self.scale / norms[:, None], (theta.T / norms).T)
+
+    def inverse(self) -> Array:
+        return self.from_theta(np.eye(len(self.scale)))
+
+    def split_varying(self) -> tuple[Array, Array]:
+        """Bases in φ of the directions in which x has an effect, and of those where it has none."""
+        _, values, vectors = np.linalg.svd(np.linalg.qr(self.varying @ self.scale, mode="r"))
+        rank = int((values > 1e-7).sum())
+        return vectors[:rank].T, vectors[rank:].T
+
+
+def _cells(lengths: Array) -> tuple[Array, Array]:
+    a = np.concatenate([np.arange(length) for length in lengths])
+    return a, np.repeat(np.arange(len(lengths)), lengths)
+
+
+def r_factor(pieces: Sequence[Array]) -> Array:
+    """The triangular factor of the pieces stacked, which has the same column geometry."""
+    return np.linalg.qr(np.vstack(pieces), mode="r")
+
+
+def _gram_schmidt(matrix: Array, sizes: Array) -> tuple[Array, Array]:
+    """A triangular factor with a zero row for each column that earlier ones explain.
+
+    A residual is compared with ``sizes``, the columns' raw norms, which set their rounding.
+    """
+    count = matrix.shape[1]
+    factor = r_factor([matrix])
+    if len(factor) == count and (np.abs(np.diag(factor)) > _ALIASED * sizes).all():
+        return factor * np.sign(np.diag(factor))[:, None], np.ones(count, dtype=bool)
+    basis, triangle = np.zeros((count, len(factor))), np.zeros((count, count))
+    for k in range(count):
+        residual = factor[:, k].copy()
+        for _ in range(2):
+            along = basis[:k] @ residual
+            residual -= along @ basis[:k]
+            triangle[:k, k] += along
+        norm = np.linalg.norm(residual)
+        if norm > _ALIASED * sizes[k]:
+            basis[k], triangle[k, k] = residual / norm, norm
+    return triangle, np.diag(triangle) > 0
+
+
+def _invertible(triangle: Array, sizes: Array) -> Array:
+    return triangle + np.diag(np.where(np.diag(triangle) > 0, 0, np.where(sizes > 0, sizes, 1)))
+
+
+def _inverse(triangle: Array) -> Array:
+    return linalg.solve_triangular(triangle, np.eye(len(triangle))) if triangle.size else triangle
+
+
+def _whiten(
+    columns: Array, offset: Array, sizes: Array, penalized: Array, priority: Array
+) -> tuple[Array, Array, Array]:
+    """Which columns to keep, T for those, and the θ that best cancels the offset.
+
+    Of two aliased columns the one with the lower ``priority`` stays. Penalised columns are
+    identified by their penalty, so they all stay, and are only scaled.
+    """
+    order = np.flatnonzero(~penalized)
+    order = order[np.argsort(priority[order], kind="stable")]
+    triangle, independent = _gram_schmidt(columns[:, order], sizes[order])
+    free = order[independent]
+    norms = np.linalg.norm(columns, axis=0)
+    scale = np.diag(1 / np.where(norms > 0, norms, 1))
+    scale[np.ix_(free, free)] = inverse = _inverse(triangle[np.ix_(independent, independent)])
+    flat = np.zeros(len(norms))
+    flat[free] = -inverse @ ((columns[:, free] @ inverse).T @ offset)
+    keep = penalized.copy()
+    keep[free] = True
+    return keep, scale[np.ix_(keep, keep)], flat[keep]
+
+
+def product_coordinates(
+    factor_a: Array, b: Array, ia: Array, ib: Array, penalized: Array, priority: Array
+) -> tuple[Array, Coordinates]:
+    """Coordinates for a product kernel, and which of its columns are not aliased.
+
+    ``factor_a`` is the triangular factor of a(x) over the rows, and ``b`` holds b(y) at nodes
+    across the data. Entries of ``ia`` and ``ib`` past ``len(penalized)`` are offsets.
+    """
+    size = len(penalized)
+    reach = np.zeros(len(b), dtype=int)
+    np.maximum.at(reach, ib[:size], ia[:size] + 1)
+    order = np.argsort(-reach, kind="stable")
+    lengths = reach[order][: np.count_nonzero(reach)]
+    if lengths.sum() > _MAX_CELLS:
+        raise SizeError(
+            f"The kernel pairs {len(factor_a.T)} covariate columns with {len(lengths)} response "
+            f"columns, past the limit of {_MAX_CELLS:,} pairs. Use fewer levels or smaller bases."
+        )
+    b = b[order].T / np.sqrt(b.shape[1])
+    sizes_a, sizes_b = np.linalg.norm(factor_a, axis=0), np.linalg.norm(b, axis=0)
+    exact_a, free_a = _gram_schmidt(factor_a, sizes_a)
+    exact_b, free_b = _gram_schmidt(b - b.mean(axis=0), sizes_b)
+    full_a, full_b = _invertible(exact_a, sizes_a), _invertible(exact_b, sizes_b)
+    cell_a, cell_b = _cells(lengths)
+    jb = np.argsort(order)[ib]
+    exact = exact_a[np.ix_(cell_a, ia)] * exact_b[np.ix_(cell_b, jb)]
+    sizes = np.linalg.norm(exact[:, :size], axis=0)
+    if free_a.all() and free_b[: len(lengths)].all():
+        sizes *= 1e-5  # products of independent columns are independent, however ill-scaled
+    offset = exact[:, size:].sum(axis=1)
+    keep, scale, flat = _whiten(exact[:, :size], offset, sizes, penalized, priority)
+    kept = np.flatnonzero(keep)
+    white_b = _inverse(full_b).T[: len(lengths), np.argsort(order)]
+    expand = full_a[np.ix_(cell_a, ia[kept])] * full_b[np.ix_(cell_b, jb[kept])]
+    tensor = Tensor(_inverse(full_a).T, white_b, lengths, expand)
+    return keep, Coordinates(scale, flat, exact[np.ix_(cell_a > 0, kept)], tensor)
+
+
+def dense_coordinates(
+    factor: Array, sizes: Array, varying: Array, penalized: Array, priority: Array
+) -> tuple[Array, Coordinates]:
+    """The same from the factor of [h, offset], centred within rows, over rows and nodes."""
+    keep, scale, flat = _whiten(factor[:, :-1], factor[:, -1], sizes, penalized, priority)
+    selector = np.diag(1 / np.linalg.norm(scale, axis=1))[varying[keep]]
+    return keep, Coordinates(scale, flat, selector)

@@ -1,0 +1,89 @@
+"""Data in pieces. A pass maps a function over the pieces and gathers what it returns."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from cdewlr._numerics.runtime import run
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+PARTITION_ROWS = 32_768
+
+
+class Partitions(ABC, Generic[T]):
+    """Pieces that live in this process or on Dask workers."""
+
+    @abstractmethod
+    def collect(self, function: Callable[[T], R]) -> list[R]:
+        """The function's value on each piece, in order."""
+
+    @abstractmethod
+    def map(self, function: Callable[..., R], *each: Sequence[Any]) -> Partitions[R]:
+        """New pieces, made on demand. ``each`` holds further arguments, one a piece."""
+
+    @abstractmethod
+    def select(self, which: Sequence[int]) -> Partitions[T]:
+        """Some of the pieces."""
+
+    @abstractmethod
+    def keep(self, nbytes: float = 0) -> Partitions[T]:
+        """Store the pieces where they are made, if ``nbytes`` in all is affordable."""
+
+    def total(self, function: Callable[[T], Any]) -> Any:
+        """The sum over pieces. Its order is fixed, so threads do not change the result."""
+        return functools.reduce(operator.add, self.collect(function))
+
+    def first(self, function: Callable[[T], R]) -> R:
+        return self.select([0]).collect(function)[0]
+
+
+class Local(Partitions[T]):
+    """Pieces in this process, worked on by the session's threads."""
+
+    _AFFORDABLE = 2**31
+
+    def __init__(self, makers: Sequence[Callable[[], T]]) -> None:
+        self._makers = makers
+
+    @classmethod
+    def of(cls, pieces: Sequence[T]) -> Local[T]:
+        return cls([functools.partial(_same, piece) for piece in pieces])
+
+    def collect(self, function: Callable[[T], R]) -> list[R]:
+        return run(lambda make: function(make()), self._makers)
+
+    def map(self, function: Callable[..., R], *each: Sequence[Any]) -> Local[R]:
+        arguments = zip(self._makers, *each, strict=True)
+        return Local([functools.partial(_apply, function, *given) for given in arguments])
+
+    def select(self, which: Sequence[int]) -> Local[T]:
+        return Local([self._makers[i] for i in which])
+
+    def keep(self, nbytes: float = 0) -> Local[T]:
+        return self if nbytes > self._AFFORDABLE else Local.of(self.pieces())
+
+    def pieces(self) -> list[T]:
+        return self.collect(_same)
+
+
+def _same(piece: T) -> T:
+    return piece
+
+
+def _apply(function: Callable[..., R], make: Callable[[], Any], *arguments: Any) -> R:
+    return function(make(), *arguments)
+
+
+def split(n: int, most: int = PARTITION_ROWS) -> list[slice]:
+    """Equal slices of at most ``most`` rows, an even number of them if several."""
+    count = 1 if n <= most // 4 else 2 * -(-n // (2 * most))
+    edges = np.linspace(0, n, count + 1).astype(int).tolist()
+    return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]

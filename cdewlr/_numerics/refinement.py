@@ -1,0 +1,219 @@
+"""Measure the quadrature's error at a given θ, and improve the nodes until it is negligible."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._numerics.axis import gauss, lobatto
+from cdewlr._numerics.kernels import Kernel
+from cdewlr._numerics.likelihood import Likelihood, Shard
+from cdewlr._numerics.nodes import MAX_NODES, Mesh, Nodes, Points
+from cdewlr._numerics.runtime import blocks
+from cdewlr._numerics.sums import FLOOR, Integrals
+from cdewlr._typing import Array
+from cdewlr.exceptions import NormalizationError, SupportError
+
+_ONE_ROW = 1e-3  # a single row may be this many times less accurate than the average
+_MANY_PANELS = 48
+_COUNT_TAIL = np.log(1e-13)
+_PATIENCE = 2e4  # how far out, in data ranges, a rising tail is followed
+
+
+@dataclass(frozen=True)
+class Report:
+    """Each panel's error as a share of Z (weighted sum and worst row), and the tails.
+
+    For each side, ``tails`` holds the largest log share of mass at the probes beyond the nodes,
+    and ``rising`` says whether some row's mass is still growing at the last probe.
+    """
+
+    total: Array
+    worst: Array
+    tails: tuple[Array, Array]
+    rising: Array
+
+    def __add__(self, other: Report) -> Report:
+        left, right = (np.maximum(a, b) for a, b in zip(self.tails, other.tails, strict=True))
+        worst = np.maximum(self.worst, other.worst)
+        return Report(self.total + other.total, worst, (left, right), self.rising | other.rising)
+
+    def panel_errors(self, nobs: float) -> Array:
+        return np.maximum(self.total / nobs, self.worst * _ONE_ROW)
+
+    def error(self, nobs: float) -> float:
+        """The typical relative error of a normaliser, mass beyond the nodes included."""
+        beyond = sum(np.exp(min(tail.max(initial=-np.inf), 0)) for tail in self.tails)
+        return float(self.panel_errors(nobs).sum() + beyond)
+
+
+def negligible(nobs: float) -> float:
+    """The error in a normaliser that moves θ by about a thousandth of a standard error."""
+    return min(1e-5, 1e-3 / np.sqrt(nobs))
+
+
+def still_rising(log_mass: Array) -> Array:
+    """Whether mass at the last two probes (probes, n) fails to die away."""
+    if len(log_mass) < 2:
+        return np.zeros(log_mass.shape[1], dtype=bool)
+    return (log_mass[-1] > -25) & (log_mass[-1] >= log_mass[-2] - 1e-3)
+
+
+def not_finite(y: float) -> SupportError:
+    return SupportError(
+        f"The kernel is not finite where the response is {y:.6g}, which is inside the support. "
+        "Pass support=(lower, upper) to keep to where every term is defined."
+    )
+
+
+def improper(bound: float, rows: str = "the training rows") -> NormalizationError:
+    return NormalizationError(
+        f"The density cannot be normalised for {rows}: it does not fall off fast enough towards "
+        f"{bound:g}. Bound that side with support=(lower, upper), or use a kernel that keeps "
+        "the tail falling, such as s(y), or I(y**2) with no covariate in it."
+    )
+
+
+def probes(nodes: Nodes, side: int) -> tuple[Array, Array]:
+    if isinstance(nodes, Mesh):
+        y = nodes.beyond(side)
+        return y, nodes.axis.log_reach(side, y)
+    y = nodes.beyond() if side and nodes.endless else np.empty(0)
+    return y, np.log(y)
+
+
+def _panel_masses(kernel: Kernel, theta: Array, mesh: Mesh, part: Integrals) -> tuple[Array, Array]:
+    """log Z, and each panel's |Gauss - Lobatto| as a share of Z."""
+    rules = (gauss, lobatto)
+    y, log_weight = map(np.concatenate, zip(*(mesh.rule(rule) for rule in rules), strict=True))
+    exponents = kernel.on_nodes(theta, part.rows, y, log_weight)
+    windows = []
+    if part.lower is not None and part.upper is not None:
+        windows = [mesh.window(part.lower, part.upper, rule) for rule in rules]
+    own = [kernel.exponent(theta, part.rows, w.y) + w.log_weight for w in windows if len(w.y)]
+    top = np.vstack([np.full(len(part), -np.inf), *own]).max(axis=0)
+    masses = np.empty((2, mesh.panels, len(part)))
+    for block in blocks(len(part), len(y)):
+        values = exponents(block)
+        halves = values[: len(mesh.y)], values[len(mesh.y) :]
+        for window, half in zip(windows, halves, strict=False):
+            window.mask(half, block)
+        values -= np.maximum(values.max(axis=0), top[block], out=top[block])
+        if not np.isfinite(top[block]).all():
+            raise not_finite(y[np.argmin((exponents(block) < np.inf).all(axis=1))])
+        np.exp(np.maximum(values, FLOOR, out=values), out=values)
+        for mass, half in zip(masses, halves, strict=True):
+            half.reshape(mesh.panels, -1, half.shape[1]).sum(axis=1, out=mass[:, block])
+    for mass, window, values in zip(masses, windows, own, strict=False):
+        pieces = np.exp(values - top).reshape(len(window.panels), -1, len(part)).sum(axis=1)
+        for panel, piece in zip(window.panels, pieces, strict=True):
+            mass[panel, np.arange(len(part))] += piece
+    total = masses.sum(axis=1).max(axis=0)
+    return top + np.log(total), np.abs(masses[0] - masses[1]) / total
+
+
+def _assess_rows(kernel: Kernel, theta: Array, nodes: Nodes, part: Integrals) -> Report:
+    if isinstance(nodes, Mesh):
+        log_norm, errors = _panel_masses(kernel, theta, nodes, part)
+    else:
+        values = kernel.exponent(theta, part.rows, nodes.y)
+        if (window := part.window(nodes)) is not None:
+            window.mask(values, slice(None))
+        log_norm, errors = values.max(axis=0), np.zeros((0, len(part)))
+    tails, rising = [], np.zeros(2, dtype=bool)
+    for side, (sign, limit) in enumerate(((-1, part.lower), (1, part.upper))):
+        y, log_length = probes(nodes, side)
+        mass = np.empty((0, len(part)))
+        if len(y):
+            mass = kernel.on_nodes(theta, part.rows, y, log_length)(slice(None)) - log_norm
+        mass[np.isnan(mass)] = -np.inf  # overflow, far beyond any mass
+        if limit is not None:
+            mass[sign * y[:, None] >= sign * limit] = -np.inf
+        tails.append(mass.max(axis=1))
+        closed = isinstance(nodes, Mesh) and nodes.axis.tails[side].closed
+        rising[side] = not closed and still_rising(mass).any()
+    return Report(errors @ part.weight, errors.max(axis=1), (tails[0], tails[1]), rising)
+
+
+def _assess(kernel: Kernel, theta: Array, nodes: Nodes, shard: Shard) -> list[Report]:
+    width = nodes.panels + 32 if isinstance(nodes, Mesh) else len(nodes.y)
+    reports = [
+        _assess_rows(kernel, theta, nodes, part[chunk])
+        for part in shard.integrals()
+        for chunk in blocks(len(part), width * (1 if part.lower is None else 8), 2**20)
+    ]
+    return [functools.reduce(Report.__add__, reports)] if reports else []
+
+
+def assess(likelihood: Likelihood, phi: Array) -> Report:
+    """One pass over the data, with a second rule beside the first."""
+    task = functools.partial(_assess, likelihood.kernel, likelihood.theta(phi), likelihood.nodes)
+    return functools.reduce(Report.__add__, likelihood.shards.total(task))
+
+
+def refine(likelihood: Likelihood, phi: Array, floor: float = 0.0) -> tuple[Nodes, Report]:
+    """Bisect panels until each is within the mesh's tolerance, or within ``floor``."""
+    mesh, nobs = likelihood.nodes, likelihood.nobs
+    tried: list[tuple[Mesh, Report]] = []
+    while True:
+        report = assess(likelihood.on(mesh), phi)
+        if not isinstance(mesh, Mesh):
+            return mesh, report
+        finer = mesh.split(report.panel_errors(nobs) > max(mesh.tolerance, floor))
+        if finer.panels == mesh.panels or finer.panels * mesh.order > MAX_NODES:
+            return mesh, report
+        coarser = [pair for pair in tried if 1.5 * pair[0].panels <= mesh.panels]
+        if coarser and mesh.panels >= _MANY_PANELS:
+            # Rounding noise, or a kink at a different place in every row, yields little or
+            # nothing to more panels. Stop once that is harmless, or plainly hopeless.
+            before, now = (r.panel_errors(nobs).sum() for r in (coarser[-1][1], report))
+            noise = before / 1.3 < now < 1e-3
+            if noise or before / 8 < now < negligible(nobs) / 3:
+                mesh, report = coarser[-1] if noise else (mesh, report)
+                reached = 4 * float(report.panel_errors(nobs).max())
+                return dataclasses.replace(mesh, tolerance=reached), report
+        tried.append((mesh, report))
+        mesh = finer
+
+
+def extend(nodes: Nodes, report: Report, fitting: bool) -> Nodes:
+    """Follow each tail out to where its mass is negligible.
+
+    While ``fitting``, θ maximises the likelihood on the present nodes only. A tail with much
+    mass is then followed a step at a time, so that the next fit can pull it down.
+    """
+    for side, mass in enumerate(report.tails):
+        limit = np.log(10 * nodes.tolerance) if isinstance(nodes, Mesh) else _COUNT_TAIL
+        heavy = np.flatnonzero(mass > limit)
+        if not heavy.size:
+            continue
+        y = probes(nodes, side)[0]
+        if report.rising[side] and (not fitting or mass[0] < limit or _far(nodes, side)):
+            raise improper(nodes.axis.tails[side].bound if isinstance(nodes, Mesh) else np.inf)
+        steps = 1 if fitting and (mass.max() > 3 or report.rising[side]) else heavy[-1] + 1
+        if isinstance(nodes, Mesh):
+            nodes = nodes.with_edges(y[: steps + 1])
+        else:
+            nodes = Points.counts(y[min(max(steps, 2), 6)])
+    return nodes
+
+
+def _far(nodes: Nodes, side: int) -> bool:
+    if not isinstance(nodes, Mesh):
+        return len(nodes.y) > _PATIENCE
+    low, high = (tail.ladder[0] for tail in nodes.axis.tails)
+    tail, end = nodes.axis.tails[side], nodes.edges[-side]
+    near_pole = abs(end - tail.pole) < 1e-12 * abs(tail.ladder[0] - tail.pole)
+    return near_pole or abs(end - tail.ladder[0]) > _PATIENCE * (high - low) / 4
+
+
+def adapt(likelihood: Likelihood, phi: Array) -> tuple[Likelihood, float]:
+    """The likelihood on nodes that suit this φ, and the error that remains."""
+    while True:
+        nodes, report = refine(likelihood, phi)
+        likelihood = likelihood.on(extend(nodes, report, fitting=False))
+        if len(likelihood.nodes.y) == len(nodes.y):
+            return likelihood, report.error(likelihood.nobs)

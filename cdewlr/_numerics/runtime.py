@@ -1,0 +1,164 @@
+"""Threads, BLAS limits, the progress bar and prompt interruption for long work."""
+
+import contextvars
+import functools
+import os
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from cdewlr._checks import check_count
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+QUIET_SECONDS = 2.0
+CACHE_CELLS = 98_304  # doubles that one core's second-level cache holds, with room to spare
+_DEFAULT_THREADS = 8
+
+
+@dataclass
+class Session:
+    """One piece of long work, such as a fit."""
+
+    threads: int
+    progress: bool
+    label: str
+    total: int | None = None
+    done: int = 0
+    started: float = field(default_factory=time.monotonic)
+    owner: int = field(default_factory=threading.get_ident)
+    stop: threading.Event = field(default_factory=threading.Event)
+    pool: ThreadPoolExecutor | None = None
+    bar: Any = None
+
+    def restart(self, label: str, total: int) -> None:
+        """Count whole fits from here on, in place of blocks of rows."""
+        if self.bar is not None:
+            self.bar.close()
+        self.label, self.total, self.done, self.bar = label, total, 0, None
+
+    def advance(self, steps: int = 1) -> None:
+        self.done += steps
+        if self.bar is not None:
+            self.bar.update(steps)
+        elif self.progress and time.monotonic() - self.started >= QUIET_SECONDS:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # without ipywidgets tqdm falls back to text
+                from tqdm.auto import tqdm
+            unit = " blocks" if self.total is None else " fits"
+            self.bar = tqdm(
+                desc=self.label, total=self.total, initial=self.done, unit=unit, leave=False
+            )
+
+
+_SESSION: contextvars.ContextVar[Session | None] = contextvars.ContextVar("work", default=None)
+
+
+class _SingleBlasThread:
+    """Hold BLAS to one thread while any session, in any thread, is open."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    @functools.cached_property
+    def _controller(self) -> ThreadpoolController:
+        return ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_BLAS = _SingleBlasThread()
+
+
+def _thread_count(n_jobs: int | None) -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    if n_jobs is None:
+        return min(cores or 1, _DEFAULT_THREADS)
+    if n_jobs == -1:
+        return cores or 1
+    check_count("n_jobs (unless None or -1)", n_jobs)
+    return n_jobs
+
+
+@contextmanager
+def session(
+    n_jobs: int | None = None, progress: bool = False, label: str = ""
+) -> Iterator[Session]:
+    """Open a session, or join the one that is open.
+
+    Floating-point warnings are off inside: every caller checks its own values for finiteness.
+    """
+    current = _SESSION.get()
+    if current is not None:
+        yield current
+        return
+    work = Session(_thread_count(n_jobs), bool(progress), label)
+    token = _SESSION.set(work)
+    try:
+        with _BLAS, np.errstate(all="ignore"):
+            yield work
+    finally:
+        _SESSION.reset(token)
+        work.stop.set()
+        if work.pool is not None:
+            work.pool.shutdown(cancel_futures=True)
+        if work.bar is not None:
+            work.bar.close()
+
+
+def tick(steps: int = 1) -> None:
+    """Count finished blocks on the progress bar, unless it is counting whole fits."""
+    work = _SESSION.get()
+    if work is not None and work.total is None and work.owner == threading.get_ident():
+        work.advance(steps)
+
+
+def run(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """Apply a function to each item on the session's threads, keeping the order."""
+
+    def task(item: T) -> R:
+        with np.errstate(all="ignore"):
+            return function(item)
+
+    with session() as work:
+        results: Iterator[R] = map(task, items)
+        if work.threads > 1 and len(items) > 1 and work.owner == threading.get_ident():
+            work.pool = pool = work.pool or ThreadPoolExecutor(work.threads)
+            futures = [pool.submit(contextvars.copy_context().run, task, item) for item in items]
+            results = (future.result() for future in futures)
+        gathered = []
+        for result in results:
+            gathered.append(result)
+            tick()
+        return gathered
+
+
+def blocks(n: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
+    """Slices of ``n`` rows, each about ``cells`` numbers when a row takes ``width``."""
+    work = _SESSION.get()
+    step = max(1, cells // max(width, 1))
+    for start in range(0, n, step):
+        if work is not None and work.stop.is_set():
+            raise CancelledError
+        yield slice(start, min(start + step, n))

@@ -1,0 +1,186 @@
+"""Normalising sums and their first two derivatives, a block of rows at a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._numerics.coordinates import Coordinates, Tensor
+from cdewlr._numerics.kernels import DENSE_CELLS, Kernel, ProductKernel, Rows
+from cdewlr._numerics.nodes import Nodes, Window
+from cdewlr._numerics.runtime import blocks
+from cdewlr._typing import Array
+
+FLOOR = -600.0  # exp is many times slower where it underflows
+_CHUNK_CELLS = 2**18
+_PAIRED_COLUMNS = 48
+
+
+@dataclass(frozen=True)
+class Integrals:
+    """Weighted rows, each integrated over the whole support or over its own closed window."""
+
+    rows: Rows
+    weight: Array
+    lower: Array | None = None
+    upper: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def __getitem__(self, which: slice | Array) -> Integrals:
+        if self.lower is None or self.upper is None:
+            return Integrals(self.rows[which], self.weight[which])
+        return Integrals(self.rows[which], self.weight[which], self.lower[which], self.upper[which])
+
+    def window(self, nodes: Nodes) -> Window | None:
+        if self.lower is None or self.upper is None:
+            return None
+        return nodes.window(self.lower, self.upper)
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Weighted sums over rows of log Z, E(h) and Cov(h), in working coordinates."""
+
+    log_norm: float
+    mean: Array
+    covariance: Array
+
+
+class Summer:
+    """The sums for one kernel, one θ and one set of nodes."""
+
+    def __init__(self, kernel: Kernel, coordinates: Coordinates, nodes: Nodes, theta: Array):
+        self.kernel, self.nodes, self.theta = kernel, nodes, theta
+        self.scale, self.tensor = coordinates.scale, coordinates.tensor
+
+    def probabilities(self, part: Integrals) -> tuple[Array, Array, Array]:
+        """log Z, the nodes (shared, or one column a row) and the mass on each."""
+        y = self.nodes.y
+        mass = self.kernel.on_nodes(self.theta, part.rows, y, self.nodes.log_weight)(slice(None))
+        if (window := part.window(self.nodes)) is not None:
+            window.mask(mass, slice(None))
+            if len(window.y):
+                own = self.kernel.exponent(self.theta, part.rows, window.y) + window.log_weight
+                mass = np.vstack([mass, own])
+                y = np.vstack([np.broadcast_to(y[:, None], (len(y), len(part))), window.y])
+        top = mass.max(axis=0)
+        mass = np.exp(mass - top)
+        total = mass.sum(axis=0)
+        return top + np.log(total), y, mass / total
+
+    def by_row(self, part: Integrals) -> tuple[Array, Array]:
+        """Each row's log Z and its E(h), the latter in θ's own coordinates."""
+        log_norm, mean = np.empty(len(part)), np.empty((self.kernel.size, len(part)))
+        shared = len(self.nodes.y)
+        for block in blocks(len(part), shared, DENSE_CELLS // 2):
+            rows = part.rows[block]
+            log_norm[block], y, mass = self.probabilities(part[block])
+            mean[:, block] = self.kernel.average(self.theta, rows, self.nodes.y, mass[:shared])
+            if y.ndim == 2:
+                mean[:, block] += self.kernel.average(self.theta, rows, y[shared:], mass[shared:])
+        return log_norm, mean
+
+    def moments(self, part: Integrals) -> Moments:
+        # With a row or two, tabulating the pairwise products of b costs more than it saves.
+        if isinstance(self.kernel, ProductKernel) and self.tensor is not None and len(part) > 2:
+            return self._product(self.kernel, self.tensor, part)
+        return self._dense(part)
+
+    def _dense(self, part: Integrals) -> Moments:
+        size = self.kernel.size
+        free = self.scale.shape[1]
+        log_norm, mean, covariance = 0.0, np.zeros(free), np.zeros((free, free))
+        for block in blocks(len(part), len(self.nodes.y) * (size + 2), DENSE_CELLS):
+            piece = part[block]
+            logs, y, mass = self.probabilities(piece)
+            h = self.kernel.features(self.theta, piece.rows, y)
+            h[:, mass == 0] = 0
+            center = np.einsum("dkn,kn->dn", h, mass)
+            h -= center[:, None]
+            h *= np.sqrt(mass * piece.weight)
+            white = self.scale.T @ h.reshape(size, -1)
+            log_norm += logs @ piece.weight
+            mean += self.scale.T @ (center @ piece.weight)
+            covariance += white @ white.T
+        return Moments(log_norm, mean, covariance)
+
+    def _product(self, kernel: ProductKernel, tensor: Tensor, part: Integrals) -> Moments:
+        """E = BC, one ``exp``, and one product with b and its pairwise products."""
+        count = len(tensor.lengths)
+        left, right = np.triu_indices(count)
+
+        def powers(y: Array) -> Array:
+            b = np.tensordot(tensor.white_b, kernel.b(y), 1)
+            return np.concatenate([np.ones((1, *y.shape)), b, b[left] * b[right]])
+
+        table = powers(self.nodes.y)
+        cross = _CrossProducts(tensor)
+        log_norm, mean = 0.0, np.zeros((len(tensor.white_a), count))
+        width = len(table) * (1 if part.lower is None else 4) + len(tensor.white_a)
+        for chunk in blocks(len(part), min(width, 1024), _CHUNK_CELLS):
+            piece = part[chunk]
+            exponents = kernel.on_nodes(self.theta, piece.rows, self.nodes.y, self.nodes.log_weight)
+            window, own = piece.window(self.nodes), None
+            top, sums = np.full(len(piece), -np.inf), np.empty((len(table), len(piece)))
+            if window is not None and len(window.y):
+                own = kernel.exponent(self.theta, piece.rows, window.y) + window.log_weight
+                top = own.max(axis=0)
+            for block in blocks(len(piece), table.shape[1]):
+                values = exponents(block)
+                if window is not None:
+                    window.mask(values, block)
+                values -= np.maximum(values.max(axis=0), top[block], out=top[block])
+                np.exp(np.maximum(values, FLOOR, out=values), out=values)
+                np.matmul(table, values, out=sums[:, block])
+            if window is not None and own is not None:
+                sums += np.einsum("fkn,kn->fn", powers(window.y), np.exp(own - top))
+            log_norm += (top + np.log(sums[0])) @ piece.weight
+            sums[1:] /= sums[0]
+            first, second = sums[1 : count + 1], sums[count + 1 :]
+            second -= first[left] * first[right]
+            a = tensor.white_a @ piece.rows.a
+            weighted = a * piece.weight
+            mean += weighted @ first.T
+            cross.add(a, weighted, second)
+        project = tensor.expand @ self.scale
+        return Moments(log_norm, mean[tensor.cells] @ project, project.T @ cross.total() @ project)
+
+
+class _CrossProducts:
+    """Accumulates Σ_i w_i a_i a_iᵀ ⊗ Cov_i(b) over the cells that the kernel uses."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.lengths, self.cells = tensor.lengths, tensor.cells
+        self.width = int(tensor.lengths[0])
+        self.paired = self.width <= _PAIRED_COLUMNS
+        self.sum = np.zeros((1, 1) if self.paired else (len(self.cells[0]),) * 2)
+
+    def add(self, a: Array, weighted: Array, covariance: Array) -> None:
+        if self.paired:
+            left, right = np.triu_indices(self.width)
+            self.sum = self.sum + (weighted[left] * a[right]) @ covariance.T
+            return
+        ends = np.cumsum(self.lengths)
+        spans = [slice(end - length, end) for end, length in zip(ends, self.lengths, strict=True)]
+        for values, q, r in zip(covariance, *np.triu_indices(len(spans)), strict=True):
+            block = a[: self.lengths[q]] @ (weighted[: self.lengths[r]] * values).T
+            self.sum[spans[q], spans[r]] += block
+            if q != r:
+                self.sum[spans[r], spans[q]] += block.T
+
+    def total(self) -> Array:
+        if not self.paired:
+            return self.sum
+        cell_a, cell_b = self.cells
+        pair_a, pair_b = _pair_numbers(self.width), _pair_numbers(len(self.lengths))
+        return self.sum[pair_a[cell_a][:, cell_a], pair_b[cell_b][:, cell_b]]
+
+
+def _pair_numbers(count: int) -> Array:
+    numbers = np.zeros((count, count), dtype=int)
+    left, right = np.triu_indices(count)
+    numbers[left, right] = numbers[right, left] = np.arange(len(left))
+    return numbers

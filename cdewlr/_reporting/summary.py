@@ -1,0 +1,204 @@
+"""What goes into a summary, and tables that set several fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._inference.coefficients import CoefficientResults, z_table
+from cdewlr._inference.fit import Course, Fit
+from cdewlr._inference.margins import Effects
+from cdewlr._numerics.supports import Interval
+from cdewlr._reporting.tables import Summary, Table, number
+from cdewlr.exceptions import CDEError
+
+
+def _label(key: Any) -> str:
+    return f"{key[0]} (q={key[1]:g})" if isinstance(key, tuple) else str(key)
+
+
+def _fixed(value: float, places: int = 3) -> str:
+    return "" if np.isnan(value) else f"{value:.{places}f}"
+
+
+def estimate_table(frame: pd.DataFrame, alpha: float) -> Table:
+    header = [
+        "",
+        frame.columns[0],
+        "std err",
+        "z",
+        "P>|z|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    rows = [
+        [
+            _label(key),
+            number(value),
+            number(se, 4),
+            _fixed(z, 2),
+            _fixed(p),
+            number(low, 4),
+            number(high, 4),
+        ]
+        for key, value, se, z, p, low, high in frame.iloc[:, :6].itertuples()
+    ]
+    return Table(rows, "lrrrrrr", header)
+
+
+def facts_table(left: Mapping[str, str], right: Mapping[str, str]) -> Table:
+    sides = [[(f"{key}:", value) for key, value in side.items()] for side in (left, right)]
+    count = max(map(len, sides))
+    padded = [side + [("", "")] * (count - len(side)) for side in sides]
+    return Table([[*a, *b] for a, b in zip(*padded, strict=True)], "lrlr")
+
+
+def course_facts(course: Course) -> dict[str, str]:
+    published = " (published)" if course.variant == "published" else ""
+    return {
+        "Method": course.method + published,
+        "Iterations": str(course.history["iteration"]),
+        "Converged": str(course.failure is None),
+    }
+
+
+def likelihood_facts(results: CoefficientResults) -> dict[str, str]:
+    return {
+        "Df Model": f"{round(results.df_model, 2):g}",
+        "Log-Likelihood": _fixed(results.llf),
+        "AIC": _fixed(results.aic),
+        "BIC": _fixed(results.bic),
+    }
+
+
+def course_notes(course: Course) -> list[str]:
+    notes = [] if course.failure is None else [f"The fit has not converged. {course.failure}"]
+    return notes + ["Standard errors include the subsampling noise."] * (course.method == "lcc")
+
+
+def aliased_notes(names: Sequence[str]) -> list[str]:
+    return [f"Aliased, and dropped: {', '.join(names)}."] if names else []
+
+
+def fit_summary(
+    results: CoefficientResults, fit: Fit, smooths: pd.DataFrame, alpha: float, title: str | None
+) -> Summary:
+    structure, course, covariance = fit.structure, fit.course, fit.covariance
+    design, census = structure.design, structure.census
+    rule = {"auto": "Gauss"}.get(structure.quadrature, structure.quadrature)
+    rule = rule if isinstance(structure.support, Interval) else "sum"
+    left = {"Dep. Variable": design.response.name, "Support": str(structure.support)}
+    left |= {"Transform": str(design.transform)} if design.transform else {}
+    left |= {"Nodes": f"{course.quadrature_nodes} ({rule})", **course_facts(course)}
+    right = {"No. Observations": f"{census.nobs:.0f}"}
+    right |= {"Dropped (missing)": str(census.dropped)} if census.dropped else {}
+    right |= {"Censored rows": str(census.censored)} if census.roles.censoring else {}
+    right |= {**likelihood_facts(results), "Covariance Type": covariance.kind}
+    tables = [facts_table(left, right)]
+    parametric = np.array([not column.smooth for column in design.columns])
+    if parametric.any():
+        tables.append(estimate_table(results.summary_frame(alpha)[parametric], alpha))
+    if len(smooths):
+        rows = [
+            [name, *map(_fixed, values, (2, 2, 2, 3))] for name, *values in smooths.itertuples()
+        ]
+        tables.append(Table(rows, "lrrrr", ["Smooth terms", "edf", "ref df", "chi2", "P>chi2"]))
+    roles = census.roles
+    notes = {
+        f"Covariance: {covariance.description}.": covariance.description,
+        f"Frequency weights on {census.rows} rows.": roles.freq_weights is not None,
+        "Sampling weights, scaled to mean 1: llf is a pseudo-likelihood.": roles.sampling_weights
+        is not None,
+        "Each row is conditioned on its truncation window.": roles.truncated is not None,
+        "Tests of smooth terms are approximate.": len(smooths),
+        "Penalised fit: standard errors ignore the selection of terms.": fit.penalized
+        and not structure.smooth,
+        f"Relative error of the integrals: {course.integration_error:.1g}.": course.integration_error
+        > 1e-6,
+    }
+    shown = course_notes(course) + aliased_notes(structure.aliased)
+    shown += [note for note, applies in notes.items() if applies]
+    return Summary(
+        title or "Conditional Density Results", tables, [f"Formula: {design.formula}"], shown
+    )
+
+
+class MarginalEffects:
+    """Average marginal effects, made by :meth:`CDEResults.get_margeff`.
+
+    Attributes
+    ----------
+    margeff, margeff_se : Series
+    margeff_cov : DataFrame
+    """
+
+    def __init__(self, effects: Effects) -> None:
+        index = effects.estimate.index
+        self._title, self.margeff = effects.title, effects.estimate
+        self.margeff_se = pd.Series(np.linalg.norm(effects.root, axis=1), index)
+        self.margeff_cov = pd.DataFrame(effects.root @ effects.root.T, index, index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Columns ``effect``, ``se``, ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper``."""
+        return z_table(self.margeff, self.margeff_se.to_numpy(), alpha, "effect")
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The same as a table for print, HTML, LaTeX or CSV."""
+        return Summary(self._title, [estimate_table(self.summary_frame(alpha), alpha)])
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+
+def side_by_side(
+    results: Sequence[Any], names: Sequence[str] | None = None, stars: bool = False
+) -> Summary:
+    """Several fits in one table, with names escaped for HTML, LaTeX and CSV.
+
+    Parameters
+    ----------
+    results : sequence
+        cdewlr's or statsmodels' results.
+    names : sequence of str, optional
+        Column headings; by default (1), (2) and so on.
+    stars : bool
+        Mark p-values below 0.1, 0.05 and 0.01.
+    """
+    headings = (
+        [f"({i + 1})" for i in range(len(results))] if names is None else list(map(str, names))
+    )
+    if len(headings) != len(results) or not results:
+        raise CDEError("side_by_side needs at least one fit, and one name for each.")
+    frames = [pd.DataFrame({"coef": r.params, "se": r.bse, "p": r.pvalues}) for r in results]
+
+    def cells(frame: pd.DataFrame, name: str) -> tuple[str, str]:
+        if name not in frame.index:
+            return "", ""
+        coef, se, p = frame.loc[name]
+        marks = "*" * sum(stars and p < level for level in (0.1, 0.05, 0.01))
+        return number(coef, 4) + marks, "" if np.isnan(se) else f"({number(se, 4)})"
+
+    rows = []
+    for name in dict.fromkeys(name for frame in frames for name in frame.index):
+        estimates, errors = zip(*(cells(frame, name) for frame in frames), strict=True)
+        rows += [[str(name), *estimates], ["", *errors]]
+    for label, key, places in (
+        ("Observations", "nobs", 0),
+        ("Log-Likelihood", "llf", 2),
+        ("AIC", "aic", 2),
+    ):
+        rows.append([label, *(_fixed(getattr(r, key, np.nan), places) for r in results)])
+    notes = ["Standard errors in parentheses."] + ["* p<0.1, ** p<0.05, *** p<0.01"] * stars
+    pairs = zip(headings, results, strict=True)
+    notes += [
+        f"{name} has not converged." for name, r in pairs if not getattr(r, "converged", True)
+    ]
+    return Summary(
+        "Model Comparison", [Table(rows, "l" + "r" * len(results), ["", *headings])], notes=notes
+    )

@@ -1,0 +1,1 @@
+"""One file a method. Each takes a likelihood and returns a ``Solution``."""

@@ -1,0 +1,56 @@
+"""Quadratic and lasso penalties, in working coordinates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._typing import Array
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """½ φᵀ ``ridge`` φ + Σ ``lasso`` |φ|. Either part may be absent."""
+
+    ridge: Array | None = None
+    lasso: Array | None = None
+
+    def value(self, phi: Array) -> float:
+        quadratic = 0.0 if self.ridge is None else phi @ self.ridge @ phi / 2
+        return float(quadratic + (0.0 if self.lasso is None else self.lasso @ np.abs(phi)))
+
+    def gradient(self, phi: Array, score: Array) -> Array:
+        """The gradient of the objective's differentiable part."""
+        return score if self.ridge is None else score - self.ridge @ phi
+
+    def curvature(self, information: Array) -> Array:
+        return information if self.ridge is None else information + self.ridge
+
+    def lasso_step(self, phi: Array, gradient: Array, curvature: Array) -> Array:
+        """Maximise the local quadratic less the lasso penalty, by an active-set method.
+
+        Kernel columns such as y and y² are so collinear that coordinate descent crawls.
+        """
+        weights = np.zeros(len(phi)) if self.lasso is None else self.lasso
+        point, signs = phi.copy(), np.sign(phi)
+        for _ in range(50 * len(phi)):
+            active = np.flatnonzero((signs != 0) | (weights == 0))
+            slope = gradient - curvature @ (point - phi) - weights * signs
+            move = np.linalg.solve(curvature[np.ix_(active, active)], slope[active])
+            crossing = (weights[active] > 0) & (signs[active] * (point[active] + move) < 0)
+            if crossing.any():
+                lengths = np.where(crossing, -point[active] / move, np.inf)
+                point[active] += lengths.min() * move
+                point[active[lengths.argmin()]] = signs[active[lengths.argmin()]] = 0
+                if lengths.min() == 0:
+                    break
+                continue
+            point[active] += move
+            slope = gradient - curvature @ (point - phi)
+            excess = (np.abs(slope) - weights) / np.sqrt(np.diag(curvature))
+            excess[active] = 0
+            if excess.max() < 1e-9:
+                break
+            signs[excess.argmax()] = np.sign(slope[excess.argmax()])
+        return point - phi

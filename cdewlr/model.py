@@ -1,0 +1,391 @@
+"""The model: a formula and its data, ready to fit."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from cdewlr._checks import check_between, check_choice
+from cdewlr._formula import intake, structure
+from cdewlr._formula.parser import caller_scope
+from cdewlr._formula.sample import Remote, Roles, Sample
+from cdewlr._formula.structure import Settings, Structure
+from cdewlr._inference import estimation, evaluation
+from cdewlr._inference.estimation import Plan
+from cdewlr._numerics.runtime import session
+from cdewlr._solvers.dispatch import read_options
+from cdewlr._typing import Array, Seed
+from cdewlr.exceptions import CDEError, DataError, NormalizationError
+from cdewlr.results import CDEResults
+
+
+class StackedData(NamedTuple):
+    """The stacked GLM, made by :meth:`CDEModel.stacked`. Each group's case comes first."""
+
+    z: Array
+    """1 for an observed response, 0 for a node."""
+    design: pd.DataFrame
+    """The kernel's columns."""
+    weights: Array
+    """1 for a case and W for a control, times the row's own weight."""
+    offset: Array
+    """The group's intercept, the node's log weight and any ``offset()`` term."""
+    group: Array
+    """The number of the training row."""
+
+
+def _source(data: Any) -> pd.DataFrame | Remote:
+    if not intake.is_dask(data):
+        return intake.as_frame(data).copy(deep=False)  # later sorting must not misalign groups
+    from cdewlr._integrations.dask import DaskTable
+
+    return DaskTable(data)
+
+
+def _settings(**keywords: Any) -> Settings:
+    roles = {f.name: keywords.pop(f.name, None) for f in dataclasses.fields(Roles)}
+    return Settings(Roles(**roles), **keywords)
+
+
+class CDEModel:
+    r"""A conditional density :math:`f(y \mid x) \propto \exp(\theta \cdot h(x, y))`.
+
+    Parameters
+    ----------
+    formula : str
+        A Patsy formula with the response on both sides, whose terms are h.
+    data : table
+        A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
+    subset : array-like, optional
+        A row mask or index labels.
+    support : str, tuple or Discrete
+        ``"range"`` is the observed range, and ``"open"`` the widest interval that suits the
+        kernel. ``"auto"`` is the former, or the latter with ``s(y)``, a transform, censoring or
+        truncation. Also ``(lower, upper)``, ``"counts"`` or :class:`Discrete`.
+    quadrature : {"auto", "grid", "random"}
+        Self-checking Gauss rules, or the paper's equal weights on ``n_points`` points.
+    n_points : int, optional
+        100 by default for the paper's rules. With ``"auto"``, the fewest nodes to use.
+    rng : int or Generator, optional
+        Seeds ``quadrature="random"``.
+    transform : {"log", "logistic"} or Logistic, optional
+        The response's name in the formula then stands for its transformed value. The support
+        and all results stay on the original scale.
+    freq_weights, sampling_weights : str or array-like, optional
+        Counts of identical rows, or relative weights, which imply a sandwich covariance.
+    event : str or array-like, optional
+        1 where the response was observed, 0 where it is known only to exceed its value.
+    censored : pair, optional
+        Columns (lower, upper) between which the response lies: equal if it is known exactly,
+        infinite for an open end.
+    truncated : pair, optional
+        Numbers or columns (lower, upper) outside which a row would not have been observed.
+    missing : {"drop", "raise"}
+    eval_env : int, dict or patsy.EvalEnvironment
+        Where to find the formula's functions and variables; by default, in the caller.
+
+    Examples
+    --------
+    >>> data = cdewlr.datasets.simulate_model_i(1000, rng=0)
+    >>> results = cdewlr.cde("y ~ y + x:y", data, support=(0, np.inf)).fit()
+    >>> results.params.round(1).to_dict()
+    {'y': -1.0, 'x:y': -4.9}
+    """
+
+    _structure: Structure
+    _sample: Sample | None
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        support: Any = "auto",
+        quadrature: str = "auto",
+        n_points: int | None = None,
+        rng: Seed = None,
+        transform: Any = None,
+        freq_weights: Any = None,
+        sampling_weights: Any = None,
+        event: Any = None,
+        censored: Any = None,
+        truncated: Any = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> None:
+        roles = Roles(freq_weights, sampling_weights, event, censored, truncated)
+        settings = Settings(roles, support, quadrature, n_points, rng, transform, subset, missing)
+        scope = caller_scope(eval_env, 1)
+        with session(n_jobs=1):
+            self._structure, self._sample = structure.from_formula(
+                formula, _source(data), scope, settings
+            )
+
+    @classmethod
+    def from_formula(
+        cls, formula: str, data: Any, subset: Any = None, *, eval_env: Any = 0, **keywords: Any
+    ) -> CDEModel:
+        """Build a model. Takes the class's arguments, and is also ``cdewlr.cde``."""
+        return cls(formula, data, subset, eval_env=caller_scope(eval_env, 1), **keywords)
+
+    @classmethod
+    def from_function(
+        cls,
+        g: Callable[..., Any],
+        data: Any,
+        response: str,
+        start_params: Any,
+        jac: Callable[..., Any] | None = None,
+        *,
+        covariates: Sequence[str] | None = None,
+        param_names: Sequence[str] | None = None,
+        **keywords: Any,
+    ) -> CDEModel:
+        """Build a model whose log density, up to a constant, is any function of its parameters.
+
+        Parameters
+        ----------
+        g : callable
+            ``g(params, x, y)``, where ``x`` is a DataFrame of covariates and ``y`` an array
+            with one value for each of its rows. Returns an array like ``y``.
+        data : table
+        response : str
+        start_params : sequence, dict or Series
+            A dict's or Series' keys name the parameters.
+        jac : callable, optional
+            Like ``g``, returning its derivatives, one column a parameter. By default they are
+            found by central differences.
+        covariates : sequence of str, optional
+            The columns of ``x``; by default all that have no other role.
+        param_names : sequence of str, optional
+        **keywords
+            As for the class, other than ``eval_env``.
+        """
+        start = pd.Series(start_params, dtype=float)
+        named = isinstance(start_params, Mapping | pd.Series)
+        names = param_names or (start.index if named else [f"theta{k}" for k in start.index])
+        if not len(start) or len(set(names)) != len(start) or not np.isfinite(start).all():
+            raise CDEError("start_params must be finite numbers, with one distinct name each.")
+        start.index = pd.Index([str(name) for name in names])
+        with session(n_jobs=1):
+            built = structure.from_function(
+                g, jac, _source(data), response, covariates, start, _settings(**keywords)
+            )
+        return cls._of(*built)
+
+    @classmethod
+    def _of(cls, built: Structure, sample: Sample | None) -> CDEModel:
+        model = cls.__new__(cls)
+        model._structure, model._sample = built, sample
+        return model
+
+    def _rows(self) -> Sample:
+        if self._sample is None:
+            raise DataError(
+                "This needs the training rows, which were removed or not saved. Pass new data, or refit."
+            )
+        return self._sample
+
+    def __repr__(self) -> str:
+        return (
+            f"<CDEModel: {self.formula}, {self.nobs:.0f} observations on {self._structure.support}>"
+        )
+
+    @property
+    def formula(self) -> str:
+        """The formula, as given."""
+        return self._structure.design.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The response's name."""
+        return self._structure.design.response.name
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The kernel's column names, which are the parameters'."""
+        return self._structure.design.names
+
+    @property
+    def endog(self) -> Array:
+        """A copy of the responses that the fit uses."""
+        return self._rows().whole("endog").y.copy()
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows, or the sum of their frequency weights."""
+        return self._structure.census.nobs
+
+    @property
+    def support(self) -> Any:
+        """The support in use, in a form that ``support=`` accepts."""
+        return self._structure.support._argument()
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """Names, where statsmodels' tools look for them."""
+        return SimpleNamespace(
+            param_names=self.exog_names, xnames=self.exog_names, ynames=self.endog_names
+        )
+
+    def _derivative(self, params: ArrayLike, order: int) -> Any:
+        with session():
+            return evaluation.derivative(self._structure, self._rows(), params, order)
+
+    def loglike(self, params: ArrayLike) -> float:
+        """The log-likelihood; minus infinity where the density cannot be normalised."""
+        try:
+            return self._derivative(params, 0)
+        except NormalizationError:
+            return -np.inf
+
+    def score(self, params: ArrayLike) -> Array:
+        """The gradient of :meth:`loglike`."""
+        return self._derivative(params, 1)
+
+    def hessian(self, params: ArrayLike) -> Array:
+        """The Hessian of :meth:`loglike`: for exact responses, minus the sum of Cov(h)."""
+        return self._derivative(params, 2)
+
+    def loglikeobs(self, params: ArrayLike) -> Array:
+        """Each row's weighted share of :meth:`loglike`."""
+        with session():
+            return evaluation.by_row(self._structure, self._rows(), params)[:, 0]
+
+    def score_obs(self, params: ArrayLike) -> Array:
+        """Each row's weighted share of :meth:`score`."""
+        with session():
+            return evaluation.by_row(self._structure, self._rows(), params)[:, 1:]
+
+    def stacked(
+        self, params: ArrayLike | None = None, *, W: float = 1e6, variant: str = "centered"
+    ) -> StackedData:
+        """The weighted logistic regression for one round of ``method="wlr"``.
+
+        Parameters
+        ----------
+        params : array-like, optional
+            The θ at which the offsets are computed; by default the cold start. At the estimate,
+            the GLM returns the estimate, to within O(1/W).
+        W : float
+            The controls' weight.
+        variant : {"centered", "published"}
+            Whether each group's mean h is subtracted from its rows. Only then are the GLM's own
+            standard errors right.
+        """
+        check_choice("variant", variant, ("centered", "published"))
+        check_between("W", W, 0, np.inf)
+        with session():
+            table = evaluation.stacked_table(
+                self._structure, self._rows(), params, W, variant == "centered"
+            )
+        design = pd.DataFrame(table.design, columns=self.exog_names)
+        return StackedData(table.z, design, table.weights, table.offset, table.group)
+
+    def fit(
+        self,
+        method: str = "auto",
+        *,
+        variant: str = "centered",
+        W: float = 1e8,
+        controls: int = 5,
+        start_params: Any = None,
+        tol: float = 1e-6,
+        maxiter: int | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        smoothing: Any = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> CDEResults:
+        """Maximise the likelihood. The model is not changed.
+
+        Parameters
+        ----------
+        method : {"auto", "newton", "wlr", "lcc", "joint"}
+            ``"auto"`` is ``"wlr"`` while its table is small, and otherwise ``"newton"``.
+        variant : {"centered", "published"}
+            ``"published"`` runs ``"wlr"`` or ``"lcc"`` as the paper prints it.
+        W : float
+            The controls' weight in the logistic regression.
+        controls : int
+            For ``"lcc"``, the controls drawn for each case.
+        start_params : array-like or dict, optional
+        tol : float
+            Stop within this many standard errors of the maximum. For the published variant it
+            is the paper's bound on the squared change in θ.
+        maxiter : int, optional
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "bootstrap"}
+        cov_kwds : dict, optional
+            ``groups`` (names or arrays; one or two ways) and ``use_correction`` for clusters;
+            ``maxlags``, ``kernel`` and ``use_correction`` for HAC; ``n_boot`` and ``groups``
+            for the bootstrap.
+        smoothing : float or mapping, optional
+            Fixes smoothing parameters: all of them, or some by term or by the names in
+            :attr:`CDEResults.smoothing`. The others maximise the marginal likelihood.
+        rng : int or Generator, optional
+            Seeds ``"lcc"`` and the bootstrap.
+        n_jobs : int, optional
+            Threads: by default up to 8, and -1 for every core. Results do not depend on it.
+        progress : bool
+            Show a progress bar once the work has taken two seconds.
+        """
+        options = read_options(self.exog_names, method, variant, W, controls, tol, maxiter, rng)
+        return self._fit(
+            Plan(method, options, start_params, cov_type, cov_kwds, smoothing), n_jobs, progress
+        )
+
+    def fit_regularized(
+        self,
+        alpha: Any = 0.0,
+        L1_wt: float = 1.0,
+        *,
+        start_params: Any = None,
+        tol: float = 1e-6,
+        maxiter: int | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> CDEResults:
+        """Minimise ``-llf / nobs + alpha * ((1 - L1_wt) * θ**2 / 2 + L1_wt * abs(θ))``.
+
+        Parameters
+        ----------
+        alpha : float, array-like or dict
+            One weight, one for each coefficient, or weights by name (0 for the rest). As in
+            statsmodels the penalty is on θ as it stands, so standardise the variables.
+        L1_wt : float
+            1 for the lasso, 0 for ridge.
+        start_params, tol, maxiter, cov_type, cov_kwds, rng, n_jobs, progress
+            As for :meth:`fit`.
+        """
+        names = self.exog_names
+        weights = estimation.read_vector(
+            "alpha", [alpha] * len(names) if np.isscalar(alpha) else alpha, names, 0.0
+        )
+        if (weights < 0).any() or not 0 <= L1_wt <= 1:
+            raise CDEError("alpha must not be negative, and L1_wt must be from 0 to 1.")
+        options = read_options(names, "newton", "centered", 1.0, 1, tol, maxiter, rng)
+        shrinkage = (self.nobs * (1 - L1_wt) * weights, self.nobs * L1_wt * weights)
+        return self._fit(
+            Plan("newton", options, start_params, cov_type, cov_kwds, None, shrinkage),
+            n_jobs,
+            progress,
+        )
+
+    def _fit(self, plan: Plan, n_jobs: int | None, progress: bool) -> CDEResults:
+        with session(n_jobs, progress, "Fitting"):
+            return CDEResults(self, estimation.estimate(self._structure, self._rows(), plan))
+
+
+cde = CDEModel.from_formula

@@ -1,0 +1,317 @@
+"""The results of a fit."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.stats.contrast import ContrastResults
+
+from cdewlr._formula import intake
+from cdewlr._formula.sample import Sample
+from cdewlr._inference import diagnostics, estimation, hypotheses, margins, prediction
+from cdewlr._inference.bands import PredictionResults
+from cdewlr._inference.bootstrap import REPLICATES, bootstrap
+from cdewlr._inference.coefficients import chi2_result
+from cdewlr._inference.distribution import ConditionalDistribution
+from cdewlr._inference.fit import Fit
+from cdewlr._inference.prediction import Request, Target
+from cdewlr._numerics.partitions import Local, split
+from cdewlr._numerics.runtime import session
+from cdewlr._reporting.figures import PlottedResults
+from cdewlr._reporting.saving import Saveable
+from cdewlr._reporting.summary import MarginalEffects, fit_summary
+from cdewlr._reporting.tables import Summary
+from cdewlr._typing import Array, Seed
+from cdewlr.exceptions import CDEError, UnsupportedError
+
+
+class CDEResults(Saveable, PlottedResults):
+    """A fitted conditional density, made by :meth:`CDEModel.fit`.
+
+    Methods that take ``exog`` accept any table that the model accepts, or one row as a dict or
+    Series; without it they use the training rows.
+
+    Attributes
+    ----------
+    model : CDEModel
+    """
+
+    _kind = "conditional density"
+
+    def __init__(self, model: Any, fit: Fit) -> None:
+        terms = [column.term for column in fit.structure.design.columns]
+        super().__init__(model, fit.theta, fit.root, terms, fit.course)
+        self._fit = fit
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, on the response's own scale and without any penalty."""
+        return float(self._fit.llf)
+
+    @functools.cached_property
+    def llnull(self) -> float:
+        """The log-likelihood with no covariate effects; NaN if that model has no maximum."""
+        with session():
+            return float(estimation.null_llf(self._fit, self.model._rows()))
+
+    @property
+    def nobs(self) -> float:
+        """The number of rows used, or the sum of their frequency weights."""
+        return self._fit.structure.census.nobs
+
+    @property
+    def df_model(self) -> float:
+        """The number of parameters; under a penalty, the effective number."""
+        return float(self._fit.freedom.sum())
+
+    @property
+    def aliased(self) -> list[str]:
+        """Columns dropped because others already span them within each row."""
+        return list(self._fit.structure.aliased)
+
+    @property
+    def support(self) -> Any:
+        """The support, in a form that ``support=`` accepts."""
+        return self.model.support
+
+    @property
+    def n_nodes(self) -> int:
+        """The number of nodes in the fit's normalising sums."""
+        return self._course.quadrature_nodes
+
+    @property
+    def integration_error(self) -> float:
+        """The estimated relative error of a typical normaliser."""
+        return self._course.integration_error
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance in use."""
+        return self._fit.covariance.kind
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each term's effective degrees of freedom."""
+        return pd.Series(self._fit.freedom).groupby(np.array(self._terms), sort=False).sum()
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """The smoothing parameters, in the form that ``fit(smoothing=)`` accepts."""
+        return pd.Series(self._fit.smoothing, dtype=float)
+
+    @property
+    def bootstrap_params(self) -> pd.DataFrame | None:
+        """Each resample's estimate, if the covariance is a bootstrap's."""
+        draws = self._fit.covariance.draws
+        return None if draws is None else pd.DataFrame(draws, columns=self._names, copy=True)
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The training rows' conditional means."""
+        return self.predict()
+
+    def _target(self, exog: Any, with_response: bool = False) -> Target:
+        if exog is None:
+            return Target.of_training(self.model._rows().whole("This"))
+        return Target.of_new(self._fit, exog, with_response)
+
+    def get_distribution(self, exog: Any = None) -> ConditionalDistribution:
+        """The fitted distribution of each row, before any censoring or truncation."""
+        target = self._target(exog)
+        with session():
+            return ConditionalDistribution(self._fit.law(target.frame), target.complete)
+
+    def predict(
+        self, exog: Any = None, which: str = "mean", *, q: Any = None, y: Any = None
+    ) -> Any:
+        """Predict a feature of each row's distribution.
+
+        Parameters
+        ----------
+        exog : table, optional
+            A row with a missing value gets NaN. A Dask DataFrame gives a lazy result.
+        which : str
+            "mean", "median", "mode", "var" or "std"; "quantile" at ``q``; or "pdf", "logpdf",
+            "pmf", "logpmf", "cdf", "sf" or "hazard" at ``y``.
+        q : float or list, optional
+        y : float, list or Series, optional
+            A list is a grid for every row, and a Series on the rows' index is one value a row.
+            By default, the data's own response.
+
+        Returns
+        -------
+        Series, or DataFrame with one column for each entry of a list
+        """
+        request, sample = Request.read(which, q, y), self.model._sample
+        if exog is None and sample is not None and not sample.local:
+            exog = sample.source.frame
+        if not intake.is_dask(exog):
+            return prediction.predict(
+                self._fit, self._target(exog, request.points is None), request
+            )
+        from cdewlr._integrations.dask import DaskTable
+
+        design = self._fit.structure.design
+        names = [*design.kinds, *(design.response.columns if request.points is None else ())]
+        task = functools.partial(
+            prediction.predict_new, self._fit, dataclasses.replace(request, own=None)
+        )
+        return DaskTable(exog).lazily(task, list(dict.fromkeys(names)))
+
+    def get_prediction(
+        self, exog: Any = None, which: str = "mean", *, q: Any = None, y: Any = None
+    ) -> PredictionResults:
+        """:meth:`predict` with standard errors, intervals and simultaneous bands."""
+        request = Request.read(which, q, y)
+        return PredictionResults(self._fit, self._target(exog, request.points is None), request)
+
+    def get_margeff(
+        self,
+        which: str = "mean",
+        q: Any = None,
+        *,
+        variables: Sequence[str] | None = None,
+        dummy: bool = False,
+    ) -> MarginalEffects:
+        """The effect of each original covariate, averaged over the training rows.
+
+        A numeric covariate gets its slope, and a categorical one a contrast of each level with
+        the reference level.
+
+        Parameters
+        ----------
+        which : {"mean", "std", "var", "median", "quantile"}
+        q : float or list, optional
+        variables : list of str, optional
+            By default, all covariates.
+        dummy : bool
+            Give a numeric 0/1 covariate the contrast of 1 with 0.
+        """
+        with session():
+            return MarginalEffects(
+                margins.average_effects(self._fit, self.model._rows(), which, q, variables, dummy)
+            )
+
+    def get_residuals(
+        self, exog: Any = None, kind: str = "quantile", *, rng: Seed = 0
+    ) -> pd.Series:
+        """Residuals of the complete rows, which allow for censoring and truncation.
+
+        Parameters
+        ----------
+        exog : table, optional
+        kind : {"quantile", "pit"}
+            Standard normal or uniform, if the model is right.
+        rng : int or Generator
+            Seeds the draws for discrete and censored responses.
+        """
+        part = diagnostics.rows_to_judge(self._fit, self.model, exog)
+        return pd.Series(diagnostics.residuals(self._fit, part, kind, rng), part.index, name=kind)
+
+    @property
+    def resid_pit(self) -> pd.Series:
+        """The training rows' probability integral transforms."""
+        return self.get_residuals(kind="pit")
+
+    @property
+    def resid_quantile(self) -> pd.Series:
+        """The training rows' quantile residuals."""
+        return self.get_residuals()
+
+    def evaluate(self, exog: Any = None, confidence: float = 0.95) -> pd.Series:
+        """Mean scores over the complete rows.
+
+        Returns
+        -------
+        Series
+            ``log_score`` (minus the log-likelihood) and ``crps``, both better when lower; and
+            the ``coverage`` and ``width`` of the equal-tailed interval. With censoring or
+            truncation, only ``log_score``.
+        """
+        with session():
+            if exog is None:
+                return diagnostics.mean_scores(self._fit, self.model._rows().pieces(), confidence)
+            part = diagnostics.observed(self._fit, exog)
+            return diagnostics.mean_scores(
+                self._fit, Local.of([part[r] for r in split(len(part))]), confidence
+            )
+
+    def bootstrap(
+        self,
+        n_boot: int = REPLICATES,
+        groups: Any = None,
+        *,
+        rng: Seed = None,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> CDEResults:
+        """New results with the covariance of ``n_boot`` refits to resampled rows or ``groups``.
+
+        The support, knots and smoothing parameters stay as fitted.
+        """
+        if self.method == "lcc":
+            raise UnsupportedError('To keep the subsampling noise, use fit(cov_type="bootstrap").')
+        with session(n_jobs, progress):
+            found = bootstrap(self._fit, self.model._rows(), n_boot, groups, rng)
+        return CDEResults(self.model, dataclasses.replace(self._fit, covariance=found))
+
+    def compare_lr_test(self, restricted: CDEResults) -> tuple[float, float, float]:
+        """The likelihood-ratio test against a nested fit: (statistic, p-value, df)."""
+        if not isinstance(restricted, CDEResults):
+            raise CDEError(f"restricted must be CDEResults, not {type(restricted).__name__}.")
+        return hypotheses.likelihood_ratio(self._fit, restricted._fit)
+
+    def test_covariates(self) -> ContrastResults:
+        """Test that no covariate matters, using this fit's covariance."""
+        return chi2_result(*hypotheses.no_covariates(self._fit))
+
+    def _test_columns(self, chosen: Array) -> tuple[float, float]:
+        if any(column.penalty for column in np.array(self._fit.structure.design.columns)[chosen]):
+            return hypotheses.smooth_test(self._fit, chosen)
+        return super()._test_columns(chosen)
+
+    def smooth_terms(self) -> pd.DataFrame:
+        """One row a smooth term: ``edf``, and an approximate test that the term is absent."""
+        names = list(dict.fromkeys(c.term for c in self._fit.structure.design.columns if c.smooth))
+        with session():
+            tests = [self._test_columns(np.array(self._terms) == name) for name in names]
+        statistic, df = np.reshape(tests, (-1, 2)).T
+        columns = {"edf": self.edf[names].to_numpy(), "ref_df": df, "statistic": statistic}
+        return pd.DataFrame(columns | {"pvalue": stats.chi2.sf(statistic, df)}, names)
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:  # type: ignore[override]
+        """The fit and its coefficients, with ``as_text``, ``as_html``, ``as_latex``, ``as_csv``."""
+        return fit_summary(self, self._fit, self.smooth_terms(), alpha, title)
+
+    def remove_data(self) -> None:
+        """Drop the training rows from these results. The original model keeps its own."""
+        self.llnull  # noqa: B018 (computed while the rows are here)
+        self.model = self.model._of(self._fit.structure, None)
+
+    def _content(self, with_data: bool) -> dict[str, Any]:
+        sample = self.model._sample
+        if with_data and sample is not None and sample.local:
+            return {"fit": self._fit, "rows": sample.whole(""), "llnull": None}
+        return {"fit": self._fit, "rows": None, "llnull": self.llnull}
+
+    @classmethod
+    def _from_content(cls, content: dict[str, Any]) -> CDEResults:
+        from cdewlr.model import CDEModel  # the one import against the flow: results hold a model
+
+        fit, rows, sample = content["fit"], content["rows"], None
+        if rows is not None:
+            census = fit.structure.census
+            kinds = fit.structure.design.kinds
+            sample = Sample(
+                Local.of([rows]), census.roles, kinds, census.rows, census.nobs, census.dropped
+            )
+        results = cls(CDEModel._of(fit.structure, sample), fit)
+        if content["llnull"] is not None:
+            results.__dict__["llnull"] = content["llnull"]
+        return results
