@@ -158,8 +158,6 @@ class IPPResults(Saveable, CoefficientResults):
     ----------
     nobs : float
         The number of presence points.
-    llf : float
-        The sum of log intensities at those points, less the intensity's integral.
     aliased : list of str
         Columns dropped because others span them over the background.
     """
@@ -174,7 +172,12 @@ class IPPResults(Saveable, CoefficientResults):
             model, params, root, ["Intercept", *(c.term for c in model._design.columns)], course
         )
         self._facts, self.df_model = facts, float(len(params))
-        self.nobs, self.llf, self.aliased = facts["nobs"], facts["llf"], list(facts["aliased"])
+        self.nobs, self.aliased = facts["nobs"], list(facts["aliased"])
+
+    @property
+    def llf(self) -> float:
+        """The sum of log intensities at the presence points, less the intensity's integral."""
+        return self._facts["llf"]
 
     @property
     def alpha(self) -> float:

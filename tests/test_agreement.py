@@ -42,6 +42,12 @@ def test_normal_is_ols(method, slope, scale, shift):
     assert_matches_ols(pd.DataFrame({"x": x, "y": y}), method)
 
 
+def test_a_very_narrow_density():
+    rng = np.random.default_rng(0)
+    x = rng.random(100)
+    assert_matches_ols(pd.DataFrame({"x": x, "y": 8000 * x + rng.normal(size=100)}), "newton")
+
+
 @given(st.integers(0, 10**6), st.floats(-8, 8), st.floats(-1e3, 1e3), st.integers(15, 200))
 def test_normal_is_ols_in_any_units(seed, log_scale, shift, n):
     rng = np.random.default_rng(seed)

@@ -131,6 +131,9 @@ def estimate(structure: Structure, sample: Sample, plan: Plan) -> Fit:
             plan.method, structure.likelihood(sample), phi, plan.options, penalty, blocked
         )
         structure, solution = _rescale_differences(structure, sample, solution, plan.options)
+        if structure.kernel.linear:
+            exact = solution.likelihood.with_curvature(solution.phi, solution.at)
+            solution = dataclasses.replace(solution, at=exact)
         root = information_root(solution, plan.options)
     except NoMaximumError as error:
         if structure.fixed is None:

@@ -95,7 +95,7 @@ def _continuous(law: Law, table: PanelTable, confidence: float) -> tuple[Array, 
         outer = np.clip(np.append(first - 1, last + 1), 0, len(y) - 1)
         a, b = y[inner, both], y[outer, both]
         over, under = logs[inner, both] - level[both], logs[outer, both] - level[both]
-        for _ in range(4):  # false position, from a bracket that is already narrow
+        for _ in range(7):  # false position, from a bracket that is already narrow
             edge = a + (b - a) * np.clip(np.nan_to_num(over / (over - under), nan=0.5), 0, 1)
             value = law.exponent(edge[None], table.index[both])[0] - level[both]
             a, over = np.where(value >= 0, (edge, value), (a, over))

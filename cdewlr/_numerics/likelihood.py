@@ -23,6 +23,7 @@ from cdewlr._numerics.sums import Integrals, Summer
 from cdewlr._typing import Array
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
+_NARROW = 5e4  # in φ; for a normal density, some 700 standard deviations across the data
 
 
 @dataclass(frozen=True)
@@ -151,9 +152,16 @@ class Likelihood:
         return self.shards.total(functools.partial(_evaluate, self.summer(phi), phi))
 
     def with_curvature(self, phi: Array, at: Evaluation) -> Evaluation:
-        """Add the second derivatives of a kernel that is not linear in θ, by differences."""
+        """``at`` with the exact observed information, where one pass gives only a guide to it.
+
+        The product form's E(bb) - E(b)E(b) loses digits for very narrow densities, and a kernel
+        that is not linear in θ has second derivatives, which are found by differences.
+        """
         if self.kernel.linear:
-            return at
+            if self.coordinates.tensor is None or np.abs(phi).max(initial=0) < _NARROW:
+                return at
+            centred = dataclasses.replace(self.coordinates, tensor=None)
+            return dataclasses.replace(self, coordinates=centred).evaluate(phi)
         diagonal = np.sqrt(np.diag(at.complete))
         values, vectors = np.linalg.eigh(at.complete / np.outer(diagonal, diagonal))
         if not values[0] > 1e-14:

@@ -24,12 +24,18 @@ _INTEGRAL = legendre.legint(_TO_LEGENDRE, lbnd=-1) / 2
 _TO_POWERS = np.array(
     [np.pad(legendre.leg2poly(np.eye(k + 1)[k]), (0, ORDER - k)) for k in range(ORDER + 1)]
 ).T
+_MEAN = np.array([2 * legendre.legdiv(column, [1, 1])[0] for column in _INTEGRAL.T]).T
 _CELLS = 16
+_SLIVER = 1e-8  # so near a panel's end, its map is linear and must be taken from that end
+
+
+def _mean_weights(u: Array) -> Array:
+    return legendre.legvander(2 * u - 1, ORDER - 1) @ _MEAN
 
 
 def _partial_weights(u: Array) -> Array:
-    """Weights on a panel's nodes for the integral from its start to each ``u``."""
-    return legendre.legvander(2 * u - 1, ORDER) @ _INTEGRAL
+    """Weights on a panel's nodes for the integral from its start to each ``u``, however small."""
+    return u[:, None] * _mean_weights(u)
 
 
 _AT_CELLS = _partial_weights(np.linspace(0, 1, _CELLS + 1))
@@ -85,7 +91,11 @@ def _invert(values: Array, target: Array) -> Array:
         if 2 * len(going) < len(s):
             pair, s, low, high = pair[going], s[going], low[going], high[going]
             coefficients = coefficients[:, going]
-    return (root + 1) / 2
+    u = (root + 1) / 2
+    if (near := np.flatnonzero(u < 1e-5)).size:  # regain the relative accuracy that s = 2u - 1 lost
+        mean = (_mean_weights(u[near]).T * values[:, near]).sum(axis=0)
+        u[near] = np.clip(np.nan_to_num(target[near] / mean), 0, 2e-5)
+    return u
 
 
 @dataclass(frozen=True)
@@ -130,9 +140,14 @@ class PanelTable:
     def _cut(self, column: Array, y: Array, side: int) -> tuple[Array, Array, Array]:
         panel = _search(self.b, column, y)
         a, b, values = self._panel(panel, column, side)
-        u = np.nan_to_num(self.axis.locate(a, b, np.clip(y, a, b)))
-        u = 1 - u if side else u
-        return panel, values, _partial_weights(u).T * (u > 0)
+        y = np.clip(y, a, b)
+        u = np.abs(side - self.axis.locate(a, b, y))
+        sliver = (b - y if side else y - a) / self.axis.place(a, b, float(side))[1]
+        return (
+            panel,
+            values,
+            _partial_weights(np.nan_to_num(np.where(sliver < _SLIVER, sliver, u))).T,
+        )
 
     def tail(self, column: Array, y: Array, side: int) -> Array:
         panel, values, weights = self._cut(column, y, side)
@@ -144,7 +159,8 @@ class PanelTable:
         step = _search(cumulative[1:], column, target)
         a, b, values = self._panel(len(self.mass) - 1 - step if side else step, column, side)
         u = _invert(np.ascontiguousarray(values), target - cumulative[step, column])
-        return self.axis.place(a, b, 1 - u if side else u)[0]
+        y, slope = self.axis.place(a, b, 1 - u if side else u)
+        return np.where(u < _SLIVER, b - u * slope if side else a + u * slope, y)
 
     def part(self, y: Array, side: int) -> Array:
         """Weights like ``p`` that integrate over one side of each row's own ``y``."""

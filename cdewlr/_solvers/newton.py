@@ -28,6 +28,7 @@ _MAXITER = 300
 _PILOT_ROWS = 4_000
 _ROUGH = 1e-5  # the panel error that is tolerated on the way to the maximum
 _UNCHECKED_STEPS = 6
+_SHARPEST = 5e7  # for a normal density, about 20,000 standard deviations across the data
 
 
 class _Collapse(NoMaximumError):
@@ -42,6 +43,13 @@ def no_maximum(options: Options, likelihood: Likelihood, direction: Array) -> No
         f"The likelihood has no finite maximum: it keeps rising along {listing(names)}. The "
         "covariates predict the response exactly, or some group's responses are all equal, all "
         "censored or all at one end of the support. Drop or merge those terms."
+    )
+
+
+def _collapse(options: Options, likelihood: Likelihood, phi: Array) -> _Collapse:
+    return _Collapse(
+        f"{no_maximum(options, likelihood, phi)} If instead the noise is real but thousands of "
+        "times smaller than the response's range or level, subtract the trend or level first."
     )
 
 
@@ -94,10 +102,7 @@ def _check_nodes(
         return likelihood, 0.0
     nodes, report = refine(likelihood, phi, 0.0 if final else _ROUGH)
     if report.panel_errors(likelihood.nobs).sum() > 1e-3 and not final:
-        raise _Collapse(
-            f"{no_maximum(options, likelihood, phi)} If instead the noise is real but thousands "
-            "of times smaller than the response's range or level, subtract the trend or level."
-        )
+        raise _collapse(options, likelihood, phi)
     if final:
         nodes = extend(nodes, report, fitting=True)
     return likelihood.on(nodes), report.error(likelihood.nobs)
@@ -151,6 +156,8 @@ def _climb(
         if watch.record(distance, curvatures, likelihood.nobs):
             raise no_maximum(options, likelihood, taken)
         phi, at = found
+        if likelihood.kernel.linear and np.abs(phi).max() > _SHARPEST:
+            raise _collapse(options, likelihood, phi)
     failure = None
     if arrived:  # the last step is too small to change the information, so it is free
         phi, at = phi + step, dataclasses.replace(at, llf=at.llf + at.score @ step / 2)
