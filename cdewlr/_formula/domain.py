@@ -12,10 +12,12 @@ from cdewlr._checks import check_count, listing
 from cdewlr._formula.design import Design
 from cdewlr._formula.function import FunctionDesign
 from cdewlr._formula.sample import Part, Sample
+from cdewlr._formula.smooth import Spread
 from cdewlr._numerics import supports
 from cdewlr._numerics.axis import build_axis
 from cdewlr._numerics.nodes import MAX_NODES, Mesh, Nodes, Points, first_mesh
 from cdewlr._numerics.supports import Counts, Discrete, Interval, Support
+from cdewlr._numerics.ties import Ties
 from cdewlr._numerics.transforms import Log, Logistic, Transform
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, DataError, SizeError, SupportError, UnsupportedError
@@ -219,6 +221,15 @@ class Domain:
         while at_least is not None and len(mesh.y) < at_least:
             mesh = mesh.split(np.ones(mesh.panels, dtype=bool))
         return mesh
+
+    def ties(self, support: Support) -> Ties | None:
+        """What tied responses stand for, if the kernel has a smooth that could chase them."""
+        if not (self.design.open_tails and isinstance(support, Interval)):
+            return None
+        spread = Spread.of(self.sample.variable(_response))
+        if not (spread.step or spread.atoms.size):
+            return None
+        return Ties(spread.step, spread.atoms, spread.atom_width, support.lower, support.upper)
 
     def across_data(self, nodes: Nodes) -> Array:
         """The nodes on which columns are compared: those among the data and the knots."""

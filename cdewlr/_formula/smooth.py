@@ -8,7 +8,9 @@ spline's roughness is the sum of their squared coefficients.
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -18,12 +20,11 @@ from cdewlr._numerics.summaries import Variable
 from cdewlr._typing import Array
 from cdewlr.exceptions import FormulaError
 
-P = dict(
-    margin=0.2, fade_y=0.15, fade_x=0.3, ky=16, kx=10, mixy=0.5, mixx=0.5, py=3.0, px=2.0, tail=2.0
-)
-
 LINEAR, QUADRATIC, WIGGLY = 0, 1, 2
 LEVELS = np.linspace(0, 1, 21)
+_RESPONSE_SIZE, _COVARIATE_SIZE = 16, 10
+_MARGIN = 0.15  # the response's knots reach this far past its data, in units of their range
+_COVARIATE_FADE = 0.2
 
 
 @dataclass(frozen=True)
@@ -84,34 +85,56 @@ class Smooth:
     def log_base(self, v: Array) -> Array:
         """The warp's Jacobian, and beyond the knots a tail that falls for ever."""
         ends = self.breaks[[0, -1]]
-        lengths = P["fade_y"] * self.unit / np.exp(self.warp.log_slope(ends))
+        lengths = -self.knots[0] * self.unit / np.exp(self.warp.log_slope(ends))
         beyond = np.maximum(np.maximum((ends[0] - v) / lengths[0], (v - ends[1]) / lengths[1]), 0)
-        tail = P["tail"] * np.arcsinh(beyond) ** 2 if np.isfinite(self.fade) else (beyond / 2) ** 4
+        tail = 2 * np.arcsinh(beyond) ** 2 if np.isfinite(self.fade) else (beyond / 2) ** 4
         return self.warp.log_slope(v) - tail
 
 
 @dataclass(frozen=True)
 class Spread:
-    """Where a variable's values lie: quantiles at ``LEVELS``, and the values if they are few."""
+    """Where a variable's values lie.
+
+    ``quantiles`` are at ``LEVELS``. ``count`` is the number of distinct values, if they are
+    few, and ``step`` their rounding step, if they are often tied.
+    """
 
     quantiles: Array
-    distinct: Array | None
+    count: float
+    step: float
 
     @classmethod
     def of(cls, variable: Variable) -> Spread:
-        return cls(variable.quantiles(LEVELS), variable.distinct(500))
+        quantiles, values = variable.quantiles(LEVELS), variable.distinct(500)
+        if values is None:
+            return cls(quantiles, np.inf, 0.0)
+        tied = 1 < len(values) < 0.7 * variable.count
+        # Sparse data skip steps, so the rounding step is among the smaller gaps.
+        return cls(quantiles, len(values), float(np.quantile(np.diff(values), 0.25)) if tied else 0)
+
+    @property
+    def atoms(self) -> Array:
+        """Values that a twentieth of the rows or more share."""
+        return np.unique(self.quantiles[1:][np.diff(self.quantiles) == 0])
+
+    @property
+    def atom_width(self) -> float:
+        """The rounding step, or else a fraction of the gap between neighbouring quantiles."""
+        return max(self.step, float(np.median(np.diff(np.unique(self.quantiles)))) / 2)
 
 
-def _place_knots(u: Array, spans: int, distinct: Array | None, gap: int, mix: float) -> Array:
-    """Knots midway between even spacing and quantiles, at least ``gap`` distinct values apart.
+def _place_knots(
+    u: Array, spans: int, mix: float, value: Callable[[float], Any], apart: float
+) -> Array:
+    """Knots from even spacing (``mix`` 0) to quantiles (1), whose values are well ``apart``.
 
-    With fewer values than that to a span, a spline could rise at each tie and fall between.
+    With knots as close as rounded values are, a spline could rise at each and fall between.
     """
-    knots = np.interp(np.linspace(0, 1, spans + 1), (1 - mix) * u + mix * LEVELS, u)
-    step = 0.0 if distinct is None else gap * np.median(np.diff(distinct))
+    levels = (1 - mix) * u + mix * LEVELS
     kept = [0.0]
-    for knot in knots[1:-1]:
-        if min(knot - kept[-1], 1 - knot) > max(step * (1 - 1e-6), 0.02 / spans):
+    for knot in np.interp(np.arange(1, spans) / spans, levels, u):
+        room = min(value(knot) - value(kept[-1]), value(1.0) - value(knot))
+        if room > apart * (1 - 1e-6) and min(knot - kept[-1], 1 - knot) > 0.02 / spans:
             kept.append(knot)
     return np.array([*kept, 1.0])
 
@@ -119,35 +142,40 @@ def _place_knots(u: Array, spans: int, distinct: Array | None, gap: int, mix: fl
 def learn_smooth(name: str, spread: Spread, k: int | None, warp: Warp, role: str) -> Smooth:
     """``role`` is "covariate", "response", or "shared" if other terms use the response too."""
     order = 2 if role == "covariate" else 3
-    if spread.distinct is not None and len(spread.distinct) <= order:
+    if spread.count <= order:
         cure = "Enter it as a factor." if order == 2 else "Use support=cdewlr.Discrete(...)."
-        raise FormulaError(f"{name} has only {len(spread.distinct)} distinct values. {cure}")
+        raise FormulaError(f"{name} has only {spread.count} distinct values. {cure}")
     origin, top = warp(spread.quantiles[[0, -1]])
     u = (warp(spread.quantiles) - origin) / (top - origin)
-    distinct = (
-        None if spread.distinct is None else (warp(spread.distinct) - origin) / (top - origin)
-    )
+
+    def value(knot: float) -> Any:
+        return warp.inverse(origin + knot * (top - origin))
+
     if role == "covariate":
-        knots = _place_knots(u, (k or P["kx"]) - 3, distinct, 1, P["mixx"])
-        fade, power = P["fade_x"], P["px"]
+        knots = _place_knots(u, (k or _COVARIATE_SIZE) - 3, 0.8, value, spread.step)
+        fade = _COVARIATE_FADE
     else:
-        knots = _place_knots(u, max((k or P["ky"]) - 5, 1), distinct, 2, P["mixy"])
-        knots = np.concatenate([[-P["margin"]], knots, [1 + P["margin"]]])
-        fade, power = (P["fade_y"] if role == "response" else np.inf), P["py"]
-    coefficients = _basis(knots, np.interp((np.arange(200) + 0.5) / 200, LEVELS, u), order, power)
+        apart = max(2 * spread.step, spread.atom_width if spread.atoms.size else 0)
+        # On a logarithmic scale, the margin reaches at most about twice as far as the data.
+        margin = _MARGIN if np.isinf(warp.scale) else min(_MARGIN, 0.7 / (top - origin))
+        knots = _place_knots(u, max((k or _RESPONSE_SIZE) - 5, 1), 0.5, value, apart)
+        knots = np.concatenate([[-margin], knots, [1 + margin]])
+        fade = margin if role == "response" else np.inf
+    coefficients = _basis(knots, np.interp((np.arange(200) + 0.5) / 200, LEVELS, u), order)
     kinds = np.full(coefficients.shape[1], WIGGLY)
     kinds[: order - 1] = np.arange(order - 1)
-    return Smooth(warp, float(origin), float(top - origin), knots, coefficients, kinds, fade)
+    return Smooth(warp, float(origin), float(top - origin), knots, coefficients, kinds, float(fade))
 
 
-def _basis(knots: Array, typical: Array, order: int, power: float) -> Array:
+def _basis(knots: Array, typical: Array, order: int) -> Array:
     """B-spline coefficients of the columns, centred and made orthogonal over ``typical``."""
     padded = np.pad(knots, 3, mode="edge")
     splines = BSpline(padded, np.eye(len(knots) + 2), 3)
     widths = np.diff(knots)
     points = (knots[:-1] + widths * (0.5 + np.array([[-1], [1]]) / np.sqrt(12))).ravel()
-    # Roughness costs less where knots are close, which is where the data are.
-    rough = splines(points, nu=order) * np.sqrt(np.tile(widths ** (1 + power), 2))[:, None]
+    # Each span counts as if it had unit width, as in a P-spline. Roughness then costs less
+    # where the knots are close, which is where the data are.
+    rough = splines(points, nu=order) * np.sqrt(np.tile(widths ** (2 * order), 2))[:, None]
     _, values, vectors = np.linalg.svd(rough)
     rank = len(knots) + 2 - order
     wiggly = (vectors[:rank].T / values[:rank])[:, ::-1]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -29,6 +28,7 @@ from cdewlr._numerics.likelihood import Batch, Likelihood
 from cdewlr._numerics.nodes import Nodes, Points
 from cdewlr._numerics.runtime import blocks
 from cdewlr._numerics.supports import Counts, Discrete, Support
+from cdewlr._numerics.ties import Ties
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import DataError, FormulaError, FormulaWarning, UnsupportedError
 
@@ -72,6 +72,7 @@ class Structure:
     coordinates: Coordinates
     aliased: tuple[str, ...]
     census: Census
+    ties: Ties | None
 
     @functools.cached_property
     def kernel(self) -> Kernel:
@@ -89,6 +90,7 @@ class Structure:
             sample.pieces().map(functools.partial(batch, self.design)),
             sample.rows,
             sample.nobs,
+            self.ties,
         )
 
 
@@ -190,9 +192,8 @@ def _assemble(
     fingerprint = sample.pieces().total(_fingerprint) % 2**64
     census = Census(sample.roles, sample.rows, sample.nobs, sample.dropped, censored, fingerprint)
     center = float(where.quantiles[2])
-    return Structure(
-        design, support, center, nodes, points, settings.quadrature, coordinates, aliased, census
-    ), sample
+    fields = (nodes, points, settings.quadrature, coordinates, aliased, census, where.ties(support))
+    return Structure(design, support, center, *fields), sample
 
 
 def _observe(sample: Sample, draft: parser.Draft) -> tuple[Sample, Expression]:
@@ -300,7 +301,3 @@ def find_coordinates(design: Design, sample: Sample, y: Array) -> tuple[Array, C
             "No term varies with the response on this support, so none can be fitted."
         )
     return keep, coordinates
-
-
-def with_steps(structure: Structure, steps: Array) -> Structure:
-    return dataclasses.replace(structure, design=dataclasses.replace(structure.design, steps=steps))  # type: ignore[call-arg]

@@ -18,7 +18,6 @@ from cdewlr._typing import Array
 
 Values = Callable[[Part], Array]
 _DEGREE = 4
-Q = dict(sym=(0.25, 0.5, 1), cost=1.0, xcost=1.0)
 
 
 def _candidates(spread: Spread, two_sided: bool) -> list[Warp]:
@@ -28,10 +27,13 @@ def _candidates(spread: Spread, two_sided: bool) -> list[Warp]:
     found = [Warp()]
     for end, other in ((low, high), (high, low)):
         reach = (middle if middle != end else other / 10 + 0.9 * end) - end
-        found += [Warp(end - f * reach, abs(f * reach) / 2) for f in (0.03, 0.1, 0.3, 1, 3)]
+        # A logarithm that magnifies ties at one end would seem to fit ever better.
+        least = spread.atom_width if end in spread.atoms else spread.step
+        shifts = [f * reach for f in (0.03, 0.1, 0.3, 1, 3) if abs(f * reach) >= least]
+        found += [Warp(end - shift, abs(shift) / 2) for shift in shifts]
     width = q[3 * len(q) // 4] - q[len(q) // 4]
     if two_sided and width > 0:
-        found += [Warp(middle, f * width) for f in Q["sym"]]
+        found += [Warp(middle, f * width) for f in (0.25, 0.5, 1) if f * width >= spread.step]
     return found
 
 
@@ -74,7 +76,7 @@ def response_warp(sample: Sample, spread: Spread, response: Values, covariates: 
     squares = _residual(cross, np.arange(2 * count, len(cross)), np.arange(count))
     units = np.array([warp(spread.quantiles).std() for warp in warps])
     fit = cross[count : 2 * count, 2 * count] - n * np.log(units * np.sqrt(squares))
-    fit[1:] -= Q["cost"] * np.log(n)
+    fit[1:] -= np.log(n)
     return warps[int(np.argmax(fit))]
 
 
@@ -100,7 +102,7 @@ def covariate_warp(sample: Sample, spread: Spread, covariate: Values, target: Va
         return float(n * np.log(_residual(cross, x, 0)) + degree * np.log(n))
 
     plain, warped = (min(bic(2 + i * _DEGREE, k + 1) for k in range(_DEGREE)) for i in (0, 1))
-    return warps[int(warped < plain + Q["xcost"])]
+    return warps[int(warped < plain + 1)]
 
 
 def scaled_response(warp: Warp, spread: Spread, response: Values) -> Values:

@@ -115,60 +115,60 @@ def _shrink(structure: Structure, ridge: Array, lasso: Array) -> tuple[Structure
     return dataclasses.replace(structure, coordinates=coordinates), penalty
 
 
+def _solve(
+    structure: Structure, sample: Sample, plan: Plan, penalty: Penalty | Smoothing | None
+) -> tuple[Structure, Solution, Array]:
+    """The solution with its exact information, and a root of that information's inverse."""
+    start, options = structure.coordinates.flat, plan.options
+    if plan.start_params is not None:
+        start = read_vector("start_params", plan.start_params, structure.design.names)
+    phi, likelihood = structure.coordinates.from_theta(start), structure.likelihood(sample)
+    blocked = obstacle(structure, sample, plan.shrinkage is not None)
+    try:
+        solution = dispatch.solve(plan.method, likelihood, phi, options, penalty, blocked)
+        structure, solution = _rescale_differences(structure, sample, solution, options)
+        if structure.kernel.linear:
+            exact = solution.likelihood.with_curvature(solution.phi, solution.at)
+            solution = dataclasses.replace(solution, at=exact)
+        return structure, solution, information_root(solution, options)
+    except NoMaximumError as error:
+        hint = "" if structure.fixed is None else ' Or try quadrature="auto", for finer nodes.'
+        raise NoMaximumError(f"{error}{hint}") from None
+
+
 def estimate(structure: Structure, sample: Sample, plan: Plan) -> Fit:
     kind, keywords = covariance.read_request(plan.cov_type, plan.cov_kwds, sample)
     search = smoothing_search(structure, plan.smoothing)
     penalty: Penalty | Smoothing | None = search
     if plan.shrinkage is not None:
         structure, penalty = _shrink(structure, *plan.shrinkage)
-    start = structure.coordinates.flat
-    if plan.start_params is not None:
-        start = read_vector("start_params", plan.start_params, structure.design.names)
-    blocked = obstacle(structure, sample, plan.shrinkage is not None)
-    phi = structure.coordinates.from_theta(start)
-    try:
-        solution = dispatch.solve(
-            plan.method, structure.likelihood(sample), phi, plan.options, penalty, blocked
-        )
-        structure, solution = _rescale_differences(structure, sample, solution, plan.options)
-        if structure.kernel.linear:
-            exact = solution.likelihood.with_curvature(solution.phi, solution.at)
-            solution = dataclasses.replace(solution, at=exact)
-        root = information_root(solution, plan.options)
-    except NoMaximumError as error:
-        if structure.fixed is None:
-            raise
-        raise NoMaximumError(
-            f'{error} Or the nodes are too coarse: try quadrature="auto".'
-        ) from None
-
-    ridge = solution.penalty.ridge
-    freedom = (
-        np.ones(len(phi))
-        if ridge is None
-        else ((root @ root.T) * solution.at.information).sum(axis=1)
-    )
-    freedom *= root.any(axis=1)
-    summer = solution.likelihood.summer(solution.phi)
-    found = covariance.estimate(
-        kind, keywords, structure, sample, summer, root, ridge, freedom.sum()
-    )
+    structure, solution, root = _solve(structure, sample, plan, penalty)
+    likelihood, phi, at = solution.likelihood, solution.phi, solution.at
+    ridge, freedom = solution.penalty.ridge, root.any(axis=1) * 1.0
+    if ridge is not None:
+        freedom = ((root @ root.T) * at.information).sum(axis=1)
+    summer, df = likelihood.summer(phi), freedom.sum()
+    found = covariance.estimate(kind, keywords, structure, sample, summer, root, ridge, df)
     nodes, error = _vouch_for_integrals(structure, solution)
-    strengths = (
-        {}
-        if search is None
-        else dict(zip(_components(structure), search.strength.tolist(), strict=True))
-    )
+    strengths = [] if search is None else search.strength.tolist()
     fit = Fit(
-        structure, solution.phi, solution.at.llf, solution.at.information, found, nodes,
-        course(solution, plan.options, error), freedom, ridge, solution.penalty.lasso, strengths,
-    )  # fmt: skip
+        structure=structure,
+        phi=phi,
+        llf=likelihood.as_recorded(phi, at),
+        information=at.information,
+        covariance=found,
+        nodes=nodes,
+        course=course(solution, plan.options, error),
+        freedom=freedom,
+        ridge=ridge,
+        lasso=solution.penalty.lasso,
+        smoothing=dict(zip(_components(structure), strengths, strict=True)),
+    )
     if kind == "bootstrap":
         count = keywords.get("n_boot", REPLICATES)
         found = bootstrap(fit, sample, count, keywords.get("groups"), plan.options.rng)
-    return dataclasses.replace(
-        fit, covariance=dataclasses.replace(found, root=with_noise(found.root, solution))
-    )
+    found = dataclasses.replace(found, root=with_noise(found.root, solution))
+    return dataclasses.replace(fit, covariance=found)
 
 
 def course(solution: Solution, options: Options, integration_error: float) -> Course:
@@ -282,4 +282,4 @@ def null_llf(fit: Fit, sample: Sample) -> float:
         solution = newton.solve(likelihood, start, Options(structure.design.names), penalty)
     except CDEError:
         return np.nan
-    return np.nan if solution.failure else solution.at.llf
+    return np.nan if solution.failure else likelihood.as_recorded(solution.phi, solution.at)

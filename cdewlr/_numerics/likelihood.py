@@ -20,6 +20,7 @@ from cdewlr._numerics.nodes import Nodes
 from cdewlr._numerics.partitions import PARTITION_ROWS, Local, Partitions
 from cdewlr._numerics.runtime import blocks
 from cdewlr._numerics.sums import Integrals, Summer
+from cdewlr._numerics.ties import Ties
 from cdewlr._typing import Array
 
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -119,6 +120,7 @@ class Likelihood:
     shards: Partitions[Shard]
     rows: int
     nobs: float
+    ties: Ties | None = None
 
     @classmethod
     def build(
@@ -129,17 +131,31 @@ class Likelihood:
         batches: Partitions[Batch],
         rows: int,
         nobs: float,
+        ties: Ties | None = None,
     ) -> Likelihood:
         width = kernel.size if coordinates.tensor is None else len(coordinates.tensor.white_a)
         nbytes = 8 * rows * (width + 2)
-        shards = batches.map(functools.partial(_prepare, kernel, coordinates)).keep(nbytes)
-        return cls(kernel, coordinates, nodes, batches, _pool(shards), rows, nobs)
+        shards = batches.map(functools.partial(_prepare, kernel, coordinates, ties)).keep(nbytes)
+        return cls(kernel, coordinates, nodes, batches, _pool(shards), rows, nobs, ties)
 
     def on(self, nodes: Nodes) -> Likelihood:
         return dataclasses.replace(self, nodes=nodes)
 
     def over(self, batches: Partitions[Batch], rows: int, nobs: float) -> Likelihood:
-        return Likelihood.build(self.kernel, self.coordinates, self.nodes, batches, rows, nobs)
+        return Likelihood.build(
+            self.kernel, self.coordinates, self.nodes, batches, rows, nobs, self.ties
+        )
+
+    def as_recorded(self, phi: Array, at: Evaluation) -> float:
+        """The log-likelihood of the responses themselves, where ``at`` averages over ties."""
+        if self.ties is None:
+            return at.llf
+
+        def exact_part(ties: Ties | None, batch: Batch) -> float:
+            shard = _prepare(self.kernel, self.coordinates, ties, batch)
+            return float(shard.constant + shard.statistic @ phi)
+
+        return at.llf + self.batches.total(lambda b: exact_part(None, b) - exact_part(self.ties, b))
 
     def theta(self, phi: Array) -> Array:
         return self.coordinates.scale @ phi
@@ -207,13 +223,17 @@ def _observed(kernel: Kernel, theta: Array, scale: Array, exact: Batch) -> tuple
     return kernel.exponent(theta, exact.rows, y)[0] @ exact.weight, scale.T @ gradient
 
 
-def _prepare(kernel: Kernel, coordinates: Coordinates, batch: Batch) -> Shard:
+def _prepare(kernel: Kernel, coordinates: Coordinates, ties: Ties | None, batch: Batch) -> Shard:
     exact, zero = batch[batch.exact], np.zeros(coordinates.scale.shape[1])
     normalizers, numerators = _merge(batch.normalizers()), batch.numerators()
     if not exact:
         return Shard(normalizers, numerators, 0.0, zero)
     if not kernel.linear:
         return Shard(normalizers, numerators, 0.0, zero, exact)
+    if ties is not None:
+        y, weights = ties.points(exact.y)
+        rows = exact.rows[np.tile(np.arange(len(exact)), len(y))]
+        exact = Batch(rows, y.ravel(), np.outer(weights, exact.weight).ravel())
     tensor = coordinates.tensor
     if not isinstance(kernel, ProductKernel) or tensor is None:
         observed = _observed(kernel, np.zeros(kernel.size), coordinates.scale, exact)

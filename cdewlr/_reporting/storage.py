@@ -35,7 +35,7 @@ from cdewlr._formula import (
     structure,
 )
 from cdewlr._inference import fit
-from cdewlr._numerics import axis, coordinates, nodes, supports, transforms
+from cdewlr._numerics import axis, coordinates, nodes, supports, ties, transforms
 from cdewlr.exceptions import StorageError
 
 VERSION = 1
@@ -49,7 +49,7 @@ _RECORDS: dict[str, type] = {
         nodes.Mesh, nodes.Points, sample.Part, sample.Roles, smooth.Smooth, smooth.Warp,
         stateful.Cubic, stateful.Shift, stateful.Spline, stateful.TensorProduct,
         structure.Census, structure.Structure, supports.Counts, supports.Discrete,
-        supports.Interval, transforms.Log, transforms.Logistic,
+        supports.Interval, ties.Ties, transforms.Log, transforms.Logistic,
     )
 }  # fmt: skip
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}

@@ -117,7 +117,7 @@ def _climb(
 ) -> Solution:
     smoothing = prior if isinstance(prior, Smoothing) else None
     if smoothing is not None:
-        smoothing.begin(likelihood.nobs)
+        smoothing.begin()
     penalty = prior.penalty() if isinstance(prior, Smoothing) else prior
     maxiter = _MAXITER if options.maxiter is None else options.maxiter
     if not warm:

@@ -12,7 +12,7 @@ from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
 _INNER_UPDATES = 3
-_MAX_UPDATES = 60
+_MAX_UPDATES = 100
 
 
 @dataclass
@@ -28,6 +28,8 @@ class Smoothing:
     fixed: Array
     strength: Array = field(default_factory=lambda: np.empty(0))
     updates: int = 0
+    last_move: Array | float = 0.0
+    pace: Array | float = 1.0
 
     def _sum(self, values: Array) -> Array:
         return np.bincount(self.group + 1, values, len(self.fixed) + 1)[1:]
@@ -38,11 +40,11 @@ class Smoothing:
     def penalty(self) -> Penalty:
         return Penalty(np.diag(self._diagonal()))
 
-    def begin(self, nobs: float) -> None:
-        """Start each group with a few degrees of freedom, unless a pilot fit came first."""
-        self.updates = 0
+    def begin(self) -> None:
+        """Start each penalty at about one row's information, unless a pilot fit came first."""
+        self.updates, self.last_move, self.pace = 0, 0.0, 1.0
         if not self.strength.size:
-            guess = START * self._sum(1 / np.where(self.group < 0, 1, self.unit))
+            guess = self._sum(1 / np.where(self.group < 0, 1, self.unit))
             self.strength = np.where(np.isnan(self.fixed), guess, self.fixed)
 
     def update(self, phi: Array, at: Evaluation) -> bool:
@@ -52,6 +54,9 @@ class Smoothing:
             return True
         self.updates += 1
         start = self.strength
+        # On a flat ridge the strengths can wander while the fit stays put, so a long search
+        # accepts a larger slope, though never one that matters statistically.
+        tolerance = min(0.02 * 1.2 ** max(self.updates - 15, 0), 0.5)
         size = self._sum(np.diag(at.complete) / np.where(self.group < 0, 1, self.unit))
         for inner in range(_INNER_UPDATES):
             diagonal = self._diagonal()
@@ -61,17 +66,20 @@ class Smoothing:
             spent = self._sum(diagonal * best**2) + 1e-300
             ratio = np.clip(freedom / spent, 1e-2, 1e2)
             # freedom - spent is twice the marginal likelihood's slope in log strength.
-            settled = (np.abs(freedom - spent) < 0.02) & (ratio > 0.8)
+            settled = np.abs(freedom - spent) < tolerance + 0.005 * freedom
+            settled &= (ratio > 0.8) | (tolerance > 0.1)
             if inner == 0 and settled[free].all():
                 return True
             proposal = np.clip(self.strength * ratio, start / 20, start * 20)
             proposal = np.minimum(proposal, np.maximum(1e3 * size, start))
             self.strength = np.where(free, proposal, self.fixed)
+        # The information moves with the fit, which can set up a cycle. Slow what turns back.
+        move = np.log(self.strength / start)
+        turned = move * self.last_move < 0
+        self.pace = np.where(turned, self.pace / 2, np.minimum(1.25 * self.pace, 1))
+        self.strength, self.last_move = start * np.exp(self.pace * move), move
         return False
 
     @property
     def exhausted(self) -> bool:
         return self.updates >= _MAX_UPDATES
-
-
-START = 1.0
