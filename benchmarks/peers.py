@@ -66,7 +66,7 @@ def in_r(method):
             script = Path(__file__).with_suffix(".R")
             command = ["Rscript", script, method, *files, real_data.right_side(train)]
             try:
-                limit = 300 if method == "sscden" else 30
+                limit = 20 if method == "shash" else 300
                 done = subprocess.run(command, capture_output=True, timeout=limit, check=True)
             except subprocess.SubprocessError as error:
                 print(f"{method} gave no fit: {type(error).__name__}", file=sys.stderr)

@@ -106,7 +106,7 @@ class IPPModel:
         *,
         variant: str = "centered",
         W: float = 1e8,
-        controls: int = 5,
+        controls: int = 10,
         start_params: Any = None,
         tol: float = 1e-6,
         maxiter: int | None = None,
@@ -184,7 +184,7 @@ class IPPResults(Saveable, CoefficientResults):
         """The log intensity where h is zero: ``params["Intercept"]``."""
         return float(self._theta[0])
 
-    def predict(self, exog: Any = None, which: str = "intensity") -> pd.Series:  # type: ignore[override]
+    def predict(self, exog: Any = None, which: str = "intensity") -> pd.Series:
         """Points per unit area, or with ``which="density"`` the same scaled to integrate to 1.
 
         Without ``exog``, at the background points.
@@ -203,7 +203,7 @@ class IPPResults(Saveable, CoefficientResults):
         intensity = np.exp(self.alpha + self._theta[1:] @ h[:-1] + h[-1])
         return pd.Series(intensity / (self.nobs if which == "density" else 1), index, name=which)
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:  # type: ignore[override]
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The fit and its coefficients, with ``as_text``, ``as_html``, ``as_latex``, ``as_csv``."""
         facts, course = self._facts, self._course
         left = {"Background points": str(course.quadrature_nodes), "Area": f"{facts['area']:.6g}"}

@@ -189,14 +189,12 @@ class CDEModel:
     def _rows(self) -> Sample:
         if self._sample is None:
             raise DataError(
-                "This needs the training rows, which were removed or not saved. Pass new data, or refit."
+                "This needs the training rows, which were removed. Pass new data, or refit."
             )
         return self._sample
 
     def __repr__(self) -> str:
-        return (
-            f"<CDEModel: {self.formula}, {self.nobs:.0f} observations on {self._structure.support}>"
-        )
+        return f"<CDEModel: {self.formula}, n={self.nobs:.0f}, on {self._structure.support}>"
 
     @property
     def formula(self) -> str:
@@ -295,7 +293,7 @@ class CDEModel:
         *,
         variant: str = "centered",
         W: float = 1e8,
-        controls: int = 5,
+        controls: int = 10,
         start_params: Any = None,
         tol: float = 1e-6,
         maxiter: int | None = None,

@@ -285,7 +285,7 @@ class CDEResults(Saveable, PlottedResults):
         columns = {"edf": self.edf[names].to_numpy(), "ref_df": df, "statistic": statistic}
         return pd.DataFrame(columns | {"pvalue": stats.chi2.sf(statistic, df)}, names)
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:  # type: ignore[override]
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
         """The fit and its coefficients, with ``as_text``, ``as_html``, ``as_latex``, ``as_csv``."""
         return fit_summary(self, self._fit, self.smooth_terms(), alpha, title)
 

@@ -58,7 +58,7 @@ def cross_validate(
     -------
     DataFrame
         One row a formula: ``log_score`` (mean negative log-likelihood; lower is better) and its
-        ``se``, then the ``difference`` from the best and that paired difference's ``difference_se``.
+        ``se``, then the paired ``difference`` from the best and its ``difference_se``.
     """
     check_count("folds", folds, 2)
     formulas = [formulas] if isinstance(formulas, str) else list(formulas)

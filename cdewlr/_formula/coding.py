@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -164,7 +165,7 @@ def _add_smooths(
 
 
 def _values(expression: Expression, response: Response | None = None) -> warps.Values:
-    return lambda part: expression.numbers(part.frame, response and response(part)).ravel()  # type: ignore[arg-type]
+    return lambda part: expression.numbers(part.frame, response and response(part)).ravel()
 
 
 def _additive(factors: Sequence[Factor]) -> warps.Values:
@@ -197,7 +198,7 @@ def _with_margins(terms: list[Term], factors: Mapping[str, Factor]) -> list[Term
 def _check_size(terms: list[Term], factors: Mapping[str, Factor]) -> None:
     def columns(term: Term) -> float:
         chosen = [factors[name] for name in term]
-        return np.prod([f.width if f.levels is None else len(f.levels) - 1.0 for f in chosen])
+        return math.prod(f.width if f.levels is None else len(f.levels) - 1 for f in chosen)
 
     if (total := sum(map(columns, terms))) > MAX_COLUMNS:
         raise SizeError(

@@ -13,7 +13,7 @@ import pandas as pd
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor
 from cdewlr._numerics.kernels import DenseKernel, Kernel, ProductKernel, Rows
-from cdewlr._numerics.transforms import Transform
+from cdewlr._numerics.transforms import Log, Transform
 from cdewlr._typing import Array
 
 
@@ -138,7 +138,8 @@ class Design:
         b[-1] = self.transform._log_slope(y) if self.transform and self.jacobian else 0
         for factor in self._response_factors:
             if factor.smooth is not None:
-                b[-1] += factor.smooth.log_base(factor.expression.numbers(None, u))
+                v = factor.expression.numbers(None, u)
+                b[-1] += factor.smooth.log_base(v, isinstance(self.transform, Log))
         return b
 
     def indices(self) -> tuple[Array, Array, Array]:

@@ -158,7 +158,7 @@ class Domain:
         ends = self.probe(np.array([-far, far]))
         if isinstance(self.design, Design):
             ends = ends[:-1]
-        undefined = np.isnan(ends).any(axis=0)
+        undefined = [np.isnan(end).any() for end in ends.T]
         directions = ends / np.linalg.norm(ends, axis=0)
         monotone = directions[:, 0] @ directions[:, 1] < -0.99  # as y alone: one tail must rise
         times = self.design.open_tails and self.sample.roles.event is not None and low >= 0
@@ -174,7 +174,7 @@ class Domain:
         names = design.undefined_at(y) if isinstance(design, Design) else []
         return SupportError(
             f"{listing(names) or 'The kernel'} is not finite where the response is {y[0]:.6g}, "
-            "which the support includes. Pass support=(lower, upper) to keep to where it is defined."
+            "which the support includes. Pass a support=(lower, upper) on which it is defined."
         )
 
     def check_finite(self, y: Array) -> None:
@@ -197,7 +197,7 @@ class Domain:
             raise self.undefined(ladder[count:])
         if not closing_in:
             return ladder[:count]
-        last = self._usable(np.linspace(*ladder[count - 1 : count + 1], 33), closing_in - 1)[-1]
+        last = self._usable(np.linspace(ladder[count - 1], ladder[count], 33), closing_in - 1)[-1]
         return ladder[:count] if last == ladder[count - 1] else np.append(ladder[:count], last)
 
     def nodes(self, support: Support, at_least: int | None) -> Nodes:
@@ -212,7 +212,7 @@ class Domain:
         quantiles = np.clip(self.quantiles, low, high)
         quantiles[[0, -1]] = low, high
         ends = np.array([support.lower, support.upper])
-        singular = np.ones(2, dtype=bool)
+        singular: Any = (True, True)
         if isinstance(self.design, Design) and self.design.factored:
             singular = ~np.isfinite(self.probe(np.where(np.isinf(ends), low, ends))).all(axis=0)
         axis = build_axis(support, quantiles, (singular[0], singular[1]), self._usable)

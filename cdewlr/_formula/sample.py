@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ from cdewlr._numerics.summaries import Variable
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, UnsupportedError
 
+R = TypeVar("R")
+
 
 class Remote(Protocol):
     """A table whose partitions stay where they are."""
@@ -25,8 +27,6 @@ class Remote(Protocol):
     columns: Sequence[Any]
 
     def frames(self, names: Sequence[str]) -> Partitions[pd.DataFrame]: ...
-
-    def pieces(self, names: Sequence[str]) -> Sequence[Any]: ...
 
 
 @dataclass(frozen=True)
@@ -125,9 +125,7 @@ class Part:
             return np.ones(len(self), dtype=bool)
         return self.censored[0] == self.censored[1]
 
-    def refuse(
-        self, bad: Array, problem: str, cure: str, error: type[CDEError] = DataError
-    ) -> None:
+    def refuse(self, bad: Any, problem: str, cure: str, error: type[CDEError] = DataError) -> None:
         if bad.any():
             raise error(
                 f"{problem} in {bad.sum()} row(s), at index {listing(self.index[bad])}. {cure}"
@@ -136,7 +134,10 @@ class Part:
 
 @dataclass(frozen=True)
 class Sample:
-    """``parts`` is one part in memory, or Dask's partitions that have rows (``occupied``)."""
+    """``parts`` is one part in memory, or Dask's partitions that have rows.
+
+    ``steps`` lead from a piece of the ``source`` table to its part.
+    """
 
     parts: Partitions[Part]
     roles: Roles
@@ -145,7 +146,7 @@ class Sample:
     nobs: float
     dropped: int
     source: Any = None
-    occupied: Sequence[int] = (0,)
+    steps: tuple[Callable[[Any], Part], ...] = ()
 
     @property
     def local(self) -> bool:
@@ -159,12 +160,12 @@ class Sample:
             )
         return self.parts.first(lambda part: part)
 
-    def pieces(self) -> Partitions[Part]:
-        """The rows in pieces of a size that suits threads."""
+    def pieces(self, width: int = 8) -> Partitions[Part]:
+        """The rows in pieces of a size that suits threads, if a row has ``width`` columns."""
         if not self.local:
             return self.parts
         whole = self.whole("")
-        return Local.of([whole[rows] for rows in split(len(whole))])
+        return Local.of([whole[rows] for rows in split(len(whole), width)])
 
     def variable(self, values: Callable[[Part], Array]) -> Variable:
         repeated = self.roles.freq_weights is not None
@@ -173,7 +174,26 @@ class Sample:
 
     def map(self, function: Callable[[Part], Part]) -> Sample:
         parts = self.parts.map(function)
-        return dataclasses.replace(self, parts=parts.keep() if self.local else parts)
+        parts = parts.keep() if self.local else parts
+        return dataclasses.replace(self, parts=parts, steps=(*self.steps, function))
+
+    def collect_with(
+        self, names: Sequence[str], function: Callable[[Part, pd.DataFrame], R]
+    ) -> list[R]:
+        """A function of each remote part and of further columns of the table that it came from.
+
+        Dask may partition another choice of columns differently, so all are read afresh.
+        """
+        first, *rest = self.steps
+
+        def task(frame: pd.DataFrame) -> list[R]:
+            if not len(part := first(frame)):
+                return []
+            for step in rest:
+                part = step(part)
+            return [function(part, frame[list(names)])]
+
+        return self.source.frames(list(dict.fromkeys([*self.kinds, *names]))).total(task)
 
 
 def complete_rows(
@@ -228,6 +248,7 @@ def read(
     arrays |= outside
     names = list(dict.fromkeys([*names, *roles.columns]))
     parts: Partitions[Part]
+    cleaner = functools.partial(complete_rows, names=names, roles=roles, missing=missing)
     if isinstance(source, pd.DataFrame):
         parts = Local.of([complete_rows(source, names, roles, arrays, subset, missing)])
     elif arrays or subset is not None:
@@ -236,7 +257,6 @@ def read(
             "filtered beforehand rather than with subset."
         )
     else:
-        cleaner = functools.partial(complete_rows, names=names, roles=roles, missing=missing)
         parts = source.frames(names).map(cleaner)
     sizes, weights, dropped, kinds = zip(*parts.collect(_count), strict=True)
     occupied = [i for i, size in enumerate(sizes) if size]
@@ -250,8 +270,9 @@ def read(
     rows, total = sum(sizes), float(sum(weights))
     nobs = total if roles.freq_weights is not None else float(rows)
     starts = np.cumsum([0, *sizes])[occupied].tolist()
-    parts = parts.select(occupied).map(functools.partial(_place, nobs / total), starts)
-    return Sample(parts, roles, kinds[occupied[0]], rows, nobs, sum(dropped), source, occupied)
+    parts = parts.select(occupied).map(lambda part, at: dataclasses.replace(part, start=at), starts)
+    sample = Sample(parts, roles, kinds[occupied[0]], rows, nobs, sum(dropped), source, (cleaner,))
+    return sample.map(functools.partial(_rescale, nobs / total))
 
 
 def _all_missing(source: Any, name: str) -> bool:
@@ -264,9 +285,9 @@ def _count(part: Part) -> tuple[int, float, int, dict[str, str]]:
     return len(part), part.weight.sum(), part.dropped, kinds
 
 
-def _place(factor: float, part: Part, start: int) -> Part:
+def _rescale(factor: float, part: Part) -> Part:
     weight = part.weight if factor == 1 else part.weight * factor
-    return dataclasses.replace(part, start=start, weight=weight)
+    return dataclasses.replace(part, weight=weight)
 
 
 def observe(

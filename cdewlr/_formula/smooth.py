@@ -7,7 +7,6 @@ spline's roughness is the sum of their squared coefficients.
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -63,9 +62,9 @@ class Smooth:
     kinds: Array
     fade: float
 
-    @functools.cached_property
+    @property
     def _spline(self) -> BSpline:
-        return BSpline(np.pad(self.knots, 3, mode="edge"), self.coefficients, 3)
+        return BSpline(np.pad(self.knots, 3, mode="edge"), self.coefficients.copy(), 3)
 
     def __call__(self, v: Array) -> Array:
         u = (self.warp(v.ravel()) - self.origin) / self.unit
@@ -82,12 +81,17 @@ class Smooth:
         """The knots on the variable's own scale."""
         return self.warp.inverse(self.origin + self.unit * self.knots)
 
-    def log_base(self, v: Array) -> Array:
-        """The warp's Jacobian, and beyond the knots a tail that falls for ever."""
+    def log_base(self, v: Array, logged: bool) -> Array:
+        """The warp's Jacobian, and beyond the knots a tail that falls for ever.
+
+        The tail is like a log-normal's on the response's own scale, so all moments exist. It is
+        therefore a normal's if ``v`` is already ``logged``.
+        """
         ends = self.breaks[[0, -1]]
         lengths = -self.knots[0] * self.unit / np.exp(self.warp.log_slope(ends))
         beyond = np.maximum(np.maximum((ends[0] - v) / lengths[0], (v - ends[1]) / lengths[1]), 0)
-        tail = 2 * np.arcsinh(beyond) ** 2 if np.isfinite(self.fade) else (beyond / 2) ** 4
+        tail = 2 * (beyond if logged else np.arcsinh(beyond)) ** 2
+        tail = tail if np.isfinite(self.fade) else (beyond / 2) ** 4
         return self.warp.log_slope(v) - tail
 
 

@@ -42,7 +42,8 @@ class Spline:
         x = np.asarray(x, dtype=float).ravel()
         identity = np.eye(len(self.knots) - self.degree - 1)[:, 0 if self.intercept else 1 :]
         inside = np.clip(x, self.knots[0], self.knots[-1])
-        return continued(BSpline(self.knots, identity, self.degree), inside, x - inside)
+        # SciPy refuses arrays as they arrive from another process, so the knots are copied.
+        return continued(BSpline(self.knots.copy(), identity, self.degree), inside, x - inside)
 
 
 def continued(spline: BSpline, inside: Array, excess: Array) -> Array:

@@ -87,7 +87,7 @@ class Structure:
             self.kernel,
             coordinates or self.coordinates,
             self.fixed or self.nodes,
-            sample.pieces().map(functools.partial(batch, self.design)),
+            sample.pieces(self.kernel.size).map(functools.partial(batch, self.design)),
             sample.rows,
             sample.nobs,
             self.ties,
@@ -205,9 +205,9 @@ def _observe(sample: Sample, draft: parser.Draft) -> tuple[Sample, Expression]:
         functools.partial(samples.observe, response.numbers, response.name, sample.roles)
     )
     source = sample.source
-    if sample.roles.censored is not None and sample.local and not draft.steps:
-        if set(response.columns) <= set(source.columns):
-            _check_bounds_agree(response, sample.whole(""), source)
+    comparable = sample.local and not draft.steps and set(response.columns) <= set(source.columns)
+    if sample.roles.censored is not None and comparable:
+        _check_bounds_agree(response, sample.whole(""), source)
     return sample, response
 
 

@@ -142,7 +142,7 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].set_axis([0, 1], axis=1)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """A tidy table: ``coef``, ``se``, ``z``, ``pvalue``, ``ci_lower``, ``ci_upper``, ``term``."""
+        """A tidy table of coef, se, z, pvalue, ci_lower, ci_upper and term."""
         return z_table(self.params, self.bse.to_numpy(), alpha, "coef").assign(term=self._terms)
 
     def _constraint(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:

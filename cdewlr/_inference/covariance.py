@@ -149,15 +149,14 @@ def _cluster_sums(
 def _cluster_meat(
     structure: Structure, summer: Summer, sample: Sample, keywords: Mapping[str, Any]
 ) -> tuple[Array, str]:
-    pieces, names = sample.pieces(), _group_names(keywords["groups"])
+    pieces, names = sample.pieces(structure.kernel.size), _group_names(keywords["groups"])
     task = functools.partial(_cluster_sums, structure, summer, not sample.local)
     if sample.local or names is None:
         found = pieces.collect(
             functools.partial(task, labels=group_labels(sample, keywords["groups"]))
         )
     else:
-        labels = sample.source.pieces(names)
-        found = pieces.map(task, [labels[i] for i in sample.occupied]).collect(lambda sums: sums)
+        found = sample.collect_with(names, task)
     cells = pd.concat(found)
     ways = [(0, 1)] if cells.index.nlevels == 1 else [(0, 1), (1, 1), ([0, 1], -1)]
     size, counts = cells.shape[1], []
@@ -199,12 +198,18 @@ def estimate(
         )
         correct = False
     elif kind == "HAC":
-        scores = np.vstack(sample.pieces().collect(functools.partial(_scores, structure, summer)))
+        scores = np.vstack(
+            sample.pieces(structure.kernel.size).collect(
+                functools.partial(_scores, structure, summer)
+            )
+        )
         meat = sandwich.S_hac_simple(scores, keywords["maxlags"], keywords["kernel"])
         description = f"{keywords['maxlags']} lags"
     else:
         repeated = sample.roles.freq_weights is not None
-        meat = sample.pieces().total(functools.partial(_outer, structure, summer, repeated))
+        meat = sample.pieces(structure.kernel.size).total(
+            functools.partial(_outer, structure, summer, repeated)
+        )
     meat = meat * (sample.nobs / (sample.nobs - parameters) if correct else 1)
     # The penalty stands for the smoothing bias, as it does in the non-robust covariance.
     middle = root.T @ (meat if ridge is None else meat + ridge) @ root

@@ -17,7 +17,7 @@ from cdewlr._formula.structure import Structure
 from cdewlr._inference import covariance
 from cdewlr._inference.bootstrap import REPLICATES, bootstrap
 from cdewlr._inference.fit import Course, Fit
-from cdewlr._numerics.likelihood import Likelihood
+from cdewlr._numerics.coordinates import r_factor
 from cdewlr._numerics.nodes import Nodes
 from cdewlr._numerics.refinement import adapt, negligible
 from cdewlr._solvers import dispatch, newton
@@ -144,7 +144,7 @@ def estimate(structure: Structure, sample: Sample, plan: Plan) -> Fit:
         structure, penalty = _shrink(structure, *plan.shrinkage)
     structure, solution, root = _solve(structure, sample, plan, penalty)
     likelihood, phi, at = solution.likelihood, solution.phi, solution.at
-    ridge, freedom = solution.penalty.ridge, root.any(axis=1) * 1.0
+    ridge, freedom = solution.penalty.ridge, np.array(root.any(axis=1), dtype=float)
     if ridge is not None:
         freedom = ((root @ root.T) * at.information).sum(axis=1)
     summer, df = likelihood.summer(phi), freedom.sum()
@@ -176,7 +176,7 @@ def course(solution: Solution, options: Options, integration_error: float) -> Co
     if solution.failure is not None:
         warn(f"The fit has not converged. {solution.failure}", ConvergenceWarning)
     trace = solution.trace
-    history = {name: np.array(values) for name, values in vars(trace).items()}
+    history: dict[str, Any] = {name: np.array(values) for name, values in vars(trace).items()}
     history |= {"iteration": trace.rounds, **solution.extras}
     variant = "published" if options.published else "centered"
     count = len(solution.likelihood.nodes.y)
@@ -188,7 +188,7 @@ def with_noise(root: Array, solution: Solution) -> Array:
     if solution.noise is None:
         return root
     both = np.hstack([root, covariance.symmetric_root(solution.noise)])
-    return np.linalg.qr(both.T, mode="r").T
+    return r_factor([both.T]).T
 
 
 def information_root(solution: Solution, options: Options) -> Array:
@@ -256,7 +256,8 @@ def _vouch_for_integrals(structure: Structure, solution: Solution) -> tuple[Node
     if shift > 0.1 or error * likelihood.nobs > 0.5:
         warn(
             f'quadrature="{structure.quadrature}" with {len(likelihood.nodes.y)} points moves the '
-            f"estimate by about {shift:.2g} standard errors, and llf by {error * likelihood.nobs:.2g}. "
+            f"estimate by about {shift:.2g} standard errors, and llf by "
+            f"{error * likelihood.nobs:.2g}. "
             'Use quadrature="auto", or raise n_points.',
             IntegrationWarning,
         )

@@ -45,7 +45,7 @@ def _averages(law: Law, need: Need, weights: Callable[[Table, int], Array], aske
 
     def visit(table: Table) -> None:
         rows = law.density.rows[table.index]
-        for k in np.flatnonzero(asked[:, table.index].any(axis=1)):
+        for k in np.flatnonzero(asked[:, table.index].any(axis=1)).tolist():
             found = kernel.average(theta, rows, table.y, weights(table, k))
             out[k][:, table.index] = np.where(asked[k, table.index], found, 0)
 

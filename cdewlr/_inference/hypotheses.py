@@ -45,7 +45,7 @@ def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
     weight = np.empty(len(labels))
     for label in set(labels):
         inside = labels == label
-        weight[inside] = 1 / max(np.linalg.norm(variance[np.ix_(inside, inside)]), 1e-300)
+        weight[inside] = 1 / (np.linalg.norm(variance[np.ix_(inside, inside)]) + 1e-300)
     values = np.linalg.eigvalsh(variance * np.sqrt(np.outer(weight, weight)))
     c1, c2, c3 = (np.sum(values**k) for k in (1, 2, 3))
     df = c2**3 / c3**2
@@ -80,7 +80,7 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
     if ours.support != theirs.support:
         raise CDEError(f"The fits have different supports, {ours.support} and {theirs.support}.")
     grids = [np.empty(0) if s.fixed is None else s.fixed.y for s in (ours, theirs)]
-    if not np.array_equal(*grids):
+    if not np.array_equal(grids[0], grids[1]):
         raise CDEError("The fits use different quadrature points, so their llf do not compare.")
     if ours.design.transform != theirs.design.transform and isinstance(ours.support, Interval):
         raise CDEError("The fits have different transforms, so they are not nested. Compare aic.")

@@ -184,7 +184,9 @@ class Law:
         k, row = np.nonzero(tail == 0)
         far, point = np.full(len(k), np.inf), y[k, row]
         window = (np.nextafter(point, np.inf), far) if side else (-far, point)
-        out[k, row] = np.where(np.isfinite(point), self.log_mass(*window, row), -np.inf)
+        out[k, row] = np.where(
+            np.isfinite(point), self.log_mass(window[0], window[1], row), -np.inf
+        )
         return out
 
     def log_hazard(self, y: Array) -> Array:

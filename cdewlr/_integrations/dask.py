@@ -27,7 +27,7 @@ class _Task:
     """A function in a session of its own. Dask would take a partial or dataclass apart."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.token = function, uuid.uuid4().hex
+        self.function, self.token, self.__name__ = function, uuid.uuid4().hex, "cdewlr"
 
     def __dask_tokenize__(self) -> str:
         return self.token
@@ -47,7 +47,7 @@ class DaskPartitions(Partitions[T]):
         return list(found)
 
     def map(self, function: Callable[..., R], *each: Sequence[Any]) -> DaskPartitions[R]:
-        task = delayed(_Task(function), name=f"cdewlr-{uuid.uuid4().hex}", pure=False)
+        task = delayed(_Task(function), pure=False)
         return DaskPartitions([task(*given) for given in zip(self._pieces, *each, strict=True)])
 
     def select(self, which: Sequence[int]) -> DaskPartitions[T]:
@@ -69,11 +69,8 @@ class DaskTable:
                 raise missing_column(name, self.columns)
         return self.frame[list(names)]
 
-    def pieces(self, names: Sequence[str]) -> list[Delayed]:
-        return self._select(names).to_delayed()
-
     def frames(self, names: Sequence[str]) -> DaskPartitions[pd.DataFrame]:
-        return DaskPartitions(self.pieces(names))
+        return DaskPartitions(self._select(names).to_delayed())
 
     def lazily(self, function: Callable[[pd.DataFrame], Any], names: Sequence[str]) -> Any:
         """A lazy collection of the function's value on each partition."""

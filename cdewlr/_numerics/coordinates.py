@@ -51,7 +51,7 @@ class Coordinates:
 
     def split_varying(self) -> tuple[Array, Array]:
         """Bases in φ of the directions in which x has an effect, and of those where it has none."""
-        _, values, vectors = np.linalg.svd(np.linalg.qr(self.varying @ self.scale, mode="r"))
+        _, values, vectors = np.linalg.svd(r_factor([self.varying @ self.scale]))
         rank = int((values > 1e-7).sum())
         return vectors[:rank].T, vectors[rank:].T
 
@@ -63,7 +63,7 @@ def _cells(lengths: Array) -> tuple[Array, Array]:
 
 def r_factor(pieces: Sequence[Array]) -> Array:
     """The triangular factor of the pieces stacked, which has the same column geometry."""
-    return np.linalg.qr(np.vstack(pieces), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(pieces), mode="r"))
 
 
 def _gram_schmidt(matrix: Array, sizes: Array) -> tuple[Array, Array]:

@@ -17,7 +17,7 @@ import pandas as pd
 from cdewlr._numerics.coordinates import Coordinates
 from cdewlr._numerics.kernels import DENSE_CELLS, Kernel, ProductKernel, Rows
 from cdewlr._numerics.nodes import Nodes
-from cdewlr._numerics.partitions import PARTITION_ROWS, Local, Partitions
+from cdewlr._numerics.partitions import PARTITION_ROWS, Local, Partitions, split
 from cdewlr._numerics.runtime import blocks
 from cdewlr._numerics.sums import Integrals, Summer
 from cdewlr._numerics.ties import Ties
@@ -210,7 +210,7 @@ def contributions(summer: Summer, batch: Batch) -> Iterator[tuple[slice, Array, 
             score[:, piece.exact] += kernel.features(theta, exact.rows, exact.y[None])[:, 0]
         if numerators := piece.numerators():
             log_norm, mean = summer.by_row(numerators)
-            censored = np.logical_not(piece.exact)  # type: ignore[call-overload]
+            censored = ~np.asarray(piece.exact)
             value[censored] += log_norm
             score[:, censored] += mean
         yield block, value, summer.scale.T @ score
@@ -240,7 +240,7 @@ def _prepare(kernel: Kernel, coordinates: Coordinates, ties: Ties | None, batch:
         return Shard(normalizers, numerators, *observed)
     b, a = kernel.b(exact.y[None])[:, 0], exact.rows.a * exact.weight
     constant = np.vdot(a[kernel.ia[kernel.size :]], b[kernel.ib[kernel.size :]])
-    cross = (tensor.white_a @ a) @ (tensor.white_b @ b).T
+    cross = np.dot(tensor.white_a @ a, (tensor.white_b @ b).T)
     statistic = cross[tensor.cells] @ (tensor.expand @ coordinates.scale)
     return Shard(normalizers, numerators, float(constant), statistic)
 
@@ -263,7 +263,7 @@ def _merge(part: Integrals, probe: int = 1024) -> Integrals:
 
 
 def _pool(shards: Partitions[Shard]) -> Partitions[Shard]:
-    """Join local shards that merging or thinning has made small."""
+    """Join local shards that merging or thinning has made small, and divide them afresh."""
 
     def size(shard: Shard) -> float:
         part = shard.normalizers
@@ -273,7 +273,7 @@ def _pool(shards: Partitions[Shard]) -> Partitions[Shard]:
     if not isinstance(shards, Local):
         return shards
     sizes = shards.collect(size)
-    if len(sizes) == 1 or max(sizes) > PARTITION_ROWS // 8:
+    if len(sizes) == 1 or max(sizes) > PARTITION_ROWS // 16:
         return shards
     pieces = shards.pieces()
     rows = Rows(np.hstack([shard.normalizers.rows.a for shard in pieces]))
@@ -281,7 +281,9 @@ def _pool(shards: Partitions[Shard]) -> Partitions[Shard]:
     constant = sum(shard.constant for shard in pieces)
     statistic = np.sum([shard.statistic for shard in pieces], axis=0)
     merged = _merge(Integrals(rows, weight), probe=len(weight))
-    return Local.of([Shard(merged, None, constant, statistic)])
+    first, *rest = split(len(merged), max(len(statistic), 1))
+    others = [Shard(merged[rows], None, 0.0, 0 * statistic) for rows in rest]
+    return Local.of([Shard(merged[first], None, constant, statistic), *others])
 
 
 def _evaluate(summer: Summer, phi: Array, shard: Shard) -> Evaluation:

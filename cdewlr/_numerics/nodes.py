@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdewlr._numerics.axis import Axis, gauss, splittable
+from cdewlr._numerics.axis import Axis, gauss, lobatto, splittable
 from cdewlr._typing import Array
 from cdewlr.exceptions import SizeError
 
@@ -92,6 +92,12 @@ class Mesh:
     def _gauss(self) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             return self.rule(gauss)
+
+    @functools.cached_property
+    def both_rules(self) -> tuple[Array, Array]:
+        """The Gauss nodes and log weights, followed by the Lobatto ones."""
+        y, log_weight = map(np.concatenate, zip(self._gauss, self.rule(lobatto), strict=True))
+        return y, log_weight
 
     @property
     def y(self) -> Array:

@@ -15,7 +15,7 @@ from cdewlr._numerics.runtime import run
 T = TypeVar("T")
 R = TypeVar("R")
 
-PARTITION_ROWS = 32_768
+PARTITION_ROWS = 65_536
 
 
 class Partitions(ABC, Generic[T]):
@@ -82,8 +82,12 @@ def _apply(function: Callable[..., R], make: Callable[[], Any], *arguments: Any)
     return function(make(), *arguments)
 
 
-def split(n: int, most: int = PARTITION_ROWS) -> list[slice]:
-    """Equal slices of at most ``most`` rows, an even number of them if several."""
-    count = 1 if n <= most // 4 else 2 * -(-n // (2 * most))
+def split(n: int, width: int = 8) -> list[slice]:
+    """Equal slices of ``n`` rows, each row costing ``width``: one if that is little work.
+
+    The slices do not depend on the number of threads, so neither does any sum over them.
+    """
+    most = int(np.clip(2**21 // width, 2048, PARTITION_ROWS))
+    count = 1 if n * width <= 2**17 else 2 * -(-n // (2 * most))
     edges = np.linspace(0, n, count + 1).astype(int).tolist()
     return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]

@@ -13,7 +13,7 @@ from cdewlr._numerics.kernels import Kernel
 from cdewlr._numerics.likelihood import Likelihood, Shard
 from cdewlr._numerics.nodes import MAX_NODES, Mesh, Nodes, Points
 from cdewlr._numerics.runtime import blocks
-from cdewlr._numerics.sums import FLOOR, Integrals
+from cdewlr._numerics.sums import Integrals, scaled_exp
 from cdewlr._typing import Array
 from cdewlr.exceptions import NormalizationError, SupportError
 
@@ -88,7 +88,7 @@ def probes(nodes: Nodes, side: int) -> tuple[Array, Array]:
 def _panel_masses(kernel: Kernel, theta: Array, mesh: Mesh, part: Integrals) -> tuple[Array, Array]:
     """log Z, and each panel's |Gauss - Lobatto| as a share of Z."""
     rules = (gauss, lobatto)
-    y, log_weight = map(np.concatenate, zip(*(mesh.rule(rule) for rule in rules), strict=True))
+    y, log_weight = mesh.both_rules
     exponents = kernel.on_nodes(theta, part.rows, y, log_weight)
     windows = []
     if part.lower is not None and part.upper is not None:
@@ -101,10 +101,9 @@ def _panel_masses(kernel: Kernel, theta: Array, mesh: Mesh, part: Integrals) -> 
         halves = values[: len(mesh.y)], values[len(mesh.y) :]
         for window, half in zip(windows, halves, strict=False):
             window.mask(half, block)
-        values -= np.maximum(values.max(axis=0), top[block], out=top[block])
+        scaled_exp(values, top[block])
         if not np.isfinite(top[block]).all():
             raise not_finite(y[np.argmin((exponents(block) < np.inf).all(axis=1))])
-        np.exp(np.maximum(values, FLOOR, out=values), out=values)
         for mass, half in zip(masses, halves, strict=True):
             half.reshape(mesh.panels, -1, half.shape[1]).sum(axis=1, out=mass[:, block])
     for mass, window, values in zip(masses, windows, own, strict=False):
@@ -135,15 +134,15 @@ def _assess_rows(kernel: Kernel, theta: Array, nodes: Nodes, part: Integrals) ->
         tails.append(mass.max(axis=1))
         closed = isinstance(nodes, Mesh) and nodes.axis.tails[side].closed
         rising[side] = not closed and still_rising(mass).any()
-    return Report(errors @ part.weight, errors.max(axis=1), (tails[0], tails[1]), rising)
+    return Report(np.dot(errors, part.weight), errors.max(axis=1), (tails[0], tails[1]), rising)
 
 
 def _assess(kernel: Kernel, theta: Array, nodes: Nodes, shard: Shard) -> list[Report]:
-    width = nodes.panels + 32 if isinstance(nodes, Mesh) else len(nodes.y)
+    width = 2 * nodes.panels + 32 if isinstance(nodes, Mesh) else len(nodes.y)
     reports = [
         _assess_rows(kernel, theta, nodes, part[chunk])
         for part in shard.integrals()
-        for chunk in blocks(len(part), width * (1 if part.lower is None else 8), 2**20)
+        for chunk in blocks(len(part), width * (1 if part.lower is None else 8), 2**22)
     ]
     return [functools.reduce(Report.__add__, reports)] if reports else []
 

@@ -7,7 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -21,8 +21,10 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 QUIET_SECONDS = 2.0
-CACHE_CELLS = 98_304  # doubles that one core's second-level cache holds, with room to spare
+# Small enough to stay in cache; large enough that threads seldom wait for the interpreter.
+CACHE_CELLS = 400_000
 _DEFAULT_THREADS = 8
+_PATIENCE_SECONDS = 0.2
 
 
 @dataclass
@@ -139,19 +141,22 @@ def run(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
     def task(item: T) -> R:
         with np.errstate(all="ignore"):
-            return function(item)
+            result = function(item)
+        tick()
+        return result
 
     with session() as work:
-        results: Iterator[R] = map(task, items)
-        if work.threads > 1 and len(items) > 1 and work.owner == threading.get_ident():
-            work.pool = pool = work.pool or ThreadPoolExecutor(work.threads)
-            futures = [pool.submit(contextvars.copy_context().run, task, item) for item in items]
-            results = (future.result() for future in futures)
-        gathered = []
-        for result in results:
-            gathered.append(result)
-            tick()
-        return gathered
+        if work.threads == 1 or len(items) == 1 or work.owner != threading.get_ident():
+            return [task(item) for item in items]
+        work.pool = pool = work.pool or ThreadPoolExecutor(work.threads)
+        futures = [pool.submit(contextvars.copy_context().run, task, item) for item in items]
+        waiting = set(futures)
+        while waiting:
+            done, waiting = wait(waiting, _PATIENCE_SECONDS, FIRST_EXCEPTION)
+            tick(len(done))
+            if any(future.exception() for future in done):
+                break
+        return [future.result() for future in futures]
 
 
 def blocks(n: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,8 @@ from cdewlr._numerics.nodes import Nodes, Window
 from cdewlr._numerics.runtime import blocks
 from cdewlr._typing import Array
 
-FLOOR = -600.0  # exp is many times slower where it underflows
-_CHUNK_CELLS = 2**18
+_FLOOR = -600.0  # exp is many times slower where it underflows
+_CHUNK_CELLS = 2**19
 _PAIRED_COLUMNS = 48
 
 
@@ -55,6 +56,7 @@ class Summer:
     def __init__(self, kernel: Kernel, coordinates: Coordinates, nodes: Nodes, theta: Array):
         self.kernel, self.nodes, self.theta = kernel, nodes, theta
         self.scale, self.tensor = coordinates.scale, coordinates.tensor
+        self._table: Array | None = None
 
     def probabilities(self, part: Integrals) -> tuple[Array, Array, Array]:
         """log Z, the nodes (shared, or one column a row) and the mass on each."""
@@ -107,46 +109,67 @@ class Summer:
             covariance += white @ white.T
         return Moments(log_norm, mean, covariance)
 
+    def _powers(self, kernel: ProductKernel, tensor: Tensor, y: Array) -> Array:
+        """1, the whitened b, and its pairwise products."""
+        left, right = _pairs(len(tensor.lengths))
+        b = np.tensordot(tensor.white_b, kernel.b(y), 1)
+        return np.concatenate([np.ones((1, *y.shape)), b, b[left] * b[right]])
+
     def _product(self, kernel: ProductKernel, tensor: Tensor, part: Integrals) -> Moments:
         """E = BC, one ``exp``, and one product with b and its pairwise products."""
-        count = len(tensor.lengths)
-        left, right = np.triu_indices(count)
-
-        def powers(y: Array) -> Array:
-            b = np.tensordot(tensor.white_b, kernel.b(y), 1)
-            return np.concatenate([np.ones((1, *y.shape)), b, b[left] * b[right]])
-
-        table = powers(self.nodes.y)
-        cross = _CrossProducts(tensor)
+        count, nodes = len(tensor.lengths), self.nodes
+        if self._table is None:
+            self._table = self._powers(kernel, tensor, nodes.y)
+        table, cross = self._table, _CrossProducts(tensor)
         log_norm, mean = 0.0, np.zeros((len(tensor.white_a), count))
         width = len(table) * (1 if part.lower is None else 4) + len(tensor.white_a)
         for chunk in blocks(len(part), min(width, 1024), _CHUNK_CELLS):
             piece = part[chunk]
-            exponents = kernel.on_nodes(self.theta, piece.rows, self.nodes.y, self.nodes.log_weight)
-            window, own = piece.window(self.nodes), None
+            exponents = kernel.on_nodes(self.theta, piece.rows, nodes.y, nodes.log_weight)
+            window, own = piece.window(nodes), None
             top, sums = np.full(len(piece), -np.inf), np.empty((len(table), len(piece)))
             if window is not None and len(window.y):
                 own = kernel.exponent(self.theta, piece.rows, window.y) + window.log_weight
                 top = own.max(axis=0)
-            for block in blocks(len(piece), table.shape[1]):
+            for block in blocks(len(piece), len(nodes.y)):
                 values = exponents(block)
                 if window is not None:
                     window.mask(values, block)
-                values -= np.maximum(values.max(axis=0), top[block], out=top[block])
-                np.exp(np.maximum(values, FLOOR, out=values), out=values)
-                np.matmul(table, values, out=sums[:, block])
+                np.matmul(table, scaled_exp(values, top[block]), out=sums[:, block])
             if window is not None and own is not None:
-                sums += np.einsum("fkn,kn->fn", powers(window.y), np.exp(own - top))
-            log_norm += (top + np.log(sums[0])) @ piece.weight
+                powers = self._powers(kernel, tensor, window.y)
+                sums += np.einsum("fkn,kn->fn", powers, np.exp(own - top))
+            # Unlike @, np.dot lets other threads run even when its result is small.
+            log_norm += np.dot(top + np.log(sums[0]), piece.weight)
             sums[1:] /= sums[0]
             first, second = sums[1 : count + 1], sums[count + 1 :]
-            second -= first[left] * first[right]
+            second -= _pair_products(first, first)
             a = tensor.white_a @ piece.rows.a
             weighted = a * piece.weight
-            mean += weighted @ first.T
+            mean += np.dot(weighted, first.T)
             cross.add(a, weighted, second)
         project = tensor.expand @ self.scale
-        return Moments(log_norm, mean[tensor.cells] @ project, project.T @ cross.total() @ project)
+        covariance = project.T @ cross.total() @ project
+        return Moments(log_norm, mean[tensor.cells] @ project, covariance)
+
+
+def scaled_exp(values: Array, top: Array) -> Array:
+    """exp(values - top) in place, having raised each row's ``top`` to its largest value."""
+    values -= np.maximum(values.max(axis=0), top, out=top)
+    return np.exp(values.clip(_FLOOR, 0, out=values), out=values)
+
+
+_pairs = functools.cache(np.triu_indices)
+
+
+def _pair_products(left: Array, right: Array) -> Array:
+    """left[i] · right[j] for i ≤ j, in the order of ``_pairs``."""
+    count = len(left)
+    out, at = np.empty((count * (count + 1) // 2, left.shape[1])), 0
+    for i in range(count):
+        np.multiply(left[i], right[i:], out=out[at : at + count - i])
+        at += count - i
+    return out
 
 
 class _CrossProducts:
@@ -160,12 +183,12 @@ class _CrossProducts:
 
     def add(self, a: Array, weighted: Array, covariance: Array) -> None:
         if self.paired:
-            left, right = np.triu_indices(self.width)
-            self.sum = self.sum + (weighted[left] * a[right]) @ covariance.T
+            products = _pair_products(weighted[: self.width], a[: self.width])
+            self.sum = self.sum + np.dot(products, covariance.T)
             return
         ends = np.cumsum(self.lengths)
         spans = [slice(end - length, end) for end, length in zip(ends, self.lengths, strict=True)]
-        for values, q, r in zip(covariance, *np.triu_indices(len(spans)), strict=True):
+        for values, q, r in zip(covariance, *_pairs(len(spans)), strict=True):
             block = a[: self.lengths[q]] @ (weighted[: self.lengths[r]] * values).T
             self.sum[spans[q], spans[r]] += block
             if q != r:
@@ -181,6 +204,6 @@ class _CrossProducts:
 
 def _pair_numbers(count: int) -> Array:
     numbers = np.zeros((count, count), dtype=int)
-    left, right = np.triu_indices(count)
+    left, right = _pairs(count)
     numbers[left, right] = numbers[right, left] = np.arange(len(left))
     return numbers

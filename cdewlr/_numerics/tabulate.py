@@ -90,7 +90,7 @@ def _shared(density: Density, mesh: Mesh, need: Need) -> tuple[PanelTable, Array
     for block in blocks(n, y.size):
         logs = exponents(block)
         logs -= logs.max(axis=0, out=top[block])
-        np.exp(np.maximum(logs, _FLOOR, out=logs), out=values[:, block])
+        np.exp(logs.clip(_FLOOR, 0, out=logs), out=values[:, block])
     values = values.reshape(*y.shape, n)
     outer = slice(None, None, ORDER + 1)
 

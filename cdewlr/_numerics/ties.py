@@ -27,5 +27,5 @@ class Ties:
         """Gauss nodes (3, n) in each cell, and their weights. No cubic can peak at all three."""
         u, weights = gauss(3)
         width = np.where(np.isin(y, self.atoms), self.atom_width, self.width)
-        points = y + width * (u[:, None] - 0.5)
-        return np.clip(points, (y + self.lower) / 2, (y + self.upper) / 2), weights
+        start, end = np.maximum(y - width / 2, self.lower), np.minimum(y + width / 2, self.upper)
+        return start + (end - start) * u[:, None], weights

@@ -249,7 +249,12 @@ def diagnostics(residuals: Array, weights: Array, alpha: float, ax: Any) -> Any:
     n, z = weights.sum(), stats.norm.isf(alpha / 2)
     bins = int(np.clip(np.sqrt(n) / 2, 5, 20))
     left.hist(
-        stats.norm.cdf(residuals), bins, (0, 1), density=True, weights=weights, edgecolor="white"
+        stats.norm.cdf(residuals),
+        bins,
+        range=(0, 1),
+        density=True,
+        weights=weights,
+        edgecolor="white",
     )
     half = z * np.sqrt((bins - 1) / n)
     left.axhspan(max(1 - half, 0), 1 + half, color="0.4", alpha=0.2, linewidth=0)

@@ -62,9 +62,9 @@ def _address(value: Any) -> list[str]:
     name = getattr(value, "__qualname__", None) or getattr(value, "__name__", "")
     for module in ("numpy", "scipy.special", getattr(value, "__module__", None)):
         if module != "__main__" and module in sys.modules and name:
-            found = functools.reduce(
-                lambda at, part: getattr(at, part, None), name.split("."), sys.modules[module]
-            )
+            found: Any = sys.modules[module]
+            for part in name.split("."):
+                found = getattr(found, part, None)
             if found is value:
                 return [module, name]
     raise StorageError(
@@ -86,7 +86,7 @@ class _Encoder:
         if value is None or isinstance(value, str | int | float):
             return value
         kind = type(value).__name__
-        if _RECORDS.get(kind) is type(value):
+        if dataclasses.is_dataclass(value) and _RECORDS.get(kind) is type(value):
             fields = {
                 field.name: self(getattr(value, field.name)) for field in dataclasses.fields(value)
             }

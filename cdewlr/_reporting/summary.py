@@ -106,18 +106,16 @@ def fit_summary(
             [name, *map(_fixed, values, (2, 2, 2, 3))] for name, *values in smooths.itertuples()
         ]
         tables.append(Table(rows, "lrrrr", ["Smooth terms", "edf", "ref df", "chi2", "P>chi2"]))
-    roles = census.roles
+    roles, error = census.roles, course.integration_error
+    sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not structure.smooth
     notes = {
         f"Covariance: {covariance.description}.": covariance.description,
         f"Frequency weights on {census.rows} rows.": roles.freq_weights is not None,
-        "Sampling weights, scaled to mean 1: llf is a pseudo-likelihood.": roles.sampling_weights
-        is not None,
+        "Sampling weights, scaled to mean 1: llf is a pseudo-likelihood.": sampled,
         "Each row is conditioned on its truncation window.": roles.truncated is not None,
         "Tests of smooth terms are approximate.": len(smooths),
-        "Penalised fit: standard errors ignore the selection of terms.": fit.penalized
-        and not structure.smooth,
-        f"Relative error of the integrals: {course.integration_error:.1g}.": course.integration_error
-        > 1e-6,
+        "Penalised fit: standard errors ignore the selection of terms.": shrunk,
+        f"Relative error of the integrals: {error:.1g}.": error > 1e-6,
     }
     shown = course_notes(course) + aliased_notes(structure.aliased)
     shown += [note for note, applies in notes.items() if applies]

@@ -26,7 +26,7 @@ class Options:
     maxiter: int | None = None
     published: bool = False
     W: float = 1e8
-    controls: int = 5
+    controls: int = 10
     rng: np.random.Generator = field(default_factory=np.random.default_rng)
     one_group: bool = False
 

@@ -76,7 +76,7 @@ def _control_errors(table: Table, controls: int) -> Array:
 
 
 def _subsample(likelihood: Likelihood, phi: Array, options: Options) -> Table:
-    summer, seed = likelihood.summer(phi), options.rng.integers(2**63)
+    summer, seed = likelihood.summer(phi), int(options.rng.integers(2**63))
     draw = _draw_as_published if options.published else _draw
 
     def from_batch(batch: Batch) -> list[Table]:

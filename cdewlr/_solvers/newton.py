@@ -24,7 +24,7 @@ from cdewlr._solvers.smoothing import Smoothing
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, NoMaximumError
 
-_MAXITER = 300
+_MAXITER = 500
 _PILOT_ROWS = 4_000
 _ROUGH = 1e-5  # the panel error that is tolerated on the way to the maximum
 _UNCHECKED_STEPS = 6
@@ -131,7 +131,7 @@ def _climb(
             at = likelihood.with_curvature(phi, at)
             step, distance = newton_step(phi, at, penalty)
         if smoothing is not None and not tuned and distance**2 < 0.05 * likelihood.nobs + 1:
-            tuned = smoothing.update(phi, at) and distance < 0.3
+            tuned = smoothing.update(phi, at, distance)
             penalty = smoothing.penalty()
             step, distance = newton_step(phi, at, penalty)
         arrived = tuned and (distance < options.tol or watch.at_rounding_floor(distance))

@@ -13,6 +13,9 @@ from cdewlr._typing import Array
 
 _INNER_UPDATES = 3
 _MAX_UPDATES = 100
+# Limits on a strength, relative to its columns' information. A sharp edge in the data asks for
+# ever less penalty; below _LEAST the covariance would lose more than half of its digits.
+_LEAST, _MOST = 1e-8, 1e3
 
 
 @dataclass
@@ -27,7 +30,7 @@ class Smoothing:
     unit: Array
     fixed: Array
     strength: Array = field(default_factory=lambda: np.empty(0))
-    updates: int = 0
+    llf: list[float] = field(default_factory=list)
     last_move: Array | float = 0.0
     pace: Array | float = 1.0
 
@@ -42,22 +45,25 @@ class Smoothing:
 
     def begin(self) -> None:
         """Start each penalty at about one row's information, unless a pilot fit came first."""
-        self.updates, self.last_move, self.pace = 0, 0.0, 1.0
+        self.llf, self.last_move, self.pace = [], 0.0, 1.0
         if not self.strength.size:
             guess = self._sum(1 / np.where(self.group < 0, 1, self.unit))
             self.strength = np.where(np.isnan(self.fixed), guess, self.fixed)
 
-    def update(self, phi: Array, at: Evaluation) -> bool:
+    @property
+    def exhausted(self) -> bool:
+        return len(self.llf) >= _MAX_UPDATES
+
+    def update(self, phi: Array, at: Evaluation, distance: float) -> bool:
         """Improve the strengths on the local quadratic. True once they have settled."""
-        free = np.isnan(self.fixed)
-        if self.updates >= _MAX_UPDATES or not free.any():
+        free, start = np.isnan(self.fixed), self.strength
+        # On a flat ridge the strengths can wander for ever while the fit stays put.
+        still = len(self.llf) >= 20 and np.ptp(self.llf[-8:]) < 1
+        if still or self.exhausted or not free.any():
             return True
-        self.updates += 1
-        start = self.strength
-        # On a flat ridge the strengths can wander while the fit stays put, so a long search
-        # accepts a larger slope, though never one that matters statistically.
-        tolerance = min(0.02 * 1.2 ** max(self.updates - 15, 0), 0.5)
+        self.llf.append(at.llf)
         size = self._sum(np.diag(at.complete) / np.where(self.group < 0, 1, self.unit))
+        least, most = np.minimum(_LEAST * size, start), np.maximum(_MOST * size, start)
         for inner in range(_INNER_UPDATES):
             diagonal = self._diagonal()
             root = safe_curvature(at, self.penalty())[1]
@@ -66,20 +72,17 @@ class Smoothing:
             spent = self._sum(diagonal * best**2) + 1e-300
             ratio = np.clip(freedom / spent, 1e-2, 1e2)
             # freedom - spent is twice the marginal likelihood's slope in log strength.
-            settled = np.abs(freedom - spent) < tolerance + 0.005 * freedom
-            settled &= (ratio > 0.8) | (tolerance > 0.1)
+            settled = (np.abs(freedom - spent) < 0.02 + 0.005 * freedom) & (ratio > 0.8)
+            settled |= (ratio < 1) & (start < 2 * _LEAST * size)
             if inner == 0 and settled[free].all():
-                return True
+                return distance < 0.3
             proposal = np.clip(self.strength * ratio, start / 20, start * 20)
-            proposal = np.minimum(proposal, np.maximum(1e3 * size, start))
-            self.strength = np.where(free, proposal, self.fixed)
-        # The information moves with the fit, which can set up a cycle. Slow what turns back.
-        move = np.log(self.strength / start)
+            self.strength = np.where(free, np.clip(proposal, least, most), self.fixed)
+        # The information moves with the fit, which can set up a cycle, so slow what turns back.
+        # Rounding the move keeps the search from magnifying differences in the last digits,
+        # such as those between two ways of partitioning the same rows.
+        move = np.round(np.log(self.strength / start), 3)
         turned = move * self.last_move < 0
         self.pace = np.where(turned, self.pace / 2, np.minimum(1.25 * self.pace, 1))
         self.strength, self.last_move = start * np.exp(self.pace * move), move
         return False
-
-    @property
-    def exhausted(self) -> bool:
-        return self.updates >= _MAX_UPDATES

@@ -103,7 +103,7 @@ def groups(summer: Summer, centered: bool, one_group: bool, batch: Batch) -> Any
 def _stack(W: float, least: float, blocks_of: Any, batch: Batch) -> list[Table]:
     tables = []
     for block in blocks_of(batch):
-        group, node = np.nonzero(block.mass.T >= least)
+        group, node = np.nonzero(least <= block.mass.T)
         log_mass = np.log(np.maximum(block.mass[node, group], 1e-200))
         tables.append(block.case_rows(np.maximum(block.case_log_mass, -400) - np.log(W)))
         tables.append(block.control_rows(node, group, W, log_mass - np.log(W)))

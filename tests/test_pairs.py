@@ -1,0 +1,89 @@
+"""Every pair of features works through the whole interface, or refuses by name."""
+
+import io
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import cdewlr
+from cdewlr.exceptions import IntegrationWarning, UnsupportedError
+
+FEATURES = {
+    "smooth": {"formula": "y ~ s(y, k=8) * s(x, k=5)"},
+    "dense": {"extra": " + np.cos(y * x / 9)"},
+    "log": {"transform": "log"},
+    "logistic": {"transform": "logistic"},
+    "freq": {"freq_weights": "w"},
+    "sampling": {"sampling_weights": "w"},
+    "event": {"event": "seen"},
+    "interval": {"censored": ("low", "high")},
+    "truncated": {"truncated": (1, "top")},
+    "discrete": {"support": cdewlr.Discrete(range(1, 31))},
+    "grid": {"quadrature": "grid", "n_points": 400},
+    "cluster": {"fit": {"cov_type": "cluster", "cov_kwds": {"groups": "id"}}},
+    "lcc": {"fit": {"method": "lcc", "rng": 0}},
+    "ridge": {"fit": {"alpha": 1e-3, "L1_wt": 0.5}},
+}
+WINDOWS = ("event", "interval", "truncated")
+REFUSED = [
+    {"freq", "sampling"},
+    {"event", "interval"},
+    {"smooth", "ridge"},
+    *({"grid", other} for other in (*WINDOWS, "discrete")),
+    *({"lcc", other} for other in (*WINDOWS, "smooth")),
+]
+ALTERNATIVES = [{"log", "logistic"}, {"lcc", "ridge"}]
+PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if set(pair) not in ALTERNATIVES]
+
+
+def frame(whole_numbers):
+    rng, n = np.random.default_rng(0), 120
+    x = rng.random(n)
+    y = np.exp(2 + 0.5 * x + 0.25 * rng.normal(size=n))
+    y = np.round(y) if whole_numbers else y
+    width = rng.choice([0, 2], n)
+    columns = {"x": x, "y": y, "low": y - width, "high": y + width, "top": y + 9}
+    others = {"w": rng.integers(1, 4, n), "seen": rng.random(n) < 0.8, "id": np.arange(n) // 2}
+    return pd.DataFrame(columns | others)
+
+
+def fit(pair, data):
+    keywords, options = {}, {}
+    for name in pair:
+        keywords |= FEATURES[name]
+        options |= keywords.pop("fit", {})
+    formula = keywords.pop("formula", "y ~ y + I(y**2) + x:y") + keywords.pop("extra", "")
+    model = cdewlr.cde(formula, data, **keywords)
+    return (
+        model.fit_regularized(**options)
+        if "alpha" in options
+        else model.fit(**{"method": "newton", **options})
+    )
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids="-".join)
+def test_pair(pair, recwarn):
+    data = frame("discrete" in pair)
+    if set(pair) in REFUSED:
+        with pytest.raises(UnsupportedError):
+            fit(pair, data)
+        return
+    results, new = fit(pair, data), {"x": [0.2, 0.8]}
+    assert results.converged and "Converged" in results.summary().as_text()
+    if "grid" not in pair:  # prediction integrates by another route, so this checks both
+        assert_allclose(-results.evaluate()["log_score"] * results.nobs, results.llf, rtol=1e-6)
+    band = results.get_prediction(new, "quantile", q=0.5).summary_frame()
+    assert_allclose(band.predicted, np.exp(2 + 0.5 * np.array(new["x"])), rtol=0.15)
+    assert (band.ci_lower <= band.predicted).all() and (band.predicted <= band.ci_upper).all()
+    assert 2 < results.get_margeff().margeff["x"] < 9
+    assert np.isfinite(results.resid_quantile).all()
+    file = io.BytesIO()
+    results.save(file)
+    assert cdewlr.load(io.BytesIO(file.getvalue())).predict(new).equals(results.predict(new))
+    if "discrete" in pair or "event" in pair:
+        pyplot.close(results.plot_density(new, y=[8, 9, 10]))
+    assert all(w.category is IntegrationWarning and "grid" in pair for w in recwarn)

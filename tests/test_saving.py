@@ -1,0 +1,131 @@
+"""Saved files, pickles and copies."""
+
+import copy
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LINE, NORMAL, fit_normal
+from numpy.testing import assert_allclose
+from saved.make import observe
+from test_paper import gaussian
+
+import cdewlr
+from cdewlr._reporting import storage
+from cdewlr.exceptions import DataError, StorageError
+
+FORMULA = "y ~ center(y) + I(y**2) + (np.log(x + 9) + bs(x, df=4) + C(g)):y"
+
+
+def reloaded(results, **keywords):
+    file = io.BytesIO()
+    results.save(file, **keywords)
+    return cdewlr.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
+def test_every_version_still_opens(version):
+    folder = Path(__file__).parent / "saved" / f"v{version}"
+    for name, expected in json.loads((folder / "expected.json").read_text()).items():
+        file = folder / name
+        results = pickle.loads(file.read_bytes()) if name.endswith("pickle") else cdewlr.load(file)
+        for key, values in observe(results).items():
+            assert_allclose(values, expected[key], rtol=1e-6, atol=1e-8, err_msg=f"{name}: {key}")
+
+
+def test_a_fresh_process_predicts_identically(normal, tmp_path):
+    results = fit_normal(normal, FORMULA)
+    expected = results.get_prediction(normal, "quantile", q=0.9).summary_frame()
+    normal.to_pickle(tmp_path / "data")
+    results.save(tmp_path / "whole")
+    joblib.dump(results, tmp_path / "joblib")
+    llnull = results.llnull
+    results.remove_data()
+    results.save(tmp_path / "light")
+    script = """
+import cdewlr, joblib, pandas as pd
+fits = [cdewlr.CDEResults.load("whole"), cdewlr.load("light"), joblib.load("joblib")]
+bands = [fit.get_prediction(pd.read_pickle("data"), "quantile", q=0.9) for fit in fits]
+pd.to_pickle([band.summary_frame() for band in bands], "out")
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    for found in pd.read_pickle(tmp_path / "out"):
+        pd.testing.assert_frame_equal(found, expected, check_exact=True)
+    light = cdewlr.load(tmp_path / "light")
+    assert light.llnull == llnull and light.summary().as_text() == results.summary().as_text()
+    with pytest.raises(DataError, match="removed"):
+        light.get_margeff()
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([f"r{k}" for k in range(300)], name="id"),
+        pd.date_range("2020", periods=300, tz="Europe/Brussels"),
+        pd.period_range("2000", periods=300, freq="M"),
+        pd.interval_range(0, 300),
+        pd.CategoricalIndex(list("xyz") * 100),
+        pd.MultiIndex.from_product([range(100), list("abc")], names=["i", None]),
+    ],
+)
+def test_the_training_rows_come_back(normal, index):
+    results = fit_normal(normal.astype({"g": "category"}).set_axis(index), FORMULA)
+    for twin in (reloaded(results), pickle.loads(pickle.dumps(results)), copy.deepcopy(results)):
+        pd.testing.assert_series_equal(twin.fittedvalues, results.fittedvalues, check_freq=False)
+    assert_allclose(twin.model.fit("newton").params, results.params)
+    assert pickle.loads(pickle.dumps(results.model)).loglike(results.params) == pytest.approx(
+        results.llf
+    )
+
+
+def test_functions(normal, tmp_path):
+    results = fit_normal(normal, "y ~ y + f(y) + x:y", eval_env={"f": lambda v: v**2})
+    for attempt in (lambda: results.save(tmp_path / "a"), lambda: pickle.dumps(results)):
+        with pytest.raises(StorageError, match="lambda.*module"):
+            attempt()
+    assert not list(tmp_path.iterdir())
+    twin = copy.deepcopy(results)
+    twin.remove_data()
+    assert_allclose(twin.predict(normal), results.fittedvalues)
+    imported = cdewlr.CDEModel.from_function(
+        gaussian, normal[:50], "y", [1, 2, 1], support=LINE
+    ).fit()
+    assert (
+        reloaded(imported, remove_data=True)
+        .predict(normal[:3])
+        .equals(imported.predict(normal[:3]))
+    )
+
+
+def test_damaged_and_newer_files(normal, tmp_path):
+    path = tmp_path / "fit"
+    fit_normal(normal).save(path)
+    data = path.read_bytes()
+    flipped = data[:500] + bytes([data[500] ^ 1]) + data[501:]
+    for damaged in (b"", data[:-40], flipped, pickle.dumps(np.ones(3))):
+        with pytest.raises(StorageError, match="damaged"):
+            cdewlr.load(io.BytesIO(damaged))
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("results.json", json.dumps({"format": "cdewlr", "version": 99}))
+    with pytest.raises(StorageError, match="version 99.*Upgrade"):
+        cdewlr.load(path)
+
+
+def test_a_failed_save_keeps_the_old_file(normal, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError("no space left")
+
+    fit_normal(normal).save(tmp_path / "fit")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="no space"):
+        fit_normal(normal, FORMULA).save(tmp_path / "fit")
+    assert os.listdir(tmp_path) == ["fit"] and cdewlr.load(tmp_path / "fit").model.formula == NORMAL
