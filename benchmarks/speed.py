@@ -3,7 +3,6 @@
 Usage: python benchmarks/speed.py [section ...]   (the functions in SECTIONS)
 """
 
-import sys
 import tracemalloc
 import warnings
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from timing import best_of, timed
+from timing import best_of, report, run_sections, timed
 
 import cdewlr
 from cdewlr.datasets import simulate_model_i
@@ -31,10 +30,6 @@ def peak_megabytes(function):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
-
-
-def report(label, value):
-    print(f"{label:<72}{value:>10.3g}", flush=True)
 
 
 def glm():
@@ -154,6 +149,4 @@ SECTIONS = (glm, quantiles, published, subsampling, scaling, dense, categorical,
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the paper's grid and statsmodels' Gamma link both warn
-    for section in SECTIONS:
-        if section.__name__ in sys.argv[1:] or len(sys.argv) == 1:
-            section()
+    run_sections(SECTIONS)

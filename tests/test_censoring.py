@@ -120,6 +120,29 @@ def test_residuals_of_censored_rows_are_uniform(survival):
     assert (results.resid_pit >= results.predict(which="cdf") - 1e-12).all()
 
 
+@pytest.mark.parametrize("window", ["censored", "truncated"])
+def test_a_smooth_leaves_room_for_the_mass_that_is_not_seen(normal, window):
+    data = normal.assign(lower=normal.y.where(normal.y > 0, -np.inf), y=normal.y.clip(0))
+    keywords = {"censored": ("lower", "y"), "truncated": (None, 100)}
+    if window == "truncated":
+        data, keywords = data.query("y > 0"), {"truncated": (0, 100)}
+    smooth = cdewlr.cde("y ~ s(y) * s(x)", data, **keywords)
+    expected = (
+        cdewlr.cde(NORMAL, data, **keywords).fit().predict({"x": -1}, "quantile", q=[0.1, 0.5])
+    )
+    stiff = smooth.fit(smoothing=1e12).predict({"x": -1}, "quantile", q=[0.1, 0.5])
+    assert_allclose(stiff, expected, rtol=1e-3)
+    if window == "censored":  # truncated rows say nothing of the mass beyond, not even its total
+        free = smooth.fit().predict({"x": -1}, "quantile", q=[0.1, 0.5])
+        assert_allclose(free, expected, atol=0.5)
+
+
+def test_a_smooth_follows_a_survival_curve_that_levels_off(exponential):
+    results = cdewlr.cde("y ~ s(y) * s(x)", exponential, event=exponential.y < 0.4).fit()
+    survival = results.predict(which="sf", y=[0.2, 1.0]).mean()
+    assert_allclose(survival, [(exponential.y > t).mean() for t in (0.2, 0.4)], atol=0.02)
+
+
 def test_refusals(survival):
     def refuse(error, message, formula=LOG_NORMAL, data=survival, method="auto", **keywords):
         with pytest.raises(error, match=message):

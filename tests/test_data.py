@@ -141,8 +141,9 @@ def test_unseen_level_and_absent_column():
         results.predict(data.rename(columns={"x": "X "}))
     with pytest.raises(DataError, match="more than one column called 'x'"):
         cdewlr.cde(FORMULA, pd.concat([data, data.x], axis=1))
-    with pytest.warns(FormulaWarning, match="differ only by spaces"):
-        cdewlr.cde(FORMULA, data.assign(g=data.g.mask(data.index < 9, "a ")))
+    for twin in ("a ", "A", "a.", "\uff41"):
+        with pytest.warns(FormulaWarning, match="differ only by spaces, case"):
+            cdewlr.cde(FORMULA, data.assign(g=data.g.mask(data.index < 9, twin)))
 
 
 def test_later_changes_to_the_data_do_not_reach_the_model():

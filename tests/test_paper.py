@@ -190,6 +190,13 @@ def test_function_kernel_is_ols(normal, jac):
         model.fit("wlr")
 
 
+@pytest.mark.parametrize("start", [[0, 0, 1], [0, 0, 1e5]])
+def test_function_kernel_from_a_distant_start(normal, start):
+    data = normal.assign(y=1000 + 50 * normal.y, x=100 + 10 * normal.x).iloc[:100]
+    results = cdewlr.CDEModel.from_function(gaussian, data, "y", start, support=LINE).fit()
+    assert_allclose(results.params[:2], smf.ols("y ~ x", data).fit().params, rtol=1e-6)
+
+
 @pytest.mark.parametrize("shape, scale", [(0.7, 2), (3, 500)])
 def test_function_kernel_is_weibull(shape, scale):
     y = scale * np.random.default_rng(0).weibull(shape, 300)

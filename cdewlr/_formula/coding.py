@@ -143,8 +143,10 @@ def _add_smooths(
         values[name] = _values(expression, response)
         spreads[name] = Spread.of(sample.variable(values[name]))
 
+    unseen = sample.parts.total(_unseen_sides) > 0
+
     def smoothed(name: str, warp: Warp, role: str) -> Factor:
-        smooth = learn_smooth(name, spreads[name], sizes[name], warp, role)
+        smooth = learn_smooth(name, spreads[name], sizes[name], warp, role, unseen)
         return Factor(factors[name].expression, len(smooth.kinds), smooth=smooth)
 
     in_response = [name for name, factor in factors.items() if factor.expression.uses_response]
@@ -153,6 +155,8 @@ def _add_smooths(
     name = in_response[0] if len(in_response) == 1 else ""
     if name not in sizes or factors[name].expression.source != "_y":
         return done
+    if unseen.any():  # the recorded values would mislead the choice of a warp
+        return done | {name: smoothed(name, Warp(), "response")}
     others = [factor for other, factor in {**factors, **done}.items() if other != name]
     warp = warps.response_warp(sample, spreads[name], values[name], _additive(others))
     done[name] = smoothed(name, warp, "response")
@@ -162,6 +166,13 @@ def _add_smooths(
         if warp != Warp():
             done[other] = smoothed(other, warp, "covariate")
     return done
+
+
+def _unseen_sides(part: Part) -> Array:
+    """How many rows are censored openly, or truncated, below and above."""
+    censored = 0 if part.censored is None else np.isinf(part.censored).sum(axis=1)
+    truncated = 0 if part.truncated is None else np.isfinite(part.truncated).sum(axis=1)
+    return np.zeros(2) + censored + truncated
 
 
 def _values(expression: Expression, response: Response | None = None) -> warps.Values:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -216,12 +217,14 @@ def _merge_levels(name: str, surveys: list[_Survey]) -> list[Any]:
             f"{name} has more than {MAX_COLUMNS:,} levels, the limit on a kernel's columns. If it "
             "identifies rows or clusters, leave it out and use it as cluster groups instead."
         )
-    trimmed = [level.strip() for level in seen if isinstance(level, str)]
-    if len(set(trimmed)) < len(trimmed):
-        padded = sorted(v for v in seen if isinstance(v, str) and v != v.strip())
+    spellings: dict[str, list[str]] = {}
+    for level in sorted(level for level in seen if isinstance(level, str)):
+        plain = unicodedata.normalize("NFKC", level).casefold().strip().rstrip(".\0")
+        spellings.setdefault(plain, []).append(level)
+    if twins := next((found for found in spellings.values() if len(found) > 1), None):
         warn(
-            f"{name} has levels that differ only by spaces, such as {listing(padded, 3)}. They "
-            "are fitted as separate levels; use .str.strip() to join them.",
+            f"{name} has levels that differ only by spaces, case or encoding: {listing(twins)}. "
+            "They are fitted as separate levels. If they are one, recode the column.",
             FormulaWarning,
         )
     order = surveys[0].order

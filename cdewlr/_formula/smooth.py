@@ -23,6 +23,7 @@ LINEAR, QUADRATIC, WIGGLY = 0, 1, 2
 LEVELS = np.linspace(0, 1, 21)
 _RESPONSE_SIZE, _COVARIATE_SIZE = 16, 10
 _MARGIN = 0.15  # the response's knots reach this far past its data, in units of their range
+_UNSEEN_MARGIN = 4.0  # and this far where most of some row's mass may lie beyond the data
 _COVARIATE_FADE = 0.2
 
 
@@ -88,7 +89,7 @@ class Smooth:
         therefore a normal's if ``v`` is already ``logged``.
         """
         ends = self.breaks[[0, -1]]
-        lengths = -self.knots[0] * self.unit / np.exp(self.warp.log_slope(ends))
+        lengths = min(self.fade, _MARGIN) * self.unit / np.exp(self.warp.log_slope(ends))
         beyond = np.maximum(np.maximum((ends[0] - v) / lengths[0], (v - ends[1]) / lengths[1]), 0)
         tail = 2 * (beyond if logged else np.arcsinh(beyond)) ** 2
         tail = tail if np.isfinite(self.fade) else (beyond / 2) ** 4
@@ -143,8 +144,13 @@ def _place_knots(
     return np.array([*kept, 1.0])
 
 
-def learn_smooth(name: str, spread: Spread, k: int | None, warp: Warp, role: str) -> Smooth:
-    """``role`` is "covariate", "response", or "shared" if other terms use the response too."""
+def learn_smooth(
+    name: str, spread: Spread, k: int | None, warp: Warp, role: str, unseen: Array
+) -> Smooth:
+    """``role`` is "covariate", "response", or "shared" if other terms use the response too.
+
+    ``unseen`` says, for each side, whether censoring or truncation hides responses there.
+    """
     order = 2 if role == "covariate" else 3
     if spread.count <= order:
         cure = "Enter it as a factor." if order == 2 else "Use support=cdewlr.Discrete(...)."
@@ -163,7 +169,8 @@ def learn_smooth(name: str, spread: Spread, k: int | None, warp: Warp, role: str
         # On a logarithmic scale, the margin reaches at most about twice as far as the data.
         margin = _MARGIN if np.isinf(warp.scale) else min(_MARGIN, 0.7 / (top - origin))
         knots = _place_knots(u, max((k or _RESPONSE_SIZE) - 5, 1), 0.5, value, apart)
-        knots = np.concatenate([[-margin], knots, [1 + margin]])
+        below, above = np.where(unseen, _UNSEEN_MARGIN, margin)
+        knots = np.concatenate([[-below], knots, [1 + above]])
         fade = margin if role == "response" else np.inf
     coefficients = _basis(knots, np.interp((np.arange(200) + 0.5) / 200, LEVELS, u), order)
     kinds = np.full(coefficients.shape[1], WIGGLY)

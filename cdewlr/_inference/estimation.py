@@ -217,7 +217,7 @@ def _rescale_differences(
 ) -> tuple[Structure, Solution]:
     """Redo a numerical Jacobian with steps that suit each parameter's effect on the density."""
     design = structure.design
-    if not isinstance(design, FunctionDesign) or design.jac is not None:
+    if not isinstance(design, FunctionDesign) or design.jac is not None or solution.failure:
         return structure, solution
     steps = 1e-5 * np.sqrt(sample.nobs / np.diag(solution.at.complete))
     if not np.isfinite(steps).all() or (np.abs(np.log10(steps / design.steps)) < 1.5).all():

@@ -9,6 +9,7 @@ from cdewlr._numerics import supports
 from cdewlr._numerics.tables import PanelTable, PointTable, Table
 from cdewlr._numerics.tabulate import Need
 from cdewlr._typing import Array
+from cdewlr.exceptions import InferenceWarning
 
 Region = list[tuple[float, float]]
 
@@ -101,7 +102,13 @@ def _continuous(law: Law, table: PanelTable, confidence: float) -> tuple[Array, 
             a, over = np.where(value >= 0, (edge, value), (a, over))
             b, under = np.where(value < 0, (edge, value), (b, under))
         below, above = np.split(table.tail(both, edge, 0), 2)
-        enough = np.bincount(row, above - below, n) >= confidence
+        mass = np.bincount(row, above - below, n)
+        enough = mass >= confidence
         low, high = np.where(enough, level, low), np.where(enough, high, level)
+    if np.abs(mass - confidence).max() > 1e-5:
+        law.notes.found[
+            "A density is flat at the edge of its highest-density region, which is therefore not "
+            "unique and may not hold the stated probability. Use interval() instead."
+        ] = InferenceWarning
     lower, upper = np.split(_snap(law, table, edge), 2)
     return row, lower, upper

@@ -54,7 +54,8 @@ class Points:
         if top > MAX_COUNT:
             raise SizeError(
                 f"The distribution reaches counts above the limit of {MAX_COUNT:,}. Treat so "
-                "large a response as continuous, with support=(0, np.inf)."
+                "large a response as continuous, with support=(0, np.inf), or cut a polynomial "
+                "tail short with support=cdewlr.Discrete(range(...))."
             )
         y = np.arange(np.ceil(top) + 1)
         return cls(y, np.zeros(len(y)), endless=True)

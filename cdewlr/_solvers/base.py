@@ -121,11 +121,25 @@ def line_search(
         trial = phi + length * step
         there = likelihood.evaluate(trial)
         if there.finite and there.llf - penalty.value(trial) >= base - rounding:
-            return trial, there
+            # Where censoring bends the objective upwards, the safeguarded step is too timid.
+            timid = not attempt and step @ penalty.curvature(at.information) @ step < 0.3 * slope
+            return _lengthen(likelihood, phi, step, there, penalty) if timid else (trial, there)
         length *= 0.5 if attempt < 3 else 0.1 if attempt < 20 else 1e-3
         if np.array_equal(phi + length * step, phi):
             break
     return None
+
+
+def _lengthen(
+    likelihood: Likelihood, phi: Array, step: Array, there: Evaluation, penalty: Penalty
+) -> tuple[Array, Evaluation]:
+    for _ in range(6):
+        further = likelihood.evaluate(phi + 2 * step)
+        gain = further.llf - there.llf - penalty.value(phi + 2 * step) + penalty.value(phi + step)
+        if not (further.finite and gain > 0):
+            break
+        step, there = 2 * step, further
+    return phi + step, there
 
 
 def stopped_short(reason: str, distance: float, cure: str) -> str:

@@ -10,6 +10,7 @@ from cdewlr._checks import listing
 from cdewlr._numerics.likelihood import Evaluation, Likelihood
 from cdewlr._numerics.nodes import Mesh
 from cdewlr._numerics.refinement import extend, refine
+from cdewlr._solvers.approach import approach
 from cdewlr._solvers.base import (
     ROUNDING_DISTANCE,
     Options,
@@ -41,8 +42,9 @@ def no_maximum(options: Options, likelihood: Likelihood, direction: Array) -> No
     names = [options.names[k] for k in np.argsort(-size) if size[k] >= 0.1 * size.max()]
     return NoMaximumError(
         f"The likelihood has no finite maximum: it keeps rising along {listing(names)}. The "
-        "covariates predict the response exactly, or some group's responses are all equal, all "
-        "censored or all at one end of the support. Drop or merge those terms."
+        "covariates predict the response exactly; or some group's responses are all equal, all "
+        "censored or all at one end of the support; or a term is redundant, or covers no data. "
+        "Drop or merge those terms."
     )
 
 
@@ -119,15 +121,17 @@ def _climb(
     if smoothing is not None:
         smoothing.begin()
     penalty = prior.penalty() if isinstance(prior, Smoothing) else prior
-    maxiter = _MAXITER if options.maxiter is None else options.maxiter
+    linear = likelihood.kernel.linear
+    maxiter = options.maxiter or (_MAXITER if linear else _MAXITER // 5)
+    trace, watch = Trace(), _Watch()
     if not warm:
+        phi = phi if linear else approach(likelihood, phi, penalty, trace, maxiter)
         likelihood = _check_nodes(likelihood, phi, options, final=False)[0]
     at = _first_evaluation(likelihood, phi)
-    trace, watch = Trace(), _Watch()
     tuned, stalled = smoothing is None, False
     while True:
         step, distance = newton_step(phi, at, penalty)
-        if not likelihood.kernel.linear and (distance < options.tol or watch.crawling(distance)):
+        if not linear and (distance < options.tol or watch.crawling(distance)):
             at = likelihood.with_curvature(phi, at)
             step, distance = newton_step(phi, at, penalty)
         if smoothing is not None and not tuned and distance**2 < 0.05 * likelihood.nobs + 1:
@@ -156,7 +160,7 @@ def _climb(
         if watch.record(distance, curvatures, likelihood.nobs):
             raise no_maximum(options, likelihood, taken)
         phi, at = found
-        if likelihood.kernel.linear and np.abs(phi).max() > _SHARPEST:
+        if linear and np.abs(phi).max() > _SHARPEST:
             raise _collapse(options, likelihood, phi)
     failure = None
     if arrived:  # the last step is too small to change the information, so it is free
@@ -200,7 +204,7 @@ class _Watch:
         self.distances.append(distance)
         self.moved += np.sqrt(abs(curvatures[0]) / nobs)
         self.steps += 1
-        flatter = distance < 0.01 and curvatures[1] < 0.6 * curvatures[0]
+        flatter = distance < 0.01 and 0 < curvatures[1] < 0.6 * curvatures[0]
         self.flattening = self.flattening + 1 if flatter else 0
         return self.flattening >= 10
 
