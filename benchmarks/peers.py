@@ -66,8 +66,7 @@ def in_r(method):
             script = Path(__file__).with_suffix(".R")
             command = ["Rscript", script, method, *files, real_data.right_side(train)]
             try:
-                limit = 20 if method == "shash" else 300
-                done = subprocess.run(command, capture_output=True, timeout=limit, check=True)
+                done = subprocess.run(command, capture_output=True, timeout=300, check=True)
             except subprocess.SubprocessError as error:
                 print(f"{method} gave no fit: {type(error).__name__}", file=sys.stderr)
                 return np.nan, np.full(len(test), np.nan)
@@ -93,8 +92,9 @@ def main():
         for name in getattr(real_data, group.upper()):
             data, found = real_data.load(name), {}
             for label, method in METHODS.items():
-                # sscden takes many minutes a fit on thousands of rows.
+                # These can take minutes a fit; sscden does on thousands of rows.
                 slow = label == "sscden" and (group != "headline" or len(data) > 1000)
+                slow |= label in ("KDE", "shash") and group != "headline"
                 with warnings.catch_warnings():
                     if label != "cdewlr":
                         warnings.simplefilter("ignore")

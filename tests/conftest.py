@@ -30,4 +30,4 @@ def exponential():
 
 @pytest.fixture
 def faithful():
-    return pd.read_csv(os.path.join(os.path.dirname(__file__), "data", "faithful.csv"))
+    return pd.read_csv(os.path.join(os.path.dirname(__file__), "..", "data", "faithful.csv"))

@@ -35,8 +35,8 @@ def assert_matches_survreg(results, model):
 
 
 def test_tobit():
-    data = pd.read_csv(HERE / "data" / "affairs.csv").rename(columns={"affairs": "y"})
-    data["lower"] = data.y.where(data.y > 0, -np.inf)
+    data = pd.read_csv(HERE.parent / "data" / "affairs.csv").rename(columns={"affairs": "y"})
+    data["lower"] = np.where(data.y > 0, data.y, -np.inf)
     formula = "y ~ y + I(y**2) + (age + yearsmarried + religiousness + occupation + rating):y"
     results = cdewlr.cde(formula, data, censored=("lower", "y")).fit()
     assert results.support == LINE and "451" in results.summary().as_text()

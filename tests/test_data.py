@@ -108,7 +108,7 @@ def with_stray(column):
         (with_stray, "'n/a'"),
         (lambda c: c.astype(str).str.replace(".", ","), "decimal commas"),
         (lambda c: "$" + c.abs().astype(str), "marks"),
-        (lambda c: pd.to_datetime(c * 1e3, unit="D"), "dates"),
+        (lambda c: pd.to_datetime(c * 1e2, unit="D"), "dates"),
         (lambda c: pd.to_datetime(c * 1e2, unit="D").dt.strftime("%Y-%m-%d"), "dates"),
         (lambda c: c.mask(c.index == 3, np.inf), "infinite at index 3"),
     ],

@@ -84,13 +84,13 @@ class PredictionResults:
         size = np.abs(self._slopes).max(axis=1, keepdims=True, initial=1e-300)
         self._se = size[:, 0] * np.linalg.norm(self._slopes / size, axis=1)
         self.predicted = pd.Series(value.ravel(), index, name="predicted")
-        self.se = pd.Series(self._se, index, name="se")
+        self.se = pd.Series(self._se, index, name="se", copy=True)
         self._steps = request.which in ("quantile", "median") and not isinstance(
             fit.structure.support, Interval
         )
         if self._steps:
             lower, upper = self._ends(stats.norm.isf(0.025))
-            self.se[:] = (upper - lower) / (2 * stats.norm.isf(0.025))
+            self.se = pd.Series((upper - lower) / (2 * stats.norm.isf(0.025)), index, name="se")
 
     def _critical(self, alpha: float, simultaneous: bool, rng: Seed) -> float:
         check_between("alpha", alpha, 0, 1)

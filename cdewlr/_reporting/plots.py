@@ -127,7 +127,9 @@ def density(
     if varying:
         _legend(ax, handles, labels)
     if not which.startswith("log"):
-        ax.set_ylim(bottom=0)
+        # Where the data run out, a band on the log scale can dwarf the curves.
+        peak = max(np.nanmax(line.get_ydata()) for line in handles)
+        ax.set_ylim(0, min(ax.get_ylim()[1], 1.6 * peak) or None)
     _label(
         ax,
         design.response.name,
@@ -268,5 +270,5 @@ def diagnostics(residuals: Array, weights: Array, alpha: float, ax: Any) -> Any:
     right.fill_between(expected, -half, half, color="0.4", alpha=0.2, linewidth=0)
     right.axhline(0, color="0.2", linewidth=0.8)
     right.plot(expected, residuals[order][shown] - expected, ".", markersize=4)
-    _label(right, "normal quantile", "quantile residual less normal quantile")
+    _label(right, "normal quantile", "deviation of the quantile residual")
     return figure

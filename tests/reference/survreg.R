@@ -2,7 +2,7 @@
 library(survival)
 control <- survreg.control(rel.tolerance = 1e-13, maxiter = 100)
 simulated <- read.csv("survival.csv")
-affairs <- read.csv("../data/affairs.csv")
+affairs <- read.csv("../../data/affairs.csv")
 open <- function(bound) ifelse(is.finite(bound), bound, NA)
 fits <- list(
   tobit = survreg(
