@@ -3,6 +3,7 @@
 Usage: python benchmarks/peers.py [headline] [development] [unseen]
 """
 
+import contextlib
 import subprocess
 import sys
 import tempfile
@@ -41,7 +42,8 @@ def ngboost(train, test):
         random_state=0,
         verbose=False,
     )
-    seconds, _ = timed(lambda: model.fit(both[: len(train)], train.y.to_numpy()))
+    with contextlib.redirect_stdout(None):
+        seconds, _ = timed(lambda: model.fit(both[: len(train)], train.y.to_numpy()))
     fitted = model.pred_dist(both[len(train) :], max_iter=model.best_val_loss_itr + 1)
     return seconds, fitted.logpdf(test.y.to_numpy())
 

@@ -7,6 +7,7 @@ are numbered, background points first, and the kernel looks their covariates up 
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -203,8 +204,10 @@ class IPPResults(Saveable, CoefficientResults):
         intensity = np.exp(self.alpha + self._theta[1:] @ h[:-1] + h[-1])
         return pd.Series(intensity / (self.nobs if which == "density" else 1), index, name=which)
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """The fit and its coefficients, with ``as_text``, ``as_html``, ``as_latex``, ``as_csv``."""
+    def summary(
+        self, *, xname: Sequence[str] | None = None, title: str | None = None, alpha: float = 0.05
+    ) -> Summary:
+        """The fit and its coefficients, as a :class:`Summary`. ``xname`` replaces the names."""
         facts, course = self._facts, self._course
         left = {"Background points": str(course.quadrature_nodes), "Area": f"{facts['area']:.6g}"}
         right = {"Presence points": f"{self.nobs:.0f}"}
@@ -213,7 +216,7 @@ class IPPResults(Saveable, CoefficientResults):
             summary.facts_table(
                 left | summary.course_facts(course), right | summary.likelihood_facts(self)
             ),
-            summary.estimate_table(self.summary_frame(alpha), alpha),
+            summary.estimate_table(summary.estimates(self, xname, alpha), alpha),
         ]
         notes = summary.course_notes(course) + summary.aliased_notes(self.aliased)
         return Summary(

@@ -95,7 +95,7 @@ class CDEModel:
     >>> data = cdewlr.datasets.simulate_model_i(1000, rng=0)
     >>> results = cdewlr.cde("y ~ y + x:y", data, support=(0, np.inf)).fit()
     >>> results.params.round(1).to_dict()
-    {'y': -1.0, 'x:y': -4.9}
+    {'y': -1.0, 'x:y': -5.0}
     """
 
     _structure: Structure

@@ -25,7 +25,7 @@ from cdewlr._numerics.partitions import Local, split
 from cdewlr._numerics.runtime import session
 from cdewlr._reporting.figures import PlottedResults
 from cdewlr._reporting.saving import Saveable
-from cdewlr._reporting.summary import MarginalEffects, fit_summary
+from cdewlr._reporting.summary import MarginalEffects, estimates, fit_summary
 from cdewlr._reporting.tables import Summary
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, UnsupportedError
@@ -285,9 +285,16 @@ class CDEResults(Saveable, PlottedResults):
         columns = {"edf": self.edf[names].to_numpy(), "ref_df": df, "statistic": statistic}
         return pd.DataFrame(columns | {"pvalue": stats.chi2.sf(statistic, df)}, names)
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """The fit and its coefficients, with ``as_text``, ``as_html``, ``as_latex``, ``as_csv``."""
-        return fit_summary(self, self._fit, self.smooth_terms(), alpha, title)
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The fit and its coefficients. ``yname`` and ``xname`` replace the names shown."""
+        table = estimates(self, xname, alpha)
+        return fit_summary(self, self._fit, table, self.smooth_terms(), alpha, yname, title)
 
     def remove_data(self) -> None:
         """Drop the training rows from these results. The original model keeps its own."""

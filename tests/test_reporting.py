@@ -48,6 +48,7 @@ def test_summary_shows_the_fit(normal):
     for text in (summary.as_text(), summary.as_html(), results._repr_html_(), summary.as_csv()):
         for fact in (NORMAL, "(-inf, inf)", "newton", f"{results.n_nodes} (Gauss)", "Converged"):
             assert fact in text
+    assert results.summary("Y", list("abc")).tables[1].data[1][0] == "a"
     shown = [float(row[1]) for row in summary.tables[1].data[1:]]
     assert_allclose(shown, results.params, rtol=1e-4)
     assert list(results.summary_frame()) == [

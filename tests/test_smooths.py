@@ -110,6 +110,7 @@ def test_no_spikes_at_ties(step):
     results = cdewlr.cde(SMOOTH, data).fit()
     density = results.get_distribution({"x": 0.5}).pdf(np.linspace(-2, 3, 500))
     assert (np.diff(np.sign(np.diff(density))) < 0).sum() == 1 and density.max() < 0.45
+    assert_allclose(results.llf, results.model.loglike(results.params), rtol=1e-8)
     assert_allclose(results.llf, results.predict(which="logpdf").sum(), rtol=1e-8)
 
 

@@ -50,7 +50,7 @@ def read_transform(transform: Any, sample: Sample) -> Transform | None:
     if transform is None or isinstance(transform, Logistic):
         return transform
     if transform == "logistic":
-        y = sample.variable(_response)
+        y = sample.response
         return Logistic(float(y.mean()), float(y.std()))
     if transform != "log":
         choices = 'None, "log", "logistic" or cdewlr.Logistic(center, scale)'
@@ -58,10 +58,6 @@ def read_transform(transform: Any, sample: Sample) -> Transform | None:
     problem, cure = "The response is not positive", 'transform="log" needs it to be.'
     sample.parts.collect(lambda p: p.refuse((p.y <= 0) & p.exact, problem, cure, SupportError))
     return Log()
-
-
-def _response(part: Part) -> Array:
-    return part.y
 
 
 def check_response(name: str, sample: Sample, support: Support | str) -> int:
@@ -87,7 +83,7 @@ def check_response(name: str, sample: Sample, support: Support | str) -> int:
             "Every row is censored on the same side, so the likelihood has no maximum. Check the "
             "coding: event is 1 where the response was observed."
         )
-    y = sample.variable(_response)
+    y = sample.response
     if y.min == y.max:
         raise DataError(
             f"The response {name} is constant ({y.min:g}), so it has no density to fit."
@@ -105,7 +101,7 @@ class Domain:
 
     @functools.cached_property
     def quantiles(self) -> Array:
-        return self.sample.variable(_response).quantiles([0, 0.25, 0.5, 0.75, 1])
+        return self.sample.response.quantiles([0, 0.25, 0.5, 0.75, 1])
 
     def extent(self, lower: float = -np.inf, upper: float = np.inf) -> tuple[float, float]:
         """The range of the responses, and of the censoring points between two bounds."""
@@ -140,14 +136,13 @@ class Domain:
             return Interval(max(asked.lower, 0.0), asked.upper)
         if not isinstance(asked, str):
             return asked
-        windows = roles.censoring or roles.truncated is not None
         if asked == "range" or (
             asked == "auto" and fixed_nodes and not isinstance(transform, Logistic)
         ):
             return Interval(*map(float, self.extent()))
         if transform is not None:
             return Interval(0.0 if isinstance(transform, Log) else -np.inf, np.inf)
-        if asked == "open" or windows or self.design.open_tails:
+        if asked == "open" or roles.windows or self.design.open_tails:
             return self._widest()
         return Interval(*map(float, self.extent()))
 
@@ -226,7 +221,7 @@ class Domain:
         """What tied responses stand for, if the kernel has a smooth that could chase them."""
         if not (self.design.open_tails and isinstance(support, Interval)):
             return None
-        spread = Spread.of(self.sample.variable(_response))
+        spread = Spread.of(self.sample.response)
         if not (spread.step or spread.atoms.size):
             return None
         return Ties(spread.step, spread.atoms, spread.atom_width, support.lower, support.upper)

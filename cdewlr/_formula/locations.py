@@ -18,9 +18,10 @@ from cdewlr._formula.expression import Expression
 from cdewlr._formula.sample import Roles
 from cdewlr._numerics.coordinates import Coordinates, product_coordinates
 from cdewlr._numerics.kernels import ProductKernel, Rows
-from cdewlr._numerics.likelihood import Batch, Likelihood
+from cdewlr._numerics.likelihood import Likelihood
 from cdewlr._numerics.nodes import Points
 from cdewlr._numerics.partitions import Local
+from cdewlr._numerics.shards import Batch
 from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, FormulaError, NoMaximumError, UnsupportedError
 

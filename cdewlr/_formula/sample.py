@@ -91,6 +91,10 @@ class Roles:
     def censoring(self) -> bool:
         return self.event is not None or self.censored is not None
 
+    @property
+    def windows(self) -> bool:
+        return self.censoring or self.truncated is not None
+
 
 @dataclass(frozen=True)
 class Part:
@@ -172,6 +176,10 @@ class Sample:
         pairs = self.parts.map(lambda part: (values(part), part.weight if repeated else None))
         return Variable(pairs.keep(8 * self.rows))
 
+    @functools.cached_property
+    def response(self) -> Variable:
+        return self.variable(_response)
+
     def map(self, function: Callable[[Part], Part]) -> Sample:
         parts = self.parts.map(function)
         parts = parts.keep() if self.local else parts
@@ -194,6 +202,10 @@ class Sample:
             return [function(part, frame[list(names)])]
 
         return self.source.frames(list(dict.fromkeys([*self.kinds, *names]))).total(task)
+
+
+def _response(part: Part) -> Array:
+    return part.y
 
 
 def complete_rows(

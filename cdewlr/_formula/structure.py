@@ -10,27 +10,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._checks import check_choice, listing, warn
-from cdewlr._formula import coding, domain, factors, intake, parser
+from cdewlr._checks import check_choice
+from cdewlr._formula import batches, coding, domain, factors, intake, parser
 from cdewlr._formula import sample as samples
+from cdewlr._formula.aliasing import find_coordinates
 from cdewlr._formula.design import Column, Design
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.function import FunctionDesign
 from cdewlr._formula.sample import Part, Remote, Roles, Sample
 from cdewlr._numerics.coordinates import (
     Coordinates,
-    dense_coordinates,
-    product_coordinates,
-    r_factor,
 )
-from cdewlr._numerics.kernels import DENSE_CELLS, Kernel
-from cdewlr._numerics.likelihood import Batch, Likelihood
+from cdewlr._numerics.kernels import Kernel
+from cdewlr._numerics.likelihood import Likelihood
 from cdewlr._numerics.nodes import Nodes, Points
-from cdewlr._numerics.runtime import blocks
 from cdewlr._numerics.supports import Counts, Discrete, Support
 from cdewlr._numerics.ties import Ties
 from cdewlr._typing import Array, Seed
-from cdewlr.exceptions import DataError, FormulaError, FormulaWarning, UnsupportedError
+from cdewlr.exceptions import DataError, FormulaError, UnsupportedError
 
 
 @dataclass(frozen=True)
@@ -87,16 +84,12 @@ class Structure:
             self.kernel,
             coordinates or self.coordinates,
             self.fixed or self.nodes,
-            sample.pieces(self.kernel.size).map(functools.partial(batch, self.design)),
+            batches.each_row(self.design, sample),
             sample.rows,
             sample.nobs,
             self.ties,
+            batches.grouped(self.design, sample),
         )
-
-
-def batch(design: Design | FunctionDesign, part: Part) -> Batch:
-    rows = design.rows(part.frame)
-    return Batch(rows, part.y, part.weight, part.censored, part.truncated, part.start)
 
 
 def from_formula(
@@ -158,7 +151,7 @@ def _assemble(
     domain.check_n_points(settings.n_points)
     settings.roles.check()
     fixed, roles = settings.quadrature != "auto", settings.roles
-    if fixed and (roles.censoring or roles.truncated is not None):
+    if fixed and roles.windows:
         raise UnsupportedError('Censoring and truncation need quadrature="auto".')
 
     own = draft.expression.columns if roles.censored is None else ()
@@ -245,59 +238,3 @@ def _fingerprint(part: Part) -> int:
         )
         mixed ^= mixed >> np.uint64(29)
     return int(mixed.sum())
-
-
-def _covariate_factor(design: Design, nobs: float, part: Part) -> Array:
-    pieces = (part[block] for block in blocks(len(part), 1, 8192))
-    return r_factor(
-        [r_factor([(design.rows(p.frame).a * np.sqrt(p.weight / nobs)).T]) for p in pieces]
-    )
-
-
-def _dense_factor(design: Design, y: Array, nobs: float, part: Part) -> tuple[Array, Array]:
-    size = len(design.columns) + 1
-    factor, squares = np.zeros((0, size)), np.zeros(size)
-    for block in blocks(len(part), len(y) * size, DENSE_CELLS):
-        piece = part[block]
-        h = design.dense(
-            design.rows(piece.frame), np.broadcast_to(y[:, None], (len(y), len(piece)))
-        )
-        problem = "The kernel is not finite at every node"
-        piece.refuse(~np.isfinite(h).all(axis=(0, 1)), problem, "Change the term or support=.")
-        h *= np.sqrt(piece.weight / nobs / len(y))
-        squares += (h**2).sum(axis=(1, 2))
-        factor = r_factor([factor, (h - h.mean(axis=1, keepdims=True)).reshape(size, -1).T])
-    return factor, squares
-
-
-def find_coordinates(design: Design, sample: Sample, y: Array) -> tuple[Array, Coordinates]:
-    """Which columns are not aliased within groups, and working coordinates for those."""
-    penalized = np.array([bool(column.penalty) for column in design.columns])
-    priority = np.array([column.priority for column in design.columns])
-    ia, ib, im = design.indices()
-    if design.factored:
-        found = sample.pieces().collect(functools.partial(_covariate_factor, design, sample.nobs))
-        factor, b = r_factor(found), design.basis(y)
-        keep, coordinates = product_coordinates(factor, b, ia, ib, penalized, priority)
-        spread_a = np.linalg.norm(factor[1:], axis=0) / np.linalg.norm(factor, axis=0)
-        spread_b = b.std(axis=1) / np.abs(b).max(axis=1)
-        spreads = np.array([spread_a[ia], spread_b[ib]])[:, : len(keep)]
-        rounded = ~keep & ((spreads > 1e-13) & (spreads < 1e-4)).any(axis=0)
-        if rounded.any():
-            warn(
-                f"{listing(np.array(design.names)[rounded])} cannot be told from other columns in "
-                "floating point and is dropped, because its variable is so far from zero. Write "
-                "center(v) for v, or subtract a round number first.",
-                FormulaWarning,
-            )
-    else:
-        pairs = sample.pieces().collect(functools.partial(_dense_factor, design, y, sample.nobs))
-        factor = r_factor([pair[0] for pair in pairs])
-        sizes = np.sqrt(np.sum([pair[1] for pair in pairs], axis=0))[:-1]
-        varying = (ia + im > 0)[: len(sizes)]
-        keep, coordinates = dense_coordinates(factor, sizes, varying, penalized, priority)
-    if not keep.any():
-        raise FormulaError(
-            "No term varies with the response on this support, so none can be fitted."
-        )
-    return keep, coordinates

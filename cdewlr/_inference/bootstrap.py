@@ -13,9 +13,9 @@ from cdewlr._checks import check_count, warn
 from cdewlr._formula.sample import Sample
 from cdewlr._inference.covariance import group_labels, symmetric_root
 from cdewlr._inference.fit import Covariance, Fit
-from cdewlr._numerics.likelihood import Batch
 from cdewlr._numerics.partitions import Local
 from cdewlr._numerics.runtime import session
+from cdewlr._numerics.shards import Batch
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import Options, inverse_root
 from cdewlr._solvers.penalty import Penalty

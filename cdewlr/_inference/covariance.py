@@ -12,8 +12,9 @@ from statsmodels.stats import sandwich_covariance as sandwich
 
 from cdewlr._checks import check_count, warn
 from cdewlr._formula import intake
+from cdewlr._formula.batches import batch
 from cdewlr._formula.sample import Part, Sample
-from cdewlr._formula.structure import Structure, batch
+from cdewlr._formula.structure import Structure
 from cdewlr._inference.fit import Covariance
 from cdewlr._numerics.likelihood import contributions
 from cdewlr._numerics.sums import Summer

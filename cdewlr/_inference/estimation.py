@@ -93,7 +93,7 @@ def obstacle(structure: Structure, sample: Sample, penalized: bool = False) -> s
     """What keeps a model from being one stacked GLM, if anything does."""
     reasons = {
         "a penalised or smooth model": penalized or structure.smooth,
-        "censored or truncated responses": sample.roles.censoring or sample.roles.truncated,
+        "censored or truncated responses": sample.roles.windows,
         "a kernel that is not linear in its parameters": not structure.kernel.linear,
         "a Dask DataFrame": not sample.local,
     }

@@ -11,8 +11,9 @@ import numpy as np
 from cdewlr._formula.sample import Sample
 from cdewlr._formula.structure import Structure
 from cdewlr._inference.estimation import obstacle, read_vector, warn_if_inaccurate
-from cdewlr._numerics.likelihood import Batch, Likelihood, contributions
+from cdewlr._numerics.likelihood import Likelihood, contributions
 from cdewlr._numerics.refinement import adapt
+from cdewlr._numerics.shards import Batch
 from cdewlr._numerics.sums import Summer
 from cdewlr._solvers import newton, stacked
 from cdewlr._solvers.base import Options
@@ -23,7 +24,8 @@ from cdewlr.exceptions import UnsupportedError
 def _at(structure: Structure, sample: Sample, params: Any) -> tuple[Likelihood, Array]:
     """The likelihood on nodes that suit ``params``, and those as φ."""
     phi = structure.coordinates.from_theta(read_vector("params", params, structure.design.names))
-    likelihood, error = adapt(structure.likelihood(sample), phi)
+    recorded = dataclasses.replace(structure, ties=None)
+    likelihood, error = adapt(recorded.likelihood(sample), phi)
     warn_if_inaccurate(error, sample.nobs)
     return likelihood, phi
 

@@ -50,12 +50,12 @@ class Local(Partitions[T]):
 
     _AFFORDABLE = 2**31
 
-    def __init__(self, makers: Sequence[Callable[[], T]]) -> None:
-        self._makers = makers
+    def __init__(self, makers: Sequence[Callable[[], T]], stored: bool = False) -> None:
+        self._makers, self.stored = makers, stored
 
     @classmethod
     def of(cls, pieces: Sequence[T]) -> Local[T]:
-        return cls([functools.partial(_same, piece) for piece in pieces])
+        return cls([functools.partial(_same, piece) for piece in pieces], stored=True)
 
     def collect(self, function: Callable[[T], R]) -> list[R]:
         return run(lambda make: function(make()), self._makers)

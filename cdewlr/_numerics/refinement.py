@@ -10,9 +10,10 @@ import numpy as np
 
 from cdewlr._numerics.axis import gauss, lobatto
 from cdewlr._numerics.kernels import Kernel
-from cdewlr._numerics.likelihood import Likelihood, Shard
+from cdewlr._numerics.likelihood import Likelihood
 from cdewlr._numerics.nodes import MAX_NODES, Mesh, Nodes, Points
 from cdewlr._numerics.runtime import blocks
+from cdewlr._numerics.shards import Shard
 from cdewlr._numerics.sums import Integrals, scaled_exp
 from cdewlr._typing import Array
 from cdewlr.exceptions import NormalizationError, SupportError

@@ -113,7 +113,8 @@ def session(
     """
     current = _SESSION.get()
     if current is not None:
-        yield current
+        with np.errstate(all="ignore"):
+            yield current
         return
     work = Session(_thread_count(n_jobs), bool(progress), label)
     token = _SESSION.set(work)

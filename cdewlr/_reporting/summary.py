@@ -83,14 +83,29 @@ def aliased_notes(names: Sequence[str]) -> list[str]:
     return [f"Aliased, and dropped: {', '.join(names)}."] if names else []
 
 
+def estimates(
+    results: CoefficientResults, names: Sequence[str] | None, alpha: float
+) -> pd.DataFrame:
+    table = results.summary_frame(alpha)
+    if names is not None and len(names) != len(table):
+        raise CDEError(f"xname needs {len(table)} names, one for each parameter.")
+    return table if names is None else table.set_axis(list(map(str, names)))
+
+
 def fit_summary(
-    results: CoefficientResults, fit: Fit, smooths: pd.DataFrame, alpha: float, title: str | None
+    results: CoefficientResults,
+    fit: Fit,
+    table: pd.DataFrame,
+    smooths: pd.DataFrame,
+    alpha: float,
+    response: str | None,
+    title: str | None,
 ) -> Summary:
     structure, course, covariance = fit.structure, fit.course, fit.covariance
     design, census = structure.design, structure.census
     rule = {"auto": "Gauss"}.get(structure.quadrature, structure.quadrature)
     rule = rule if isinstance(structure.support, Interval) else "sum"
-    left = {"Dep. Variable": design.response.name, "Support": str(structure.support)}
+    left = {"Dep. Variable": response or design.response.name, "Support": str(structure.support)}
     left |= {"Transform": str(design.transform)} if design.transform else {}
     left |= {"Nodes": f"{course.quadrature_nodes} ({rule})", **course_facts(course)}
     right = {"No. Observations": f"{census.nobs:.0f}"}
@@ -100,7 +115,7 @@ def fit_summary(
     tables = [facts_table(left, right)]
     parametric = np.array([not column.smooth for column in design.columns])
     if parametric.any():
-        tables.append(estimate_table(results.summary_frame(alpha)[parametric], alpha))
+        tables.append(estimate_table(table[parametric], alpha))
     if len(smooths):
         rows = [
             [name, *map(_fixed, values, (2, 2, 2, 3))] for name, *values in smooths.itertuples()

@@ -8,7 +8,8 @@ import functools
 import numpy as np
 from scipy import special
 
-from cdewlr._numerics.likelihood import Batch, Likelihood
+from cdewlr._numerics.likelihood import Likelihood
+from cdewlr._numerics.shards import Batch
 from cdewlr._solvers.base import (
     NEAR_ENOUGH,
     Options,

@@ -65,7 +65,9 @@ def solve(
     """Maximise the likelihood. Unless ``start`` is ``warm``, many rows begin from a subsample."""
     penalty = penalty or Penalty()
     size = max(_PILOT_ROWS, 30 * len(start))
-    if not warm and likelihood.rows > 4 * size:
+    # A smoothing search takes the same path however the rows are held, merged or not.
+    rows = likelihood.rows if isinstance(penalty, Smoothing) else likelihood.distinct_rows()
+    if not warm and rows > 4 * size:
         pilot = _pilot(likelihood, size, start, options, penalty)
         if pilot is not None:
             return _climb(likelihood.on(pilot.likelihood.nodes), pilot.phi, options, penalty, True)

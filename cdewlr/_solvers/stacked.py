@@ -12,8 +12,9 @@ from statsmodels.genmod.families import Binomial
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from cdewlr._numerics.kernels import DENSE_CELLS
-from cdewlr._numerics.likelihood import Batch, Likelihood
+from cdewlr._numerics.likelihood import Likelihood
 from cdewlr._numerics.runtime import blocks, tick
+from cdewlr._numerics.shards import Batch
 from cdewlr._numerics.sums import Integrals, Summer
 from cdewlr._typing import Array
 from cdewlr.exceptions import SizeError
