@@ -36,12 +36,13 @@ def glm():
     data = simulate_model_i(1_000_000, rng=0)
     results = fit(data)
     exponents = -np.random.default_rng(0).random((results.n_nodes, len(data)))
+    out = np.ones_like(exponents)
     ours, alone, theirs, floor = best_of(
         5,
         lambda: fit(data),
         lambda: fit(data, n_jobs=1),
         lambda: smf.glm("y ~ x + I(x**2)", data, family=sm.families.Gamma()).fit().bse,
-        lambda: np.exp(exponents),
+        lambda: np.exp(exponents, out=out),
     )
     report("1,000,000 rows: time / Gamma GLM's", ours / theirs)
     report("  the same on one thread", alone / theirs)
@@ -126,7 +127,7 @@ def threads():
     }
     for label, model in cases.items():
         calls = [lambda m=model, k=k: m.fit(n_jobs=k, progress=False) for k in (1, 2)]
-        one, two = best_of(3, *calls)
+        one, two = best_of(7, *calls)
         assert calls[0]().params.equals(calls[1]().params)
         report(f"fit() with n_jobs=1 / n_jobs=2, {label}", one / two)
 
