@@ -91,6 +91,14 @@ def test_after_the_fit(frames):
     assert_allclose(cdewlr.load(io.BytesIO(file.getvalue())).llnull, local.llnull)
 
 
+def test_a_categorised_frame(frames):
+    local, remote = (
+        cdewlr.cde("y ~ y * (g + x)", d).fit("newton")
+        for d in (frames[0], frames[1].categorize("g"))
+    )
+    assert_allclose(remote.llf, local.llf, rtol=1e-10)
+
+
 def test_workers_return_only_small_sums(frames, monkeypatch):
     collect, sizes = DaskPartitions.collect, []
 

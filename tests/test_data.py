@@ -139,6 +139,8 @@ def test_unseen_level_and_absent_column():
         results.predict(data.assign(g="z"))
     with pytest.raises(DataError, match="no column 'x'. Did you mean 'X '"):
         results.predict(data.rename(columns={"x": "X "}))
+    with pytest.raises(DataError, match="'g' holds lists"):
+        cdewlr.cde(FORMULA, data.assign(g=[[1]] * 120))
     with pytest.raises(DataError, match="more than one column called 'x'"):
         cdewlr.cde(FORMULA, pd.concat([data, data.x], axis=1))
     for twin in ("a ", "A", "a.", "\uff41"):

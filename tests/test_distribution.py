@@ -59,8 +59,8 @@ def test_exponential(exponential):
     assert not ours.mode().any()
     assert_allclose(ours.ppf([[0], [1]]), [[0] * 3, [np.inf] * 3])
     assert_allclose(ours.cdf([[-1], [np.inf]]), [[0] * 3, [1] * 3])
-    with pytest.raises(NormalizationError, match="support="):
-        results.predict({"x": [0.5, -3.0]})
+    with pytest.raises(NormalizationError, match="index 2: .*support="):
+        results.predict({"x": [0.5, np.nan, -3.0]})
 
 
 def test_singular_ends():

@@ -235,7 +235,7 @@ def test_a_covariate_cut_into_classes_has_no_slope(normal):
 
 def test_residuals_and_scores(normal):
     train, test = normal.iloc[:200], normal.iloc[200:].copy()
-    test.loc[200, "y"] = 25
+    test.loc[[200, 201], "y"] = 25, -90
     results, law = fit_normal(train), ols_distribution(train, test)
     z = (test.y - law.mean()) / law.std()
     assert_allclose(results.get_residuals(test), z, atol=1e-6)

@@ -128,6 +128,8 @@ def _plain(name: str, column: pd.Series) -> Any:
     if content in _NUMBERS:
         whole = content == "integer" and np.abs(values).max() < 2**63
         return values.astype(np.int64 if whole else float)
+    if content == "mixed" and not all(map(types.is_hashable, values)):
+        raise DataError(f"Column {name!r} holds lists or the like. Give each row a single value.")
     if content in _DATES:
         return pd.to_datetime(values).array
     return values.astype(bool) if content == "boolean" else pd.Series(values, dtype=object)

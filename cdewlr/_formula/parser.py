@@ -77,6 +77,16 @@ def _called(node: ast.AST) -> str:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
 
 
+def _syntax(code: str) -> ast.expr:
+    try:
+        return ast.parse(code.strip(), mode="eval").body
+    except SyntaxError as error:
+        raise FormulaError(
+            f"Cannot read {code!r} in the formula. Write a name with spaces or punctuation as "
+            'Q("its name").'
+        ) from error
+
+
 def _columns(tree: ast.AST) -> tuple[str, ...]:
     calls = (node for node in ast.walk(tree) if _called(node) in ("_col", "_raw"))
     return tuple(dict.fromkeys(node.args[0].value for node in calls))  # type: ignore[attr-defined]
@@ -99,13 +109,7 @@ class _Resolver(ast.NodeTransformer):
         self.in_keyword = False
 
     def resolve(self, code: str) -> ast.expr:
-        try:
-            tree = ast.parse(code.strip(), mode="eval").body
-        except SyntaxError as error:
-            raise FormulaError(
-                f"Cannot read {code!r} in the formula. Write a name with spaces or punctuation "
-                'as Q("its name").'
-            ) from error
+        tree = _syntax(code)
         nodes = list(ast.walk(tree))
         self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         self.bound |= {n.id for n in nodes if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
@@ -262,11 +266,12 @@ def _warn_of_bare_powers(node: Any) -> None:
         _warn_of_bare_powers(child)
 
 
-def _describe(formula: str) -> patsy.ModelDesc:
+def _describe(formula: str, quiet: bool = False) -> patsy.ModelDesc:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string, not a {type(formula).__name__}.")
     try:
-        _warn_of_bare_powers(parse_formula(formula))
+        if not quiet:
+            _warn_of_bare_powers(parse_formula(formula))
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
         raise FormulaError(f"Cannot read the formula: {error}") from error
@@ -315,7 +320,8 @@ def column_draft(name: str) -> Draft:
 
 def response_name(formula: str) -> str:
     """The one column on a formula's left, found without any data."""
-    tree = ast.parse(formula.partition("~")[0].strip() or "None", mode="eval")
+    left = [f.code for term in _describe(formula, quiet=True).lhs_termlist for f in term.factors]
+    tree = _syntax(" + ".join(left) or "None")
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     functions = {id(node) for call in calls for node in ast.walk(call.func)}
     names = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in functions}

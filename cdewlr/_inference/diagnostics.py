@@ -15,6 +15,7 @@ from cdewlr._formula import intake
 from cdewlr._formula.sample import Part, complete_rows, observe
 from cdewlr._inference.fit import Fit
 from cdewlr._inference.law import Law, Notes
+from cdewlr._numerics import supports
 from cdewlr._numerics.partitions import Partitions
 from cdewlr._numerics.runtime import session
 from cdewlr._typing import Array, Seed
@@ -88,12 +89,16 @@ def _residuals(law: Law, part: Part, kind: str, rng: Seed) -> Array:
         below, above = np.clip([below, above] / (below + above), 0, 1)
     if kind == "pit":
         return np.where(below < above, below, 1 - above)
-    # The extreme rows of a fit on the observed range sit on its very ends.
-    least = np.where(np.minimum(below, above) > 0, 0, 0.5 / (len(part) + 1))
-    least = np.where(law.inside(part.y[None])[0][0], least, 0)
-    return np.where(below < above, 1, -1) * special.ndtri(
-        np.maximum(np.minimum(below, above), least)
-    )
+    high, logs = below >= above, np.log(np.minimum(below, above))
+    if np.isinf(logs).any():
+        # The extreme rows of a fit on the observed range sit on its very ends, and a gross
+        # outlier's tail probability underflows.
+        tails = np.where(high, law.log_tail(edges[:1], 1), law.log_tail(edges[-1:], 0))[0]
+        ends = np.isin(part.y, supports.bounds(law.support))
+        if part.truncated is not None:
+            ends |= (part.y == part.truncated).any(axis=0)
+        logs = np.where(np.isinf(logs), np.where(ends, np.log(0.5 / (len(part) + 1)), tails), logs)
+    return np.where(high, -1, 1) * special.ndtri_exp(logs)
 
 
 def mean_scores(fit: Fit, parts: Partitions[Part], confidence: float) -> pd.Series:

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._checks import check_choice
+from cdewlr._checks import check_choice, listing
 from cdewlr._formula import intake
 from cdewlr._formula.sample import Part
 from cdewlr._inference import functionals
 from cdewlr._inference.distribution import check_levels
 from cdewlr._inference.fit import Fit
 from cdewlr._inference.law import Law, Notes
+from cdewlr._numerics.refinement import ImproperRows
 from cdewlr._numerics.runtime import blocks, session
 from cdewlr._typing import Array
-from cdewlr.exceptions import CDEError, DataError
+from cdewlr.exceptions import CDEError, DataError, NormalizationError
 
 _CELLS = 2**21
 
@@ -123,7 +124,11 @@ def predict(fit: Fit, target: Target, request: Request) -> pd.Series | pd.DataFr
     )
     with session():
         for block, law in target.laws(fit, len(at), notes):
-            out[:, rows[block]] = functionals.value(law, request.which, at[:, block])
+            try:
+                out[:, rows[block]] = functionals.value(law, request.which, at[:, block])
+            except ImproperRows as error:
+                named = listing(target.index[rows[block][error.rows]])
+                raise NormalizationError(f"At index {named}: {error}") from None
     notes.flush()
     if labels is None:
         return pd.Series(out[0], target.index, name=request.which)

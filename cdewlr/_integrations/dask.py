@@ -67,7 +67,8 @@ class DaskTable:
         for name in names:
             if name not in self.columns:
                 raise missing_column(name, self.columns)
-        return self.frame[list(names)]
+        # Dask's optimiser fails if the columns of a categorised frame are reordered.
+        return self.frame[[name for name in self.columns if name in names]]
 
     def frames(self, names: Sequence[str]) -> DaskPartitions[pd.DataFrame]:
         return DaskPartitions(self._select(names).to_delayed())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -70,12 +71,22 @@ def not_finite(y: float) -> SupportError:
     )
 
 
-def improper(bound: float, rows: str = "the training rows") -> NormalizationError:
-    return NormalizationError(
-        f"The density cannot be normalised for {rows}: it does not fall off fast enough towards "
+class ImproperRows(NormalizationError):
+    """``rows`` numbers some of the new rows concerned, so that a caller can name them."""
+
+    rows: Any = ()
+
+
+def improper(bound: float, rows: Array | None = None) -> NormalizationError:
+    which = "the training rows" if rows is None else "some of the rows asked for"
+    error = (NormalizationError if rows is None else ImproperRows)(
+        f"The density cannot be normalised for {which}: it does not fall off fast enough towards "
         f"{bound:g}. Bound that side with support=(lower, upper), or use a kernel that keeps "
         "the tail falling, such as s(y), or I(y**2) with no covariate in it."
     )
+    if isinstance(error, ImproperRows):
+        error.rows = rows
+    return error
 
 
 def probes(nodes: Nodes, side: int) -> tuple[Array, Array]:

@@ -226,7 +226,7 @@ def own_table(density: Density, mesh: Mesh, need: Need, window: Array | None = N
     for side, mass in enumerate(far):
         rising = still_rising(mass - _weigh(panels, "", n)[0])
         if rising.any():
-            raise improper(axis.tails[side].bound, f"{rising.sum()} or more of the rows asked for")
+            raise improper(axis.tails[side].bound, density.index[rising])
     while True:
         row = panels["row"]
         log_norm, share = _weigh(panels, "", n)
@@ -301,8 +301,9 @@ def point_tables(
             top = np.maximum(logs.max(axis=0), -1e300)
             p = np.exp(logs - top)
             total = p.sum(axis=0)
-            if still_rising(beyond - top - need.power * log_length[:, None]).any():
-                raise improper(np.inf, "some of the rows asked for")
+            rising = still_rising(beyond - top - need.power * log_length[:, None])
+            if rising.any():
+                raise improper(np.inf, part.index[rising])
             done = ~(beyond - top > np.log(_TAIL * need.floor / 100)).any(axis=0)
             left.append(which[~done])
             if done.any():

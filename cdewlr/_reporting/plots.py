@@ -17,6 +17,7 @@ from cdewlr._inference.bands import PredictionResults
 from cdewlr._inference.fit import Fit
 from cdewlr._inference.prediction import Request, Target, predict
 from cdewlr._numerics import supports
+from cdewlr._numerics.nodes import Mesh
 from cdewlr._numerics.supports import Discrete, Interval
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, UnsupportedError
@@ -35,10 +36,11 @@ def _axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.4, 4.0)) -> tu
             ) from error
         return pyplot.subplots(1, count, figsize=size, layout="constrained")
     if count > 1 and not np.ndim(ax):  # divide the one Axes that was given
+        cell = ax.get_subplotspec()
+        if cell is None:
+            raise CDEError("Pass a pair of Axes, or one that belongs to a grid of subplots.")
         ax.set_axis_off()
-        return ax.figure, [
-            ax.inset_axes([k / count + 0.06, 0, 1 / count - 0.1, 1]) for k in range(count)
-        ]
+        return ax.figure, [ax.figure.add_subplot(part) for part in cell.subgridspec(1, count)]
     return np.ravel(ax)[0].figure, ax
 
 
@@ -71,7 +73,12 @@ def _completed(fit: Fit, sample: Sample | None, frame: pd.DataFrame) -> Target:
 def _response_grid(fit: Fit, target: Target, tail: float, include: Sequence[float] = ()) -> Array:
     ends = predict(fit, target, Request.read("quantile", [tail, 1 - tail], None)).to_numpy()
     low, high = np.min([ends.min(), *include]), np.max([ends.max(), *include])
-    support = fit.structure.support
+    support, nodes = fit.structure.support, fit.nodes
+    if fit.structure.census.censored and isinstance(nodes, Mesh):  # show little of what is unseen
+        first, last = (side.ladder[0] for side in nodes.axis.tails)
+        room = (last - first) / 4
+        if low < last and high > first:
+            low, high = max(low, first - room), min(high, last + room)
     if isinstance(support, Discrete):
         return np.array(support.values)
     if not isinstance(support, Interval):
@@ -124,6 +131,8 @@ def density(
                 ax.fill_between(grid, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
         handles.append(line)
         labels.append(", ".join(f"{name} = {_show(frame[name].iloc[i])}" for name in varying))
+    if discrete and len(grid) <= 16:
+        ax.set_xticks(grid)
     if varying:
         _legend(ax, handles, labels)
     if not which.startswith("log"):

@@ -17,7 +17,7 @@ _LATEX = str.maketrans(
     | {c: "{" + c + "}" for c in "[]*"}  # these would otherwise extend a preceding \\
     | {
         "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
+        "~": r"\ensuremath{\sim}",
         "^": r"\textasciicircum{}",
         "<": r"\textless{}",
         ">": r"\textgreater{}",

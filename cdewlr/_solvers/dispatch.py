@@ -74,11 +74,7 @@ def solve(
     if method == "joint":
         solution = joint.solve(likelihood, pilot.phi, options)
     else:
-        solution = _from_cold(method, likelihood, start, options)
+        solution = (lcc if method == "lcc" else wlr).solve(likelihood, start, options)
     if method == "auto" and solution.failure and options.maxiter is None:
         return pilot
     return dataclasses.replace(solution, integration_error=pilot.integration_error)
-
-
-def _from_cold(method: str, likelihood: Likelihood, start: Array, options: Options) -> Solution:
-    return (lcc if method == "lcc" else wlr).solve(likelihood, start, options)
