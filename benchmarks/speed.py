@@ -3,6 +3,7 @@
 Usage: python benchmarks/speed.py [section ...]   (the functions in SECTIONS)
 """
 
+import functools
 import tracemalloc
 import warnings
 
@@ -122,14 +123,18 @@ def smooth_data(n):
 
 def threads():
     cases = {
-        "4,000,000 rows": cdewlr.cde(FORMULA, simulate_model_i(4_000_000, rng=0)),
-        "two smooths, 100,000 rows": cdewlr.cde("y ~ s(y) * (s(x1) + s(x2))", smooth_data(100_000)),
+        "4,000,000 rows": (simulate_model_i(4_000_000, rng=0), FORMULA),
+        "two smooths, 100,000 rows": (smooth_data(100_000), "y ~ s(y) * (s(x1) + s(x2))"),
     }
-    for label, model in cases.items():
-        calls = [lambda m=model, k=k: m.fit(n_jobs=k, progress=False) for k in (1, 2)]
-        one, two = best_of(7, *calls)
+    for label, (data, formula) in cases.items():
+        build = functools.partial(cdewlr.cde, formula, data)
+        calls = [functools.partial(build().fit, n_jobs=k, progress=False) for k in (1, 2)]
+        building, one, two = best_of(7, build, *calls)
         assert calls[0]().params.equals(calls[1]().params)
         report(f"fit() with n_jobs=1 / n_jobs=2, {label}", one / two)
+        report(
+            "  with the time to build the model added to both", (building + one) / (building + two)
+        )
 
 
 def smooths():

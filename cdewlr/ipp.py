@@ -22,7 +22,7 @@ from cdewlr._formula.parser import caller_scope
 from cdewlr._inference import estimation
 from cdewlr._inference.coefficients import CoefficientResults
 from cdewlr._inference.fit import Course
-from cdewlr._numerics.runtime import session
+from cdewlr._numerics.runtime import job
 from cdewlr._reporting import summary
 from cdewlr._reporting.saving import Saveable
 from cdewlr._reporting.tables import Summary
@@ -64,7 +64,7 @@ class IPPModel:
         eval_env: Any = 0,
     ) -> None:
         scope = caller_scope(eval_env, 1)
-        with session(n_jobs=1):
+        with job(n_jobs=1):
             self._design, self._locations = read_locations(
                 formula, presence, background, area, missing, scope
             )
@@ -126,7 +126,7 @@ class IPPModel:
         start = places.coordinates.flat
         if start_params is not None:
             start = estimation.read_vector("start_params", start_params, names)
-        with session(1, progress, "Fitting"):
+        with job(1, progress, "Fitting"):
             solution = dispatch.solve(
                 method, places.likelihood(), places.coordinates.from_theta(start), options
             )

@@ -18,7 +18,7 @@ from cdewlr._formula.sample import Remote, Roles, Sample
 from cdewlr._formula.structure import Settings, Structure
 from cdewlr._inference import estimation, evaluation
 from cdewlr._inference.estimation import Plan
-from cdewlr._numerics.runtime import session
+from cdewlr._numerics.runtime import job
 from cdewlr._solvers.dispatch import read_options
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, DataError, NormalizationError
@@ -123,7 +123,7 @@ class CDEModel:
         roles = Roles(freq_weights, sampling_weights, event, censored, truncated)
         settings = Settings(roles, support, quadrature, n_points, rng, transform, subset, missing)
         scope = caller_scope(eval_env, 1)
-        with session(n_jobs=1):
+        with job(n_jobs=1):
             self._structure, self._sample = structure.from_formula(
                 formula, _source(data), scope, settings
             )
@@ -174,7 +174,7 @@ class CDEModel:
         if not len(start) or len(set(names)) != len(start) or not np.isfinite(start).all():
             raise CDEError("start_params must be finite numbers, with one distinct name each.")
         start.index = pd.Index([str(name) for name in names])
-        with session(n_jobs=1):
+        with job(n_jobs=1):
             built = structure.from_function(
                 g, jac, _source(data), response, covariates, start, _settings(**keywords)
             )
@@ -234,7 +234,7 @@ class CDEModel:
         )
 
     def _derivative(self, params: ArrayLike, order: int) -> Any:
-        with session():
+        with job():
             return evaluation.derivative(self._structure, self._rows(), params, order)
 
     def loglike(self, params: ArrayLike) -> float:
@@ -254,12 +254,12 @@ class CDEModel:
 
     def loglikeobs(self, params: ArrayLike) -> Array:
         """Each row's weighted share of :meth:`loglike`."""
-        with session():
+        with job():
             return evaluation.by_row(self._structure, self._rows(), params)[:, 0]
 
     def score_obs(self, params: ArrayLike) -> Array:
         """Each row's weighted share of :meth:`score`."""
-        with session():
+        with job():
             return evaluation.by_row(self._structure, self._rows(), params)[:, 1:]
 
     def stacked(
@@ -280,7 +280,7 @@ class CDEModel:
         """
         check_choice("variant", variant, ("centered", "published"))
         check_between("W", W, 0, np.inf)
-        with session():
+        with job():
             table = evaluation.stacked_table(
                 self._structure, self._rows(), params, W, variant == "centered"
             )
@@ -382,7 +382,7 @@ class CDEModel:
         )
 
     def _fit(self, plan: Plan, n_jobs: int | None, progress: bool) -> CDEResults:
-        with session(n_jobs, progress, "Fitting"):
+        with job(n_jobs, progress, "Fitting"):
             return CDEResults(self, estimation.estimate(self._structure, self._rows(), plan))
 
 

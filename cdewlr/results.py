@@ -22,7 +22,7 @@ from cdewlr._inference.distribution import ConditionalDistribution
 from cdewlr._inference.fit import Fit
 from cdewlr._inference.prediction import Request, Target
 from cdewlr._numerics.partitions import Local, split
-from cdewlr._numerics.runtime import session
+from cdewlr._numerics.runtime import job
 from cdewlr._reporting.figures import PlottedResults
 from cdewlr._reporting.saving import Saveable
 from cdewlr._reporting.summary import MarginalEffects, estimates, fit_summary
@@ -57,7 +57,7 @@ class CDEResults(Saveable, PlottedResults):
     @functools.cached_property
     def llnull(self) -> float:
         """The log-likelihood with no covariate effects; NaN if that model has no maximum."""
-        with session():
+        with job():
             return float(estimation.null_llf(self._fit, self.model._rows()))
 
     @property
@@ -124,7 +124,7 @@ class CDEResults(Saveable, PlottedResults):
     def get_distribution(self, exog: Any = None) -> ConditionalDistribution:
         """The fitted distribution of each row, before any censoring or truncation."""
         target = self._target(exog)
-        with session():
+        with job():
             return ConditionalDistribution(self._fit.law(target.frame), target.complete)
 
     def predict(
@@ -193,7 +193,7 @@ class CDEResults(Saveable, PlottedResults):
         dummy : bool
             Give a numeric 0/1 covariate the contrast of 1 with 0.
         """
-        with session():
+        with job():
             return MarginalEffects(
                 margins.average_effects(self._fit, self.model._rows(), which, q, variables, dummy)
             )
@@ -234,7 +234,7 @@ class CDEResults(Saveable, PlottedResults):
             the ``coverage`` and ``width`` of the equal-tailed interval. With censoring or
             truncation, only ``log_score``.
         """
-        with session():
+        with job():
             if exog is None:
                 return diagnostics.mean_scores(self._fit, self.model._rows().pieces(), confidence)
             part = diagnostics.observed(self._fit, exog)
@@ -257,7 +257,7 @@ class CDEResults(Saveable, PlottedResults):
         """
         if self.method == "lcc":
             raise UnsupportedError('To keep the subsampling noise, use fit(cov_type="bootstrap").')
-        with session(n_jobs, progress):
+        with job(n_jobs, progress):
             found = bootstrap(self._fit, self.model._rows(), n_boot, groups, rng)
         return CDEResults(self.model, dataclasses.replace(self._fit, covariance=found))
 
@@ -279,7 +279,7 @@ class CDEResults(Saveable, PlottedResults):
     def smooth_terms(self) -> pd.DataFrame:
         """One row a smooth term: ``edf``, and an approximate test that the term is absent."""
         names = list(dict.fromkeys(c.term for c in self._fit.structure.design.columns if c.smooth))
-        with session():
+        with job():
             tests = [self._test_columns(np.array(self._terms) == name) for name in names]
         statistic, df = np.reshape(tests, (-1, 2)).T
         columns = {"edf": self.edf[names].to_numpy(), "ref_df": df, "statistic": statistic}

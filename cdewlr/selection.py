@@ -14,7 +14,7 @@ from cdewlr._formula import intake
 from cdewlr._formula.parser import caller_scope
 from cdewlr._formula.sample import Roles
 from cdewlr._inference import diagnostics
-from cdewlr._numerics.runtime import session
+from cdewlr._numerics.runtime import job
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError
 from cdewlr.model import CDEModel
@@ -85,7 +85,7 @@ def cross_validate(
     fold = (np.random.default_rng(rng).permutation(unit.max() + 1) % folds)[unit]
     keywords.pop("subset", None)
     losses = []
-    with session(progress=progress) as work:
+    with job(progress=progress) as work:
         work.restart("Cross-validation", folds * len(models))
         for model, part in zip(models, parts, strict=True):
             shared = np.isin(part.position, common)

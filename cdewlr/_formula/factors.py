@@ -184,7 +184,8 @@ def _survey(expression: Expression, as_labels: bool, response: Response, part: P
     y = response(part) if expression.uses_response else None
     values = expression(part.frame, y)
     check_row_wise(expression, part, y, values)
-    if np.ndim(values) == 1:
+    floats = isinstance(values, np.ndarray) and values.dtype == float
+    if np.ndim(values) == 1 and (as_labels or not floats):
         column = pd.Series(values).infer_objects()
         kind = intake.kind_of(column)
         if kind == "dates" and not as_labels:

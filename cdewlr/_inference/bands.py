@@ -12,7 +12,7 @@ from cdewlr._inference.fit import Fit
 from cdewlr._inference.law import Notes
 from cdewlr._inference.prediction import Request, Target
 from cdewlr._numerics import supports
-from cdewlr._numerics.runtime import blocks, session
+from cdewlr._numerics.runtime import blocks, job
 from cdewlr._numerics.supports import Interval
 from cdewlr._typing import Array, Seed
 
@@ -66,7 +66,7 @@ class PredictionResults:
         value = np.full((n, count), np.nan)
         slopes = np.full((n, count, fit.root.shape[1]), np.nan)
         rows = np.flatnonzero(target.complete)
-        with session():
+        with job():
             for block, law in target.laws(fit, count * len(fit.phi), notes):
                 at = self._at[:, block]
                 found = functionals.value(law, request.which, at)
@@ -106,7 +106,7 @@ class PredictionResults:
         return max(pointwise, float(np.quantile(largest, 1 - alpha)))
 
     def _ends(self, critical: float) -> list[Array]:
-        with session():
+        with job():
             if self._steps:
                 return [self._invert_cdf(sign * critical) for sign in (-1, 1)]
             value, limits = self.predicted.to_numpy(), _range(self._which, self._fit)

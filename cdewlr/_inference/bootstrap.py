@@ -14,7 +14,7 @@ from cdewlr._formula.sample import Sample
 from cdewlr._inference.covariance import group_labels, symmetric_root
 from cdewlr._inference.fit import Covariance, Fit
 from cdewlr._numerics.partitions import Local
-from cdewlr._numerics.runtime import session
+from cdewlr._numerics.runtime import job
 from cdewlr._numerics.shards import Batch
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import Options, inverse_root
@@ -46,7 +46,7 @@ def bootstrap(fit: Fit, sample: Sample, n_boot: int, groups: Any, rng: Seed) -> 
     structure, penalty = fit.structure, Penalty(fit.ridge, fit.lasso)
     full = structure.likelihood(sample).on(structure.fixed or fit.nodes)
     batches, options, draws = full.batches.keep(), Options(structure.design.names), []
-    with session() as work:
+    with job() as work:
         work.restart("Bootstrap", n_boot)
         for _ in range(n_boot):
             if groups is None and sample.roles.freq_weights is not None:

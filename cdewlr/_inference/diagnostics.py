@@ -17,7 +17,7 @@ from cdewlr._inference.fit import Fit
 from cdewlr._inference.law import Law, Notes
 from cdewlr._numerics import supports
 from cdewlr._numerics.partitions import Partitions
-from cdewlr._numerics.runtime import session
+from cdewlr._numerics.runtime import job
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import DataError
 
@@ -63,7 +63,7 @@ def log_likelihoods(law: Law, part: Part) -> Array:
 def residuals(fit: Fit, part: Part, kind: str, rng: Seed) -> Array:
     """PIT values or their normal scores, drawn uniformly where y is discrete or censored."""
     check_choice("kind", kind, ("quantile", "pit"))
-    with session():
+    with job():
         law = fit.law(part.frame)
         found = _residuals(law, part, kind, rng)
     law.notes.flush()

@@ -12,7 +12,7 @@ from cdewlr._checks import check_between
 from cdewlr._inference import regions
 from cdewlr._inference.law import Law
 from cdewlr._numerics import supports
-from cdewlr._numerics.runtime import session
+from cdewlr._numerics.runtime import job
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, UnsupportedError
 
@@ -54,7 +54,7 @@ class ConditionalDistribution:
             return np.full(shape, np.nan)
         flat = np.broadcast_to(values, shape).reshape(-1, n)
         out = np.full(flat.shape, np.nan)
-        with session():
+        with job():
             out[:, self._complete] = function(
                 flat if self._complete.all() else flat[:, self._complete]
             )
@@ -162,7 +162,7 @@ class ConditionalDistribution:
         of the fewest values that hold at least this probability.
         """
         check_between("confidence", confidence, 0, 1)
-        with session():
+        with job():
             found = iter(regions.highest_density(self._law, confidence))
         self._law.notes.flush()
         return [next(found) if known else [(np.nan, np.nan)] for known in self._complete]

@@ -17,7 +17,7 @@ from cdewlr._inference.distribution import check_levels
 from cdewlr._inference.fit import Fit
 from cdewlr._inference.law import Law, Notes
 from cdewlr._numerics.refinement import ImproperRows
-from cdewlr._numerics.runtime import blocks, session
+from cdewlr._numerics.runtime import blocks, job
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, NormalizationError
 
@@ -122,7 +122,7 @@ def predict(fit: Fit, target: Target, request: Request) -> pd.Series | pd.DataFr
         np.flatnonzero(target.complete),
         Notes(),
     )
-    with session():
+    with job():
         for block, law in target.laws(fit, len(at), notes):
             try:
                 out[:, rows[block]] = functionals.value(law, request.which, at[:, block])

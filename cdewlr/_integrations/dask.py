@@ -15,7 +15,7 @@ from dask.delayed import Delayed, delayed
 
 from cdewlr._formula.intake import missing_column
 from cdewlr._numerics.partitions import Partitions
-from cdewlr._numerics.runtime import session, tick
+from cdewlr._numerics.runtime import job, tick
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -24,7 +24,7 @@ _AFFORDABLE = 2**25
 
 
 class _Task:
-    """A function in a session of its own. Dask would take a partial or dataclass apart."""
+    """A function in a job of its own. Dask would take a partial or dataclass apart."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function, self.token, self.__name__ = function, uuid.uuid4().hex, "cdewlr"
@@ -33,7 +33,7 @@ class _Task:
         return self.token
 
     def __call__(self, *args: Any) -> Any:
-        with session(n_jobs=1):
+        with job(n_jobs=1):
             return self.function(*args)
 
 

@@ -46,7 +46,7 @@ class Partitions(ABC, Generic[T]):
 
 
 class Local(Partitions[T]):
-    """Pieces in this process, worked on by the session's threads."""
+    """Pieces in this process, worked on by the job's threads."""
 
     _AFFORDABLE = 2**31
 

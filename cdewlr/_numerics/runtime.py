@@ -28,7 +28,7 @@ _PATIENCE_SECONDS = 0.2
 
 
 @dataclass
-class Session:
+class Job:
     """One piece of long work, such as a fit."""
 
     threads: int
@@ -62,11 +62,11 @@ class Session:
             )
 
 
-_SESSION: contextvars.ContextVar[Session | None] = contextvars.ContextVar("work", default=None)
+_JOB: contextvars.ContextVar[Job | None] = contextvars.ContextVar("work", default=None)
 
 
 class _SingleBlasThread:
-    """Hold BLAS to one thread while any session, in any thread, is open."""
+    """Hold BLAS to one thread while any job, in any thread, is open."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -104,25 +104,23 @@ def _thread_count(n_jobs: int | None) -> int:
 
 
 @contextmanager
-def session(
-    n_jobs: int | None = None, progress: bool = False, label: str = ""
-) -> Iterator[Session]:
-    """Open a session, or join the one that is open.
+def job(n_jobs: int | None = None, progress: bool = False, label: str = "") -> Iterator[Job]:
+    """Open a job, or join the one that is open.
 
     Floating-point warnings are off inside: every caller checks its own values for finiteness.
     """
-    current = _SESSION.get()
+    current = _JOB.get()
     if current is not None:
         with np.errstate(all="ignore"):
             yield current
         return
-    work = Session(_thread_count(n_jobs), bool(progress), label)
-    token = _SESSION.set(work)
+    work = Job(_thread_count(n_jobs), bool(progress), label)
+    token = _JOB.set(work)
     try:
         with _BLAS, np.errstate(all="ignore"):
             yield work
     finally:
-        _SESSION.reset(token)
+        _JOB.reset(token)
         work.stop.set()
         if work.pool is not None:
             work.pool.shutdown(cancel_futures=True)
@@ -132,13 +130,13 @@ def session(
 
 def tick(steps: int = 1) -> None:
     """Count finished blocks on the progress bar, unless it is counting whole fits."""
-    work = _SESSION.get()
+    work = _JOB.get()
     if work is not None and work.total is None and work.owner == threading.get_ident():
         work.advance(steps)
 
 
 def run(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """Apply a function to each item on the session's threads, keeping the order."""
+    """Apply a function to each item on the job's threads, keeping the order."""
 
     def task(item: T) -> R:
         with np.errstate(all="ignore"):
@@ -146,7 +144,7 @@ def run(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         tick()
         return result
 
-    with session() as work:
+    with job() as work:
         if work.threads == 1 or len(items) == 1 or work.owner != threading.get_ident():
             return [task(item) for item in items]
         work.pool = pool = work.pool or ThreadPoolExecutor(work.threads)
@@ -162,7 +160,7 @@ def run(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
 def blocks(n: int, width: int, cells: int = CACHE_CELLS) -> Iterator[slice]:
     """Slices of ``n`` rows, each about ``cells`` numbers when a row takes ``width``."""
-    work = _SESSION.get()
+    work = _JOB.get()
     step = max(1, cells // max(width, 1))
     for start in range(0, n, step):
         if work is not None and work.stop.is_set():

@@ -40,7 +40,8 @@ class PlottedResults(CoefficientResults):
             The grid of responses.
         which : {"pdf", "logpdf", "cdf", "sf", "hazard"}
         alpha : float or None
-            One minus the bands' confidence level; None for no bands.
+            One minus the bands' confidence level; None for no bands. A density's band stops
+            where its standard error exceeds the density itself.
         simultaneous : bool
             Make each band cover its whole curve at once.
         ax : Axes, optional

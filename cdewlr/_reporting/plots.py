@@ -128,6 +128,8 @@ def density(
         else:
             (line,) = ax.plot(grid, band.predicted)
             if ends is not None:
+                if which in ("pdf", "hazard"):  # past the data, the log scale's band explodes
+                    ends[:, (band.se > band.predicted).to_numpy()] = np.nan
                 ax.fill_between(grid, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
         handles.append(line)
         labels.append(", ".join(f"{name} = {_show(frame[name].iloc[i])}" for name in varying))
@@ -136,9 +138,7 @@ def density(
     if varying:
         _legend(ax, handles, labels)
     if not which.startswith("log"):
-        # Where the data run out, a band on the log scale can dwarf the curves.
-        peak = max(np.nanmax(line.get_ydata()) for line in handles)
-        ax.set_ylim(0, min(ax.get_ylim()[1], 1.6 * peak) or None)
+        ax.set_ylim(bottom=0)
     _label(
         ax,
         design.response.name,

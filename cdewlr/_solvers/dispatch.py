@@ -75,6 +75,7 @@ def solve(
         solution = joint.solve(likelihood, pilot.phi, options)
     else:
         solution = (lcc if method == "lcc" else wlr).solve(likelihood, start, options)
-    if method == "auto" and solution.failure and options.maxiter is None:
+    failure = solution.failure or pilot.failure  # if the pilot failed, the nodes are unproven
+    if method == "auto" and failure and options.maxiter is None:
         return pilot
-    return dataclasses.replace(solution, integration_error=pilot.integration_error)
+    return dataclasses.replace(solution, failure=failure, integration_error=pilot.integration_error)
