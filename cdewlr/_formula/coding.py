@@ -143,7 +143,9 @@ def _add_smooths(
         values[name] = _values(expression, response)
         spreads[name] = Spread.of(sample.variable(values[name]))
 
-    unseen = sample.parts.total(_unseen_sides) > 0
+    if not sizes:
+        return {}
+    unseen = sample.parts.total(_unseen_sides) > 0 if sample.roles.windows else np.zeros(2, bool)
 
     def smoothed(name: str, warp: Warp, role: str) -> Factor:
         smooth = learn_smooth(name, spreads[name], sizes[name], warp, role, unseen)

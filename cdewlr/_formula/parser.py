@@ -266,12 +266,10 @@ def _warn_of_bare_powers(node: Any) -> None:
         _warn_of_bare_powers(child)
 
 
-def _describe(formula: str, quiet: bool = False) -> patsy.ModelDesc:
+def _describe(formula: str) -> patsy.ModelDesc:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string, not a {type(formula).__name__}.")
     try:
-        if not quiet:
-            _warn_of_bare_powers(parse_formula(formula))
         return patsy.ModelDesc.from_formula(formula)
     except patsy.PatsyError as error:
         raise FormulaError(f"Cannot read the formula: {error}") from error
@@ -282,6 +280,7 @@ def parse(
 ) -> Parsed:
     """Read a formula. One with nothing on its left has no response."""
     description = _describe(formula)
+    _warn_of_bare_powers(parse_formula(formula))
     left = [factor.code for term in description.lhs_termlist for factor in term.factors]
     if len(left) > 1:
         raise FormulaError(f"The formula can have one response only, not {' and '.join(left)}.")
@@ -320,7 +319,7 @@ def column_draft(name: str) -> Draft:
 
 def response_name(formula: str) -> str:
     """The one column on a formula's left, found without any data."""
-    left = [f.code for term in _describe(formula, quiet=True).lhs_termlist for f in term.factors]
+    left = [f.code for term in _describe(formula).lhs_termlist for f in term.factors]
     tree = _syntax(" + ".join(left) or "None")
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     functions = {id(node) for call in calls for node in ast.walk(call.func)}

@@ -18,9 +18,7 @@ from cdewlr._formula.design import Column, Design
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.function import FunctionDesign
 from cdewlr._formula.sample import Part, Remote, Roles, Sample
-from cdewlr._numerics.coordinates import (
-    Coordinates,
-)
+from cdewlr._numerics.coordinates import Coordinates
 from cdewlr._numerics.kernels import Kernel
 from cdewlr._numerics.likelihood import Likelihood
 from cdewlr._numerics.nodes import Nodes, Points

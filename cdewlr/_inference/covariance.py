@@ -192,6 +192,7 @@ def estimate(
     """``root`` is that of the inverse penalised information; ``parameters`` is the model's df."""
     if kind in ("nonrobust", "bootstrap"):
         return Covariance("nonrobust", root)
+    pieces = sample.pieces(structure.kernel.size)
     description, correct = "", kind == "HC1" or keywords.get("use_correction", False)
     if kind == "cluster":
         meat, description = _cluster_meat(
@@ -199,18 +200,12 @@ def estimate(
         )
         correct = False
     elif kind == "HAC":
-        scores = np.vstack(
-            sample.pieces(structure.kernel.size).collect(
-                functools.partial(_scores, structure, summer)
-            )
-        )
+        scores = np.vstack(pieces.collect(functools.partial(_scores, structure, summer)))
         meat = sandwich.S_hac_simple(scores, keywords["maxlags"], keywords["kernel"])
         description = f"{keywords['maxlags']} lags"
     else:
         repeated = sample.roles.freq_weights is not None
-        meat = sample.pieces(structure.kernel.size).total(
-            functools.partial(_outer, structure, summer, repeated)
-        )
+        meat = pieces.total(functools.partial(_outer, structure, summer, repeated))
     meat = meat * (sample.nobs / (sample.nobs - parameters) if correct else 1)
     # The penalty stands for the smoothing bias, as it does in the non-robust covariance.
     middle = root.T @ (meat if ridge is None else meat + ridge) @ root

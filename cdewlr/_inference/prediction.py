@@ -16,8 +16,8 @@ from cdewlr._inference import functionals
 from cdewlr._inference.distribution import check_levels
 from cdewlr._inference.fit import Fit
 from cdewlr._inference.law import Law, Notes
-from cdewlr._numerics.refinement import ImproperRows
 from cdewlr._numerics.runtime import blocks, job
+from cdewlr._numerics.tabulate import ImproperRows
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, NormalizationError
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -71,22 +70,12 @@ def not_finite(y: float) -> SupportError:
     )
 
 
-class ImproperRows(NormalizationError):
-    """``rows`` numbers some of the new rows concerned, so that a caller can name them."""
-
-    rows: Any = ()
-
-
-def improper(bound: float, rows: Array | None = None) -> NormalizationError:
-    which = "the training rows" if rows is None else "some of the rows asked for"
-    error = (NormalizationError if rows is None else ImproperRows)(
+def improper(bound: float, which: str) -> str:
+    return (
         f"The density cannot be normalised for {which}: it does not fall off fast enough towards "
         f"{bound:g}. Bound that side with support=(lower, upper), or use a kernel that keeps "
         "the tail falling, such as s(y), or I(y**2) with no covariate in it."
     )
-    if isinstance(error, ImproperRows):
-        error.rows = rows
-    return error
 
 
 def probes(nodes: Nodes, side: int) -> tuple[Array, Array]:
@@ -203,7 +192,8 @@ def extend(nodes: Nodes, report: Report, fitting: bool) -> Nodes:
             continue
         y = probes(nodes, side)[0]
         if report.rising[side] and (not fitting or mass[0] < limit or _far(nodes, side)):
-            raise improper(nodes.axis.tails[side].bound if isinstance(nodes, Mesh) else np.inf)
+            bound = nodes.axis.tails[side].bound if isinstance(nodes, Mesh) else np.inf
+            raise NormalizationError(improper(bound, "the training rows"))
         steps = 1 if fitting and (mass.max() > 3 or report.rising[side]) else heavy[-1] + 1
         if isinstance(nodes, Mesh):
             nodes = nodes.with_edges(y[: steps + 1])

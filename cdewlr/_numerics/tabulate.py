@@ -19,6 +19,7 @@ from cdewlr._numerics.refinement import improper, not_finite, probes, still_risi
 from cdewlr._numerics.runtime import blocks
 from cdewlr._numerics.tables import ORDER, POINTS, SUMMARY, PanelTable, PointTable
 from cdewlr._typing import Array
+from cdewlr.exceptions import NormalizationError
 
 _TOLERANCE = 2e-9  # for the interpolant's miss at a panel's ends; its integral is far better
 _INTEGRATED = 0.05
@@ -27,6 +28,15 @@ _FLOOR = -700.0
 _SHARED_PANELS = 600
 _OWN_PANELS = 1_500
 _TABLE_CELLS = 2**20
+_ASKED = "some of the rows asked for"
+
+
+class ImproperRows(NormalizationError):
+    """``rows`` numbers some of the rows concerned, so that a caller can name them."""
+
+    def __init__(self, message: str, rows: Array | None = None) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 @dataclass(frozen=True)
@@ -226,7 +236,7 @@ def own_table(density: Density, mesh: Mesh, need: Need, window: Array | None = N
     for side, mass in enumerate(far):
         rising = still_rising(mass - _weigh(panels, "", n)[0])
         if rising.any():
-            raise improper(axis.tails[side].bound, density.index[rising])
+            raise ImproperRows(improper(axis.tails[side].bound, _ASKED), density.index[rising])
     while True:
         row = panels["row"]
         log_norm, share = _weigh(panels, "", n)
@@ -303,7 +313,7 @@ def point_tables(
             total = p.sum(axis=0)
             rising = still_rising(beyond - top - need.power * log_length[:, None])
             if rising.any():
-                raise improper(np.inf, part.index[rising])
+                raise ImproperRows(improper(np.inf, _ASKED), part.index[rising])
             done = ~(beyond - top > np.log(_TAIL * need.floor / 100)).any(axis=0)
             left.append(which[~done])
             if done.any():

@@ -37,6 +37,10 @@ class Smoothing:
     def _sum(self, values: Array) -> Array:
         return np.bincount(self.group + 1, values, len(self.fixed) + 1)[1:]
 
+    def _in_theta(self, information: Array) -> Array:
+        """Each group's total of a diagonal information, converted from φ to θ."""
+        return self._sum(information / np.where(self.group < 0, 1, self.unit))
+
     def _diagonal(self) -> Array:
         return np.append(self.strength, 0)[self.group] * self.unit
 
@@ -47,7 +51,7 @@ class Smoothing:
         """Start each penalty at about one row's information, unless a pilot fit came first."""
         self.llf, self.last_move, self.pace = [], 0.0, 1.0
         if not self.strength.size:
-            guess = self._sum(1 / np.where(self.group < 0, 1, self.unit))
+            guess = self._in_theta(np.ones(len(self.group)))
             self.strength = np.where(np.isnan(self.fixed), guess, self.fixed)
 
     @property
@@ -62,7 +66,7 @@ class Smoothing:
         if still or self.exhausted or not free.any():
             return True
         self.llf.append(at.llf)
-        size = self._sum(np.diag(at.complete) / np.where(self.group < 0, 1, self.unit))
+        size = self._in_theta(np.diag(at.complete))
         least, most = np.minimum(_LEAST * size, start), np.maximum(_MOST * size, start)
         for inner in range(_INNER_UPDATES):
             diagonal = self._diagonal()
