@@ -122,6 +122,13 @@ def test_residuals_scores_and_integer_bands():
     assert ((band.ci_lower < band.predicted) & (band.predicted < band.ci_upper)).all()
 
 
+def test_an_impossible_zero_has_an_extreme_residual():
+    results = cdewlr.cde(POISSON, counts(7, n=60), support="counts").fit("newton")
+    new = {"x": 0.0, "y": 0}
+    expected = special.ndtri_exp(-results.predict(new))
+    assert_allclose(results.get_residuals(new), expected, rtol=1e-6)
+
+
 def test_refusals():
     data = counts()
     with pytest.raises(SupportError, match="outside the support"):

@@ -97,6 +97,7 @@ def _residuals(law: Law, part: Part, kind: str, rng: Seed) -> Array:
         ends = np.isin(part.y, supports.bounds(law.support))
         if part.truncated is not None:
             ends |= (part.y == part.truncated).any(axis=0)
+        ends &= not law.discrete  # there an end has a probability of its own
         logs = np.where(np.isinf(logs), np.where(ends, np.log(0.5 / (len(part) + 1)), tails), logs)
     return np.where(high, -1, 1) * special.ndtri_exp(logs)
 
