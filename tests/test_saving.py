@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 from helpers import LINE, NORMAL, fit_normal
 from numpy.testing import assert_allclose
-from saved.make import observe
+from saved.make import observe, observe_tails
 from test_paper import gaussian
 
 import cdewlr
@@ -32,14 +32,31 @@ def reloaded(results, **keywords):
     return cdewlr.load(io.BytesIO(file.getvalue()))
 
 
-@pytest.mark.parametrize("version", range(1, storage.VERSION + 1))
-def test_every_version_still_opens(version):
-    folder = Path(__file__).parent / "saved" / f"v{version}"
-    for name, expected in json.loads((folder / "expected.json").read_text()).items():
-        file = folder / name
-        results = pickle.loads(file.read_bytes()) if name.endswith("pickle") else cdewlr.load(file)
-        for key, values in observe(results).items():
-            assert_allclose(values, expected[key], rtol=1e-6, atol=1e-8, err_msg=f"{name}: {key}")
+SAVED = {
+    f"{listing.parent.name}/{name}": expected
+    for listing in sorted(Path(__file__).parent.glob("saved/v*/expected*.json"))
+    for name, expected in json.loads(listing.read_text()).items()
+}
+
+
+def check_saved(name):
+    file, expected = Path(__file__).parent / "saved" / name, SAVED[name]
+    results = pickle.loads(file.read_bytes()) if name.endswith("pickle") else cdewlr.load(file)
+    results = getattr(results, "results_", results)
+    for twin in (results, reloaded(results)):
+        found = observe(twin) | (observe_tails(twin) if "tails" in expected else {})
+        assert found.keys() == expected.keys()
+        for key, values in found.items():
+            assert_allclose(values, expected[key], rtol=1e-6, atol=1e-8, err_msg=key)
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_every_version_still_opens(name):
+    check_saved(name)
+
+
+def test_every_version_has_files():
+    assert {name.split("/")[0] for name in SAVED} == {f"v{k + 1}" for k in range(storage.VERSION)}
 
 
 def test_a_fresh_process_predicts_identically(normal, tmp_path):

@@ -14,6 +14,7 @@ import cdewlr
 from cdewlr._reporting.storage import VERSION
 
 NEW = {"x": [0.3, 0.8], "g": ["b", "a"]}
+FAR = [1e-6, 0.01, 1.0, 6.0, 9.0, 40.0, 1e3]
 
 
 def observe(results):
@@ -27,6 +28,19 @@ def observe(results):
             found["score"] = results.model.score(results.params * 0.9)
             found["scores"] = results.evaluate()
     return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
+def observe_tails(results):
+    """Densities far beyond the data, where a smooth's fixed tails take over."""
+    far = {"x": [-3.0, 0.5, 4.0], "g": ["a", "b", "c"]}
+    logs = results.predict(far if results.model.formula.count("s(x") else NEW, "logpdf", y=FAR)
+    return {"tails": np.ravel(logs).tolist()}
+
+
+def log_logistic(params, x, y):
+    """A kernel function, which a saved file refers to by this name."""
+    z = (np.log(y) - params[0] - params[1] * x["x"]) * params[2]
+    return -z - 2 * np.logaddexp(0, -z) - np.log(y)
 
 
 def fits():
@@ -49,6 +63,34 @@ def fits():
     yield "logistic", cdewlr.cde("y ~ y + I(y**2) + x:y", data, transform="logistic").fit()
     background = pd.DataFrame({"x": np.linspace(0, 1, 50), "g": ["a", "b"] * 25})
     yield "process", cdewlr.IPPModel("~ x + g", data.query("g < 'c' and y > 0.2"), background).fit()
+
+
+def more_fits():
+    from saved.make import log_logistic  # under its importable name, even when this is a script
+
+    data = cdewlr.datasets.simulate_model_i(120, rng=0).assign(g=["a", "b", "c"] * 40)
+    positive = {"support": (0, np.inf)}
+    model = cdewlr.CDEModel.from_function(
+        log_logistic, data, "y", [-1, 1e-4, 1], covariates=["x"], **positive
+    )
+    yield "function", model.fit()
+    study = data.assign(y=data.y.clip(upper=0.8), seen=data.y < 0.8)
+    yield "censored_smooth", cdewlr.cde("y ~ s(y, k=8) * s(x, k=5)", study, event="seen").fit()
+    coarse = data.assign(low=np.floor(8 * data.y) / 8, high=np.floor(8 * data.y + 1) / 8)
+    model = cdewlr.cde("y ~ y + x:y", coarse, censored=("low", "high"), **positive)
+    yield "interval", model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(120) // 4})
+    yield "shared_smooth", cdewlr.cde("y ~ s(y, k=8) + x:y", data).fit()
+    yield "log_smooth", cdewlr.cde("y ~ s(y, k=8) * s(x, k=5)", data, transform="log").fit()
+    yield "warped_smooth", cdewlr.cde("y ~ s(y, k=8) * s(x, k=5)", data).fit()
+
+
+def estimators():
+    """Pickled estimators name the classes of their arguments, as well as holding results."""
+    data = cdewlr.datasets.simulate_model_i(120, rng=0)
+    estimator = cdewlr.CDERegressor("y ~ y + x:y", support=cdewlr.Discrete(range(7)))
+    yield "discrete_estimator", estimator.fit(data[["x"]], np.ceil(3 * data.y).clip(upper=6))
+    estimator = cdewlr.CDERegressor("y ~ y + x:y", response_transform=cdewlr.Logistic(0.3, 0.5))
+    yield "logistic_estimator", estimator.fit(data[["x"]], data.y)
 
 
 if __name__ == "__main__":
