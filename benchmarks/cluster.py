@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 from timing import report, timed
 
 import cdewlr
-from cdewlr._integrations.dask import DaskPartitions
+from cdewlr._data.dask import DaskPartitions
 
 FILES, ROWS, WORKERS, LIMIT = 150, 1_000_000, 2, 1e9
 

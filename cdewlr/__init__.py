@@ -4,18 +4,21 @@ from importlib import metadata as _metadata
 from typing import Any as _Any
 
 from cdewlr import datasets, exceptions
+from cdewlr._distribution.frozen import ConditionalDistribution
 from cdewlr._inference.bands import PredictionResults
-from cdewlr._inference.distribution import ConditionalDistribution
-from cdewlr._numerics.supports import Discrete
-from cdewlr._numerics.transforms import Logistic
+from cdewlr._reporting.rendering import Summary
 from cdewlr._reporting.summary import MarginalEffects, side_by_side
-from cdewlr._reporting.tables import Summary
+from cdewlr._response.supports import Discrete
+from cdewlr._response.transforms import Logistic
 from cdewlr.ipp import IPPModel, IPPResults
 from cdewlr.model import CDEModel, StackedData, cde
 from cdewlr.results import CDEResults
 from cdewlr.selection import cross_validate
 
 load = CDEResults.load
+
+# Pickles name these by their public address, which will not move.
+Discrete.__module__ = Logistic.__module__ = "cdewlr"
 
 # CDERegressor is left out, so that ``import *`` does not need scikit-learn.
 __all__ = [

@@ -6,28 +6,24 @@ are numbered, background points first, and the kernel looks their covariates up 
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from cdewlr._checks import check_choice
-from cdewlr._formula import intake
+from cdewlr._data import intake
+from cdewlr._fitting.locations import Locations, ProcessFit, fit_process, read_locations
 from cdewlr._formula.design import Design
-from cdewlr._formula.locations import Locations, read_locations
 from cdewlr._formula.parser import caller_scope
-from cdewlr._inference import estimation
 from cdewlr._inference.coefficients import CoefficientResults
-from cdewlr._inference.fit import Course
-from cdewlr._numerics.runtime import job
 from cdewlr._reporting import summary
-from cdewlr._reporting.saving import Saveable
-from cdewlr._reporting.tables import Summary
+from cdewlr._reporting.rendering import Summary
+from cdewlr._runtime.jobs import job
 from cdewlr._solvers import dispatch
-from cdewlr._typing import Array, Seed
+from cdewlr._storage.saveable import Saveable, loads_kind
+from cdewlr._typing import Seed
 from cdewlr.exceptions import DataError
 
 
@@ -86,9 +82,9 @@ class IPPModel:
         )
 
     @classmethod
-    def _of(cls, design: Design) -> IPPModel:
+    def _of(cls, design: Design, locations: Locations | None = None) -> IPPModel:
         model = cls.__new__(cls)
-        model._design, model._locations = design, None
+        model._design, model._locations = design, locations
         return model
 
     @property
@@ -122,32 +118,8 @@ class IPPModel:
         if places is None:
             raise DataError("The points were removed or not saved. Build the model again.")
         options = dispatch.read_options(names, method, variant, W, controls, tol, maxiter, rng)
-        options = dataclasses.replace(options, one_group=True)
-        start = places.coordinates.flat
-        if start_params is not None:
-            start = estimation.read_vector("start_params", start_params, names)
         with job(1, progress, "Fitting"):
-            solution = dispatch.solve(
-                method, places.likelihood(), places.coordinates.from_theta(start), options
-            )
-            root = estimation.with_noise(estimation.information_root(solution, options), solution)
-        theta, root = solution.likelihood.theta(solution.phi), places.coordinates.scale @ root
-        background = places.h[:, : len(places.log_area)]
-        logs = theta @ background[:-1] + background[-1] + places.log_area
-        n = places.h.shape[1] - len(places.log_area)
-        # α = log n - log Σ area · exp(θ·h), and the count n is independent of the locations.
-        alpha, mean = np.log(n) - special.logsumexp(logs), background[:-1] @ special.softmax(logs)
-        root = np.block([[n**-0.5, -mean @ root], [np.zeros((len(theta), 1)), root]])
-        facts = {
-            "nobs": float(n),
-            "llf": float(solution.at.llf + n * np.log(n) - n),
-            "area": float(np.exp(places.log_area).sum()),
-            "dropped": places.dropped,
-            "aliased": places.aliased,
-        }
-        return IPPResults(
-            self, np.append(alpha, theta), root, estimation.course(solution, options, 0.0), facts
-        )
+            return IPPResults(self, fit_process(places, method, start_params, options))
 
 
 class IPPResults(Saveable, CoefficientResults):
@@ -166,19 +138,16 @@ class IPPResults(Saveable, CoefficientResults):
     _kind = "Poisson process"
     cov_type = "nonrobust"
 
-    def __init__(
-        self, model: IPPModel, params: Array, root: Array, course: Course, facts: dict[str, Any]
-    ) -> None:
-        super().__init__(
-            model, params, root, ["Intercept", *(c.term for c in model._design.columns)], course
-        )
-        self._facts, self.df_model = facts, float(len(params))
-        self.nobs, self.aliased = facts["nobs"], list(facts["aliased"])
+    def __init__(self, model: IPPModel, fit: ProcessFit) -> None:
+        terms = ["Intercept", *(column.term for column in model._design.columns)]
+        super().__init__(model, fit.params, fit.root, terms, fit.convergence)
+        self._fit, self.df_model = fit, float(len(fit.params))
+        self.nobs, self.aliased = fit.nobs, list(fit.aliased)
 
     @property
     def llf(self) -> float:
         """The sum of log intensities at the presence points, less the intensity's integral."""
-        return self._facts["llf"]
+        return self._fit.llf
 
     @property
     def alpha(self) -> float:
@@ -208,17 +177,21 @@ class IPPResults(Saveable, CoefficientResults):
         self, *, xname: Sequence[str] | None = None, title: str | None = None, alpha: float = 0.05
     ) -> Summary:
         """The fit and its coefficients, as a :class:`Summary`. ``xname`` replaces the names."""
-        facts, course = self._facts, self._course
-        left = {"Background points": str(course.quadrature_nodes), "Area": f"{facts['area']:.6g}"}
+        fit, convergence = self._fit, self._convergence
+        left = {
+            "Background points": str(convergence.quadrature_nodes),
+            "Area": f"{fit.area:.6g}",
+        }
         right = {"Presence points": f"{self.nobs:.0f}"}
-        right |= {"Dropped (missing)": str(facts["dropped"])} if facts["dropped"] else {}
+        right |= {"Dropped (missing)": str(fit.dropped)} if fit.dropped else {}
         tables = [
             summary.facts_table(
-                left | summary.course_facts(course), right | summary.likelihood_facts(self)
+                left | summary.convergence_facts(convergence),
+                right | summary.likelihood_facts(self),
             ),
             summary.estimate_table(summary.estimates(self, xname, alpha), alpha),
         ]
-        notes = summary.course_notes(course) + summary.aliased_notes(self.aliased)
+        notes = summary.convergence_notes(convergence) + summary.aliased_notes(self.aliased)
         return Summary(
             title or "Poisson Process Results", tables, [f"Formula: {self.model.formula}"], notes
         )
@@ -228,21 +201,10 @@ class IPPResults(Saveable, CoefficientResults):
         self.model = IPPModel._of(self.model._design)
 
     def _content(self, with_data: bool) -> dict[str, Any]:
-        parts = {
-            "params": self._theta,
-            "root": self._root,
-            "course": self._course,
-            "facts": self._facts,
-        }
-        places = self.model._locations
-        return {
-            "design": self.model._design,
-            "points": vars(places) if with_data and places else None,
-            **parts,
-        }
+        points = self.model._locations if with_data else None
+        return {"design": self.model._design, "fit": self._fit, "points": points}
 
-    @classmethod
-    def _from_content(cls, content: dict[str, Any]) -> IPPResults:
-        model, points = IPPModel._of(content.pop("design")), content.pop("points")
-        model._locations = None if points is None else Locations(**points)
-        return cls(model, **content)
+
+@loads_kind(IPPResults)
+def _loaded(design: Design, fit: ProcessFit, points: Locations | None) -> IPPResults:
+    return IPPResults(IPPModel._of(design, points), fit)

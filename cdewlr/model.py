@@ -12,14 +12,19 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cdewlr._checks import check_between, check_choice
-from cdewlr._formula import intake, structure
+from cdewlr._data.roles import Roles, read_roles
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Sample, read_table
+from cdewlr._fitting import estimation, evaluation, structure
+from cdewlr._fitting.estimation import FitOptions
+from cdewlr._fitting.fit import Fit
+from cdewlr._fitting.maximum import read_vector
+from cdewlr._fitting.structure import ModelOptions, Structure
 from cdewlr._formula.parser import caller_scope
-from cdewlr._formula.sample import Remote, Roles, Sample
-from cdewlr._formula.structure import Settings, Structure
-from cdewlr._inference import estimation, evaluation
-from cdewlr._inference.estimation import Plan
-from cdewlr._numerics.runtime import job
+from cdewlr._runtime.jobs import job
+from cdewlr._runtime.partitions import Local
 from cdewlr._solvers.dispatch import read_options
+from cdewlr._storage.saveable import loads_kind
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, DataError, NormalizationError
 from cdewlr.results import CDEResults
@@ -40,17 +45,9 @@ class StackedData(NamedTuple):
     """The number of the training row."""
 
 
-def _source(data: Any) -> pd.DataFrame | Remote:
-    if not intake.is_dask(data):
-        return intake.as_frame(data).copy(deep=False)  # later sorting must not misalign groups
-    from cdewlr._integrations.dask import DaskTable
-
-    return DaskTable(data)
-
-
-def _settings(**keywords: Any) -> Settings:
+def _model_options(**keywords: Any) -> ModelOptions:
     roles = {f.name: keywords.pop(f.name, None) for f in dataclasses.fields(Roles)}
-    return Settings(Roles(**roles), **keywords)
+    return ModelOptions(*read_roles(**roles), **keywords)
 
 
 class CDEModel:
@@ -120,12 +117,20 @@ class CDEModel:
         missing: str = "drop",
         eval_env: Any = 0,
     ) -> None:
-        roles = Roles(freq_weights, sampling_weights, event, censored, truncated)
-        settings = Settings(roles, support, quadrature, n_points, rng, transform, subset, missing)
+        roles, arrays = read_roles(
+            freq_weights=freq_weights,
+            sampling_weights=sampling_weights,
+            event=event,
+            censored=censored,
+            truncated=truncated,
+        )
+        options = ModelOptions(
+            roles, arrays, support, quadrature, n_points, rng, transform, subset, missing
+        )
         scope = caller_scope(eval_env, 1)
         with job(n_jobs=1):
             self._structure, self._sample = structure.from_formula(
-                formula, _source(data), scope, settings
+                formula, read_table(data), scope, options
             )
 
     @classmethod
@@ -176,7 +181,7 @@ class CDEModel:
         start.index = pd.Index([str(name) for name in names])
         with job(n_jobs=1):
             built = structure.from_function(
-                g, jac, _source(data), response, covariates, start, _settings(**keywords)
+                g, jac, read_table(data), response, covariates, start, _model_options(**keywords)
             )
         return cls._of(*built)
 
@@ -185,6 +190,9 @@ class CDEModel:
         model = cls.__new__(cls)
         model._structure, model._sample = built, sample
         return model
+
+    def _without_rows(self) -> CDEModel:
+        return self._of(self._structure, None)
 
     def _rows(self) -> Sample:
         if self._sample is None:
@@ -213,7 +221,7 @@ class CDEModel:
 
     @property
     def endog(self) -> Array:
-        """A copy of the responses that the fit uses."""
+        """A copy of the responses. A row that is ``censored`` has a value within its bounds."""
         return self._rows().whole("endog").y.copy()
 
     @property
@@ -224,7 +232,7 @@ class CDEModel:
     @property
     def support(self) -> Any:
         """The support in use, in a form that ``support=`` accepts."""
-        return self._structure.support._argument()
+        return self._structure.support.argument()
 
     @property
     def data(self) -> SimpleNamespace:
@@ -338,7 +346,9 @@ class CDEModel:
         """
         options = read_options(self.exog_names, method, variant, W, controls, tol, maxiter, rng)
         return self._fit(
-            Plan(method, options, start_params, cov_type, cov_kwds, smoothing), n_jobs, progress
+            FitOptions(method, options, start_params, cov_type, cov_kwds, smoothing),
+            n_jobs,
+            progress,
         )
 
     def fit_regularized(
@@ -368,7 +378,7 @@ class CDEModel:
             As for :meth:`fit`.
         """
         names = self.exog_names
-        weights = estimation.read_vector(
+        weights = read_vector(
             "alpha", [alpha] * len(names) if np.isscalar(alpha) else alpha, names, 0.0
         )
         if (weights < 0).any() or not 0 <= L1_wt <= 1:
@@ -376,14 +386,27 @@ class CDEModel:
         options = read_options(names, "newton", "centered", 1.0, 1, tol, maxiter, rng)
         shrinkage = (self.nobs * (1 - L1_wt) * weights, self.nobs * L1_wt * weights)
         return self._fit(
-            Plan("newton", options, start_params, cov_type, cov_kwds, None, shrinkage),
+            FitOptions("newton", options, start_params, cov_type, cov_kwds, None, shrinkage),
             n_jobs,
             progress,
         )
 
-    def _fit(self, plan: Plan, n_jobs: int | None, progress: bool) -> CDEResults:
+    def _fit(self, options: FitOptions, n_jobs: int | None, progress: bool) -> CDEResults:
         with job(n_jobs, progress, "Fitting"):
-            return CDEResults(self, estimation.estimate(self._structure, self._rows(), plan))
+            return CDEResults(self, estimation.estimate(self._structure, self._rows(), options))
+
+
+@loads_kind(CDEResults)
+def _loaded(fit: Fit, rows: Rows | None, llnull: float | None) -> CDEResults:
+    """Saved results, with a model rebuilt round the rows if the file has them."""
+    census, sample = fit.structure.census, None
+    if rows is not None:
+        counts = (census.n_rows, census.nobs, census.dropped)
+        sample = Sample(Local.of([rows]), census.roles, fit.structure.design.kinds, *counts)
+    results = CDEResults(CDEModel._of(fit.structure, sample), fit)
+    if llnull is not None:
+        results.__dict__["llnull"] = llnull
+    return results
 
 
 cde = CDEModel.from_formula

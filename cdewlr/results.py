@@ -12,21 +12,22 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from cdewlr._formula import intake
-from cdewlr._formula.sample import Sample
-from cdewlr._inference import diagnostics, estimation, hypotheses, margins, prediction
+from cdewlr._data import intake
+from cdewlr._data.sample import read_table
+from cdewlr._distribution.frozen import ConditionalDistribution
+from cdewlr._fitting import estimation
+from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
+from cdewlr._fitting.fit import Fit
+from cdewlr._inference import diagnostics, hypotheses, margins, prediction
 from cdewlr._inference.bands import PredictionResults
-from cdewlr._inference.bootstrap import REPLICATES, bootstrap
 from cdewlr._inference.coefficients import chi2_result
-from cdewlr._inference.distribution import ConditionalDistribution
-from cdewlr._inference.fit import Fit
-from cdewlr._inference.prediction import Request, Target
-from cdewlr._numerics.partitions import Local, split
-from cdewlr._numerics.runtime import job
-from cdewlr._reporting.figures import PlottedResults
-from cdewlr._reporting.saving import Saveable
+from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._reporting.plot_methods import PlottedResults
+from cdewlr._reporting.rendering import Summary
 from cdewlr._reporting.summary import MarginalEffects, estimates, fit_summary
-from cdewlr._reporting.tables import Summary
+from cdewlr._runtime.jobs import job
+from cdewlr._runtime.partitions import Local, split
+from cdewlr._storage.saveable import Saveable
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, UnsupportedError
 
@@ -46,7 +47,7 @@ class CDEResults(Saveable, PlottedResults):
 
     def __init__(self, model: Any, fit: Fit) -> None:
         terms = [column.term for column in fit.structure.design.columns]
-        super().__init__(model, fit.theta, fit.root, terms, fit.course)
+        super().__init__(model, fit.theta, fit.root, terms, fit.convergence)
         self._fit = fit
 
     @property
@@ -83,12 +84,12 @@ class CDEResults(Saveable, PlottedResults):
     @property
     def n_nodes(self) -> int:
         """The number of nodes in the fit's normalising sums."""
-        return self._course.quadrature_nodes
+        return self._convergence.quadrature_nodes
 
     @property
     def integration_error(self) -> float:
         """The estimated relative error of a typical normaliser."""
-        return self._course.integration_error
+        return self._convergence.integration_error
 
     @property
     def cov_type(self) -> str:
@@ -116,10 +117,10 @@ class CDEResults(Saveable, PlottedResults):
         """The training rows' conditional means."""
         return self.predict()
 
-    def _target(self, exog: Any, with_response: bool = False) -> Target:
+    def _target(self, exog: Any, with_response: bool = False) -> PredictionRows:
         if exog is None:
-            return Target.of_training(self.model._rows().whole("This"))
-        return Target.of_new(self._fit, exog, with_response)
+            return PredictionRows.of_training(self.model._rows(), with_response)
+        return PredictionRows.of_new(self._fit, exog, with_response)
 
     def get_distribution(self, exog: Any = None) -> ConditionalDistribution:
         """The fitted distribution of each row, before any censoring or truncation."""
@@ -141,35 +142,26 @@ class CDEResults(Saveable, PlottedResults):
             "pmf", "logpmf", "cdf", "sf" or "hazard" at ``y``.
         q : float or list, optional
         y : float, list or Series, optional
-            A list is a grid for every row, and a Series on the rows' index is one value a row.
+            A list is a grid for every row, and a Series is one value a row, matched on the index.
             By default, the data's own response.
 
         Returns
         -------
         Series, or DataFrame with one column for each entry of a list
         """
-        request, sample = Request.read(which, q, y), self.model._sample
+        quantity, sample = Quantity.read(which, q, y), self.model._sample
         if exog is None and sample is not None and not sample.local:
-            exog = sample.source.frame
-        if not intake.is_dask(exog):
-            return prediction.predict(
-                self._fit, self._target(exog, request.points is None), request
-            )
-        from cdewlr._integrations.dask import DaskTable
-
-        design = self._fit.structure.design
-        names = [*design.kinds, *(design.response.columns if request.points is None else ())]
-        task = functools.partial(
-            prediction.predict_new, self._fit, dataclasses.replace(request, own=None)
-        )
-        return DaskTable(exog).lazily(task, list(dict.fromkeys(names)))
+            return prediction.predict_lazily(self._fit, sample.source, quantity)
+        if intake.is_dask(exog):
+            return prediction.predict_lazily(self._fit, read_table(exog), quantity)
+        return prediction.predict(self._fit, self._target(exog, quantity.points is None), quantity)
 
     def get_prediction(
         self, exog: Any = None, which: str = "mean", *, q: Any = None, y: Any = None
     ) -> PredictionResults:
         """:meth:`predict` with standard errors, intervals and simultaneous bands."""
-        request = Request.read(which, q, y)
-        return PredictionResults(self._fit, self._target(exog, request.points is None), request)
+        quantity = Quantity.read(which, q, y)
+        return PredictionResults(self._fit, self._target(exog, quantity.points is None), quantity)
 
     def get_margeff(
         self,
@@ -211,8 +203,8 @@ class CDEResults(Saveable, PlottedResults):
         rng : int or Generator
             Seeds the draws for discrete and censored responses.
         """
-        part = diagnostics.rows_to_judge(self._fit, self.model, exog)
-        return pd.Series(diagnostics.residuals(self._fit, part, kind, rng), part.index, name=kind)
+        rows = diagnostics.rows_to_judge(self._fit, self.model, exog)
+        return pd.Series(diagnostics.residuals(self._fit, rows, kind, rng), rows.index, name=kind)
 
     @property
     def resid_pit(self) -> pd.Series:
@@ -236,10 +228,10 @@ class CDEResults(Saveable, PlottedResults):
         """
         with job():
             if exog is None:
-                return diagnostics.mean_scores(self._fit, self.model._rows().pieces(), confidence)
-            part = diagnostics.observed(self._fit, exog)
+                return diagnostics.mean_scores(self._fit, self.model._rows().split(), confidence)
+            rows = diagnostics.observed(self._fit, exog)
             return diagnostics.mean_scores(
-                self._fit, Local.of([part[r] for r in split(len(part))]), confidence
+                self._fit, Local.of([rows[r] for r in split(len(rows))]), confidence
             )
 
     def bootstrap(
@@ -299,26 +291,14 @@ class CDEResults(Saveable, PlottedResults):
     def remove_data(self) -> None:
         """Drop the training rows from these results. The original model keeps its own."""
         self.llnull  # noqa: B018 (computed while the rows are here)
-        self.model = self.model._of(self._fit.structure, None)
+        self.model = self.model._without_rows()
 
     def _content(self, with_data: bool) -> dict[str, Any]:
         sample = self.model._sample
         if with_data and sample is not None and sample.local:
-            return {"fit": self._fit, "rows": sample.whole(""), "llnull": None}
+            return {
+                "fit": self._fit,
+                "rows": sample.rows_with(self._fit.covariance.groups),
+                "llnull": None,
+            }
         return {"fit": self._fit, "rows": None, "llnull": self.llnull}
-
-    @classmethod
-    def _from_content(cls, content: dict[str, Any]) -> CDEResults:
-        from cdewlr.model import CDEModel  # the one import against the flow: results hold a model
-
-        fit, rows, sample = content["fit"], content["rows"], None
-        if rows is not None:
-            census = fit.structure.census
-            kinds = fit.structure.design.kinds
-            sample = Sample(
-                Local.of([rows]), census.roles, kinds, census.rows, census.nobs, census.dropped
-            )
-        results = cls(CDEModel._of(fit.structure, sample), fit)
-        if content["llnull"] is not None:
-            results.__dict__["llnull"] = content["llnull"]
-        return results

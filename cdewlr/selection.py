@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_count
-from cdewlr._formula import intake
+from cdewlr._data import intake
+from cdewlr._data.alignment import Beside, Selection
 from cdewlr._formula.parser import caller_scope
-from cdewlr._formula.sample import Roles
 from cdewlr._inference import diagnostics
-from cdewlr._numerics.runtime import job
+from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError
 from cdewlr.model import CDEModel
@@ -23,7 +23,7 @@ from cdewlr.model import CDEModel
 def cross_validate(
     formulas: str | Sequence[str],
     data: Any,
-    folds: int = 5,
+    folds: Any = 5,
     *,
     rng: Seed = 0,
     groups: Any = None,
@@ -43,9 +43,10 @@ def cross_validate(
         They must have the same left side.
     data : table
         Rows that any formula cannot use are left out for all.
-    folds : int
+    folds : int, str or array-like
+        The number of random folds, or each row's fold as a column or array of labels.
     rng : int or Generator
-        Seeds the folds.
+        Seeds the folds, and anything random in the models and their fits.
     groups : str or array-like, optional
         Rows of a group are held out together.
     fit_kwds : dict, optional
@@ -60,7 +61,6 @@ def cross_validate(
         One row a formula: ``log_score`` (mean negative log-likelihood; lower is better) and its
         ``se``, then the paired ``difference`` from the best and its ``difference_se``.
     """
-    check_count("folds", folds, 2)
     formulas = [formulas] if isinstance(formulas, str) else list(formulas)
     scope, frame = caller_scope(eval_env, 1), intake.as_frame(data)
     models = [CDEModel(formula, frame, eval_env=scope, **keywords) for formula in formulas]
@@ -68,58 +68,73 @@ def cross_validate(
         raise CDEError(
             "The formulas must have one and the same response. To compare scales, use transform=."
         )
-    parts = [model._rows().whole("") for model in models]
-    common = parts[0].position
-    for part in parts[1:]:
-        common = common[np.isin(common, part.position)]
-    unit = np.arange(len(common))
-    if groups is not None:
-        labels = (
-            intake.select(frame, [groups])[groups]
-            if isinstance(groups, str)
-            else intake.align(groups, frame, "groups")
-        )
-        unit = pd.factorize(labels.iloc[common], use_na_sentinel=False)[0]
-    if len(unit) == 0 or unit.max() + 1 < folds:
-        raise CDEError(f"There are fewer usable rows or groups than the {folds} folds.")
-    fold = (np.random.default_rng(rng).permutation(unit.max() + 1) % folds)[unit]
-    keywords.pop("subset", None)
-    losses = []
+    used = [model._rows().whole("") for model in models]
+    common = used[0].position
+    for rows in used[1:]:
+        common = common[np.isin(common, rows.position)]
+    generator = np.random.default_rng(rng)
+    unit, fold = _folds(Selection(frame, common), folds, groups, generator)
+    # The same seed for every fold and formula, so that random nodes do not favour one of them.
+    seed = int(generator.integers(2**63))
+    keywords = {name: value for name, value in keywords.items() if name != "subset"} | {"rng": seed}
+    fit_kwds, losses = {"rng": seed, **(fit_kwds or {})}, np.empty((len(models), len(common)))
     with job(progress=progress) as work:
-        work.restart("Cross-validation", folds * len(models))
-        for model, part in zip(models, parts, strict=True):
-            shared = np.isin(part.position, common)
-            loss = np.empty(len(common))
-            for k in range(folds):
-                loss[fold == k] = _held_out(
-                    model, part.frame[shared], fold == k, scope, keywords, dict(fit_kwds or {})
-                )
+        work.restart("Cross-validation", (fold.max() + 1) * len(models))
+        for model, rows, loss in zip(models, used, losses, strict=True):
+            shared = np.isin(rows.position, common)
+            for held in fold == np.unique(fold)[:, None]:
+                loss[held] = _held_out(model, rows.frame[shared], held, scope, keywords, fit_kwds)
                 work.advance()
-            losses.append(loss)
     repeated = keywords.get("freq_weights") is not None and groups is None
-    return _compare(np.array(losses), part.weight[shared], unit, repeated).set_axis(
-        pd.Index(formulas, name="formula")
-    )
+    scores = _compare(losses, rows.weight[shared], unit, repeated)
+    return scores.set_axis(pd.Index(formulas, name="formula"))
+
+
+def _folds(
+    selection: Selection, folds: int | Beside, groups: Beside | None, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Number each row's independent unit (the row, or its group), and its fold."""
+
+    def numbered(given: Beside, what: str) -> Array:
+        labels = selection.labels(given, what)
+        if labels.shape[1] > 1:
+            raise CDEError(f"In cross-validation, {what} is one column of labels.")
+        return pd.factorize(labels[0])[0]
+
+    unit = np.arange(len(selection.position)) if groups is None else numbered(groups, "groups")
+    if isinstance(folds, int | float | np.number):
+        check_count("folds", folds, 2)
+        if unit.max(initial=-1) + 1 < folds:
+            raise CDEError(f"There are fewer usable rows or groups than the {folds} folds.")
+        return unit, (rng.permutation(unit.max() + 1) % folds)[unit]
+    fold = numbered(folds, "folds")
+    if fold.max(initial=0) < 1:
+        raise CDEError("folds must have at least two different labels.")
+    if len(set(zip(unit, fold, strict=True))) > unit.max() + 1:
+        raise CDEError("folds divides a group between folds. Give each group's rows one label.")
+    return unit, fold
 
 
 def _held_out(
     model: CDEModel,
     frame: pd.DataFrame,
     held: Array,
-    scope: Any,
+    scope: Mapping[str, Any],
     keywords: Mapping[str, Any],
-    fit_kwds: dict[str, Any],
+    fit_kwds: Mapping[str, Any],
 ) -> Array:
-    roles: Roles = model._structure.census.roles
-    settings = {**keywords, **dataclasses.asdict(roles), "support": model.support}
-    trained = CDEModel(model.formula, frame[~held], eval_env=scope, **settings)
+    roles = dataclasses.asdict(model._structure.census.roles)
+    options = {**keywords, **roles, "support": model.support}
+    trained = CDEModel(model.formula, frame[~held], eval_env=scope, **options)
+    # Only the estimate is scored, so a covariance would be wasted.
+    fit_kwds = {k: value for k, value in fit_kwds.items() if k not in ("cov_type", "cov_kwds")}
     if "alpha" in fit_kwds:
         fit = trained.fit_regularized(**fit_kwds)._fit
     else:
         fit = trained.fit(**{"method": "newton", **fit_kwds})._fit
-    part = diagnostics.observed(fit, frame[held])
-    law = fit.law(part.frame)
-    loss = -diagnostics.log_likelihoods(law, part)
+    rows = diagnostics.observed(fit, frame[held])
+    law = fit.law(rows.frame)
+    loss = -diagnostics.log_likelihoods(law, rows)
     law.notes.flush()
     return loss
 

@@ -1,5 +1,7 @@
 """Models with closed-form answers, shared by the tests."""
 
+import re
+
 import numpy as np
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -38,3 +40,8 @@ def gamma_glm(data, model_keywords=None, **keywords):
     family = sm.families.Gamma(sm.families.links.InversePower())
     model = smf.glm("y ~ x", data, family=family, **(model_keywords or {}))
     return model.fit(start_params=[1, 5], scale=1.0, tol=1e-13, **keywords)
+
+
+def fact(results, label):
+    """What the summary prints beside a label."""
+    return re.search(rf"{label}: +(\S+)", results.summary().as_text())[1]

@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import cdewlr
-from cdewlr._integrations.dask import DaskPartitions
-from cdewlr._numerics.likelihood import Likelihood
-from cdewlr._numerics.partitions import Local
-from cdewlr._numerics.summaries import Variable
+from cdewlr._data.dask import DaskPartitions
+from cdewlr._likelihood.likelihood import Likelihood
+from cdewlr._runtime.partitions import Local
+from cdewlr._runtime.variables import Variable
 from cdewlr.exceptions import DataError, UnsupportedError
 
 pytestmark = pytest.mark.xdist_group("cluster")

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import cdewlr
-from cdewlr.exceptions import CDEError, NoMaximumError
+from cdewlr.exceptions import CDEError, FormulaError, NoMaximumError, UnsupportedError
 
 FORMULA = "~ elev + slope + soil"
 
@@ -62,8 +62,13 @@ def test_subsampling_summary_and_pickle(cells):
 
 
 def test_refusals(cells):
-    for formula, area in (("count ~ elev", 1), ("~ s(elev)", 1), ("~ 1", 1), ("~ elev", -1)):
-        with pytest.raises(CDEError):
+    for formula, area, error, cause in (
+        ("count ~ elev", 1, FormulaError, "no response"),
+        ("~ s(elev)", 1, UnsupportedError, "no penalised smooths"),
+        ("~ 1", 1, FormulaError, "needs a covariate"),
+        ("~ elev", -1, CDEError, "area must lie"),
+    ):
+        with pytest.raises(error, match=cause):
             cdewlr.IPPModel.from_formula(formula, points(cells), cells, area)
     with pytest.raises(NoMaximumError, match="background"):
         cdewlr.IPPModel.from_formula(FORMULA, points(cells), cells[cells.soil == "clay"])

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import fact
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
@@ -36,6 +37,8 @@ REFUSED = [
     *({"grid", other} for other in (*WINDOWS, "discrete")),
     *({"lcc", other} for other in (*WINDOWS, "smooth")),
 ]
+NAMED = dict.fromkeys(WINDOWS, "[Cc]ensor") | {name: name for name in ("freq", "grid", "lcc")}
+NAMED |= {"sampling": "sampling", "smooth": "smooth", "ridge": "penalised", "discrete": "discrete"}
 ALTERNATIVES = [{"log", "logistic"}, {"lcc", "ridge"}]
 PAIRS = [pair for pair in itertools.combinations(FEATURES, 2) if set(pair) not in ALTERNATIVES]
 
@@ -69,18 +72,19 @@ def fit(pair, data):
 def test_pair(pair, recwarn):
     data = frame("discrete" in pair)
     if set(pair) in REFUSED:
-        with pytest.raises(UnsupportedError):
+        with pytest.raises(UnsupportedError, match="|".join(NAMED[name] for name in pair)):
             fit(pair, data)
         return
     results, new = fit(pair, data), {"x": [0.2, 0.8]}
-    assert results.converged and "Converged" in results.summary().as_text()
+    assert results.converged and fact(results, "Converged") == "True"
     if "grid" not in pair:  # prediction integrates by another route, so this checks both
         assert_allclose(-results.evaluate()["log_score"] * results.nobs, results.llf, rtol=1e-6)
     band = results.get_prediction(new, "quantile", q=0.5).summary_frame()
     assert_allclose(band.predicted, np.exp(2 + 0.5 * np.array(new["x"])), rtol=0.15)
     assert (band.ci_lower <= band.predicted).all() and (band.predicted <= band.ci_upper).all()
     assert 2 < results.get_margeff().margeff["x"] < 9
-    assert np.isfinite(results.resid_quantile).all()
+    residuals = results.resid_quantile
+    assert abs(residuals.mean()) < 0.25 and 0.75 < residuals.std() < 1.25
     file = io.BytesIO()
     results.save(file)
     assert cdewlr.load(io.BytesIO(file.getvalue())).predict(new).equals(results.predict(new))

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 from html.parser import HTMLParser
 
+import helpers
 import maketables
 import numpy as np
 import pytest
@@ -18,7 +19,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 import cdewlr
-from cdewlr.exceptions import DataError
+from cdewlr.exceptions import ConvergenceWarning, DataError
 
 NAME, LEVEL = "=<b>&_%$a$#", r"<i>$\frac{~^[*"
 
@@ -42,11 +43,20 @@ def close_figures():
     pyplot.close("all")
 
 
+def test_summary_says_whether_the_fit_converged(normal):
+    model = cdewlr.cde(NORMAL, normal)
+    with pytest.warns(ConvergenceWarning):
+        short = model.fit("newton", maxiter=1)
+    assert helpers.fact(model.fit(), "Converged") == "True"
+    assert helpers.fact(short, "Converged") == "False"
+    assert "has not converged" in short.summary().as_text()
+
+
 def test_summary_shows_the_fit(normal):
     results = fit_normal(normal.assign(y=normal.y * 1e6))
     summary = results.summary()
     for text in (summary.as_text(), summary.as_html(), results._repr_html_(), summary.as_csv()):
-        for fact in (NORMAL, "(-inf, inf)", "newton", f"{results.n_nodes} (Gauss)", "Converged"):
+        for fact in (NORMAL, "(-inf, inf)", "newton", f"{results.n_nodes} (Gauss)"):
             assert fact in text
     assert results.summary("Y", list("abc")).tables[1].data[1][0] == "a"
     shown = [float(row[1]) for row in summary.tables[1].data[1:]]

@@ -13,7 +13,7 @@ from helpers import POSITIVE, gamma_glm
 from numpy.testing import assert_allclose
 
 import cdewlr
-from cdewlr._numerics import runtime
+from cdewlr._runtime import jobs
 
 PACKAGE = Path(cdewlr.__file__).parent
 
@@ -39,8 +39,8 @@ def test_equal_rows_are_merged_and_rare_levels_kept(large, levels):
     data = large.assign(g=(large.x * levels).astype(int))
     data.loc[[5, 100_001], "g"] = -1
     model = cdewlr.cde("y ~ C(g):y + np.log(y)", data, support=POSITIVE)
-    shards = model._structure.likelihood(model._sample).shards
-    assert shards.total(lambda shard: len(shard.normalizers)) == levels + 1
+    shares = model._structure.likelihood(model._sample).contributions
+    assert shares.total(lambda share: len(share.normalizers)) == levels + 1
     results = model.fit()
     assert_allclose(
         results.predict({"g": range(-1, levels)}), data.groupby("g").y.mean(), rtol=1e-7
@@ -55,9 +55,9 @@ def test_equal_rows_are_merged_and_rare_levels_kept(large, levels):
 
 def test_progress(exponential, capsys, monkeypatch):
     model = cdewlr.cde("y ~ y + x:y", exponential)
-    monkeypatch.setattr(runtime, "QUIET_SECONDS", 1e9)
+    monkeypatch.setattr(jobs, "QUIET_SECONDS", 1e9)
     results = model.fit("newton")
-    monkeypatch.setattr(runtime, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(jobs, "QUIET_SECONDS", 0)
     model.fit("newton", progress=False)
     assert capsys.readouterr() == ("", "")
     model.fit("newton")
@@ -94,14 +94,40 @@ def test_the_demonstration_runs_anywhere(tmp_path):
     assert "np.log(income):foodexp" in shown and "Quantiles" in shown
 
 
+LAYERS = [
+    "_typing", "exceptions", "_checks", "_runtime", "_data", "_likelihood", "_response", "_solvers",
+    "_smooths", "_formula", "_distribution", "_fitting", "_inference", "_storage", "_reporting",
+    "results", "model", "ipp", "selection", "datasets", "_integrations", "__init__", "__main__",
+]  # fmt: skip
+
+
+def imported(tree):
+    """Every module that a file imports, at its top or inside a function."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, "imports are absolute"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def against_the_flow(layer, source):
+    names = [name.split(".") + ["__init__"] for name in imported(ast.parse(source))]
+    used = {name[1] for name in names if name[0] == "cdewlr"}
+    found = {name for name in used if LAYERS.index(name) > LAYERS.index(layer)}
+    if LAYERS.index(layer) < LAYERS.index("_formula"):
+        found |= {name[0] for name in names} & {"patsy"}
+    return found
+
+
 def test_imports_run_one_way():
-    layers = ["_typing", "exceptions", "_checks", "_numerics", "_solvers", "_formula"]
-    layers += ["_inference", "_reporting", "results", "model"]
-    rank = {name: k for k, name in enumerate(layers)}
     for file in PACKAGE.rglob("*.py"):
-        own = rank.get(file.relative_to(PACKAGE).parts[0].removesuffix(".py"), len(layers))
-        for node in ast.parse(file.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("cdewlr."):
-                assert rank.get(node.module.split(".")[1], len(layers)) <= own, (file, node.module)
-            if isinstance(node, ast.Import | ast.ImportFrom) and own <= rank["_solvers"]:
-                assert "patsy" not in ast.unparse(node), file
+        layer = file.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        assert not against_the_flow(layer, file.read_text(encoding="utf-8")), file
+
+
+@pytest.mark.parametrize(
+    "line", ["from cdewlr.model import cde", "from cdewlr import model", "import cdewlr.model"]
+)
+def test_a_nested_import_is_noticed(line):
+    assert against_the_flow("results", f"def load():\n    {line}") == {"model"}

@@ -1,6 +1,7 @@
 """Saved files, pickles and copies."""
 
 import copy
+import dataclasses
 import io
 import json
 import os
@@ -20,7 +21,8 @@ from saved.make import observe, observe_tails
 from test_paper import gaussian
 
 import cdewlr
-from cdewlr._reporting import storage
+from cdewlr._smooths import splines
+from cdewlr._storage import schema
 from cdewlr.exceptions import DataError, StorageError
 
 FORMULA = "y ~ center(y) + I(y**2) + (np.log(x + 9) + bs(x, df=4) + C(g)):y"
@@ -56,7 +58,7 @@ def test_every_version_still_opens(name):
 
 
 def test_every_version_has_files():
-    assert {name.split("/")[0] for name in SAVED} == {f"v{k + 1}" for k in range(storage.VERSION)}
+    assert {name.split("/")[0] for name in SAVED} == {f"v{k + 1}" for k in range(schema.VERSION)}
 
 
 def test_a_fresh_process_predicts_identically(normal, tmp_path):
@@ -98,7 +100,7 @@ def test_the_training_rows_come_back(normal, index):
     results = fit_normal(normal.astype({"g": "category"}).set_axis(index), FORMULA)
     for twin in (reloaded(results), pickle.loads(pickle.dumps(results)), copy.deepcopy(results)):
         pd.testing.assert_series_equal(twin.fittedvalues, results.fittedvalues, check_freq=False)
-    assert_allclose(twin.model.fit("newton").params, results.params)
+        assert_allclose(twin.model.fit("newton").params, results.params)
     assert pickle.loads(pickle.dumps(results.model)).loglike(results.params) == pytest.approx(
         results.llf
     )
@@ -146,3 +148,27 @@ def test_a_failed_save_keeps_the_old_file(normal, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="no space"):
         fit_normal(normal, FORMULA).save(tmp_path / "fit")
     assert os.listdir(tmp_path) == ["fit"] and cdewlr.load(tmp_path / "fit").model.formula == NORMAL
+
+
+def test_the_schema_lists_every_field():
+    for tag, (kind, _) in schema.RECORDS.items():
+        fields = {field.name for field in dataclasses.fields(kind)}
+        assert set(schema.attributes(tag).values()) == fields, tag
+
+
+@pytest.mark.parametrize("name", [name for name in SAVED if "smooth" in name])
+def test_a_file_does_not_depend_on_tuning_constants(name, monkeypatch):
+    for constant, value in vars(splines).items():
+        if constant.isupper() and isinstance(value, float):
+            monkeypatch.setattr(splines, constant, value / 3)
+    check_saved(name)
+
+
+def test_a_record_from_a_later_release_asks_for_an_upgrade(normal):
+    saved, changed = io.BytesIO(), io.BytesIO()
+    fit_normal(normal).save(saved)
+    with zipfile.ZipFile(saved) as source, zipfile.ZipFile(changed, "w") as target:
+        for name in source.namelist():
+            target.writestr(name, source.read(name).replace(b'"aliased"', b'"novelty"'))
+    with pytest.raises(StorageError, match="newer.*Upgrade"):
+        cdewlr.load(io.BytesIO(changed.getvalue()))

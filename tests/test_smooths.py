@@ -187,9 +187,21 @@ def test_cross_validation(normal):
     rows, fold = data.dropna(), np.random.default_rng(3).permutation(293) % 5
     logs = [fit_normal(rows[fold != k]).predict(rows[fold == k], "logpdf") for k in range(5)]
     assert_allclose(table.log_score.iloc[0], -pd.concat(logs).mean())
-    weighted = cdewlr.cross_validate(
-        NORMAL, normal, 3, groups="g", sampling_weights=np.arange(1, 301)
-    )
-    assert np.isfinite(weighted.log_score).all()
     with pytest.raises(CDEError, match="same response"):
         cdewlr.cross_validate([NORMAL, "x ~ x"], normal)
+
+
+def test_grouped_cross_validation_holds_out_whole_groups(normal):
+    data = normal.assign(w=np.arange(1, 301))
+    table = cdewlr.cross_validate(NORMAL, data, 3, groups="g", sampling_weights="w", support=LINE)
+    loss = pd.Series(0.0, data.index)
+    for _, held in data.groupby("g"):
+        train = data.drop(held.index)
+        wls = smf.wls("y ~ x", train, weights=train.w).fit()
+        sigma = np.sqrt(wls.ssr / train.w.sum())
+        loss[held.index] = -stats.norm.logpdf(held.y, wls.predict(held), sigma)
+    mean = np.average(loss, weights=data.w)
+    se = np.linalg.norm(((loss - mean) * data.w).groupby(data.g).sum()) / data.w.sum()
+    assert_allclose(table[["log_score", "se"]].iloc[0], [mean, se], rtol=1e-6)
+    by_label = cdewlr.cross_validate(NORMAL, data, "g", sampling_weights="w", support=LINE)
+    assert_allclose(by_label.log_score, mean, rtol=1e-6)

@@ -1,1 +1,1 @@
-"""Data intake and formulas: the only layer that knows Patsy and column names."""
+"""From a formula's text to the columns that it stands for."""

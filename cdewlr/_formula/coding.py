@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,20 +12,21 @@ import patsy
 from scipy import linalg
 
 from cdewlr._checks import check_count, listing, warn
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Sample
 from cdewlr._formula import factors as factor_module
-from cdewlr._formula import warps
-from cdewlr._formula.design import Column, Design, Piece, Product, width
+from cdewlr._formula.design import CodedFactor, Column, Design, Product, width
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import MAX_COLUMNS, Factor, Response
 from cdewlr._formula.parser import Parsed
-from cdewlr._formula.sample import Part, Sample
-from cdewlr._formula.smooth import LINEAR, QUADRATIC, Spread, Warp, learn_smooth
-from cdewlr._numerics.transforms import Transform
+from cdewlr._response.transforms import Transform
+from cdewlr._smooths import choice
+from cdewlr._smooths.basis import COMPONENT_NAMES, LINEAR, QUADRATIC, Spread, Warp
+from cdewlr._smooths.splines import covariate_spline, response_spline
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, FormulaError, FormulaWarning, SizeError
 
 Term = tuple[str, ...]
-_KIND_NAMES = ("linear", "quadratic", "wiggly")
 
 
 def check_terms(parsed: Parsed, response: str) -> None:
@@ -66,8 +67,8 @@ def build_design(
     transform: Transform | None,
     jacobian: bool,
 ) -> Design:
-    def stand_in(part: Part) -> Array:
-        return part.y if transform is None else transform._forward(part.y)
+    def stand_in(rows: Rows) -> Array:
+        return rows.y if transform is None else transform._forward(rows.y)
 
     built = {name: factor_module.build(d, sample, stand_in) for name, d in parsed.factors.items()}
     factors = {name: factor for name, (factor, _) in built.items()}
@@ -90,9 +91,9 @@ def build_design(
     columns = []
     for term, subterms in code_terms(terms, stubs).items():
         for subterm in subterms if live(term) else ():
-            pieces, labels = _pieces(term, subterm, terms, factors, sample)
-            columns += layout.columns(":".join(term), pieces, labels)
-    offsets = [layout.columns(t[0], [Piece(t[0], 1)], [[t[0]]])[0] for t in fixed if live(t)]
+            coded, labels = _coded_factors(term, subterm, terms, factors, sample)
+            columns += layout.columns(":".join(term), coded, labels)
+    offsets = [layout.columns(t[0], [CodedFactor(t[0], 1)], [[t[0]]])[0] for t in fixed if live(t)]
     if not columns:
         raise FormulaError("The kernel has no columns: each factor in it has only one level.")
     factors = {name: factor for name, factor in factors.items() if name in needed}
@@ -145,11 +146,17 @@ def _add_smooths(
 
     if not sizes:
         return {}
-    unseen = sample.parts.total(_unseen_sides) > 0 if sample.roles.windows else np.zeros(2, bool)
+    unseen = (
+        sample.partitions.total(_unseen_sides) > 0 if sample.roles.windows else np.zeros(2, bool)
+    )
 
     def smoothed(name: str, warp: Warp, role: str) -> Factor:
-        smooth = learn_smooth(name, spreads[name], sizes[name], warp, role, unseen)
-        return Factor(factors[name].expression, len(smooth.kinds), smooth=smooth)
+        given = (name, spreads[name], sizes[name], warp)
+        if role == "covariate":
+            smooth = covariate_spline(*given)
+        else:
+            smooth = response_spline(*given, unseen, shared=role == "shared")
+        return Factor(factors[name].expression, len(smooth.components), smooth=smooth)
 
     in_response = [name for name, factor in factors.items() if factor.expression.uses_response]
     roles = {name: "shared" if name in in_response else "covariate" for name in sizes}
@@ -160,34 +167,34 @@ def _add_smooths(
     if unseen.any():  # the recorded values would mislead the choice of a warp
         return done | {name: smoothed(name, Warp(), "response")}
     others = [factor for other, factor in {**factors, **done}.items() if other != name]
-    warp = warps.response_warp(sample, spreads[name], values[name], _additive(others))
+    warp = choice.response_warp(sample, spreads[name], values[name], _additive(others))
     done[name] = smoothed(name, warp, "response")
-    target = warps.scaled_response(warp, spreads[name], values[name])
+    target = choice.scaled_response(warp, spreads[name], values[name])
     for other in sizes.keys() - {name}:
-        warp = warps.covariate_warp(sample, spreads[other], values[other], target)
+        warp = choice.covariate_warp(sample, spreads[other], values[other], target)
         if warp != Warp():
             done[other] = smoothed(other, warp, "covariate")
     return done
 
 
-def _unseen_sides(part: Part) -> Array:
+def _unseen_sides(rows: Rows) -> Array:
     """How many rows are censored openly, or truncated, below and above."""
-    censored = 0 if part.censored is None else np.isinf(part.censored).sum(axis=1)
-    truncated = 0 if part.truncated is None else np.isfinite(part.truncated).sum(axis=1)
+    censored = 0 if rows.censored is None else np.isinf(rows.censored).sum(axis=1)
+    truncated = 0 if rows.truncated is None else np.isfinite(rows.truncated).sum(axis=1)
     return np.zeros(2) + censored + truncated
 
 
-def _values(expression: Expression, response: Response | None = None) -> warps.Values:
-    return lambda part: expression.numbers(part.frame, response and response(part)).ravel()
+def _values(expression: Expression, response: Response | None = None) -> choice.Values:
+    return lambda rows: expression.numbers(rows.frame, response and response(rows)).ravel()
 
 
-def _additive(factors: Sequence[Factor]) -> warps.Values:
+def _additive(factors: Sequence[Factor]) -> choice.Values:
     """Every covariate's main effect, for the regression that chooses the response's warp."""
 
-    def columns(part: Part) -> Array:
-        found = [np.empty((0, len(part)))]
+    def columns(rows: Rows) -> Array:
+        found = [np.empty((0, len(rows)))]
         for factor in factors:
-            value = factor(part.frame)
+            value = factor(rows.frame)
             found.append(value if factor.levels is None else np.eye(len(factor.levels))[1:, value])
         return np.vstack(found)
 
@@ -241,7 +248,9 @@ class _Stub:
         return patsy.builtins.C(self.factor.levels[:1], self.contrast, self.factor.levels)
 
 
-def code_terms(terms: list[Term], stubs: Mapping[str, _Stub]) -> dict[Term, list[Any]]:
+def code_terms(
+    terms: list[Term], stubs: Mapping[str, _Stub]
+) -> dict[Term, list[patsy.SubtermInfo]]:
     listed = [patsy.Term([stubs[name] for name in term]) for term in terms]
     try:
         info = patsy.design_matrix_builders([listed], lambda: iter([{}]), patsy.EvalEnvironment([]))
@@ -251,36 +260,40 @@ def code_terms(terms: list[Term], stubs: Mapping[str, _Stub]) -> dict[Term, list
     return {tuple(f.name() for f in term.factors): s for term, s in info[0].term_codings.items()}
 
 
-def _pieces(
-    term: Term, subterm: Any, terms: list[Term], factors: Mapping[str, Factor], sample: Sample
-) -> tuple[list[Piece], list[list[str]]]:
-    """A subterm's pieces, and the names of each piece's columns.
+def _coded_factors(
+    term: Term,
+    subterm: patsy.SubtermInfo,
+    terms: list[Term],
+    factors: Mapping[str, Factor],
+    sample: Sample,
+) -> tuple[list[CodedFactor], list[list[str]]]:
+    """A subterm's coded factors, and the names of each one's columns.
 
     In a penalised term, the fit must not depend on a reference level or on a variable's origin.
     There, reduced contrasts are orthonormal and numeric covariates are centred.
     """
     penalized = any(factors[name].smooth for name in term)
-    pieces, labels = [], []
+    coded, labels = [], []
     for stub in subterm.factors:
         factor, name = stub.factor, stub.name()
         if factor.levels is not None:
-            coded = subterm.contrast_matrices[stub]
-            matrix, suffixes = coded.matrix, coded.column_suffixes
+            contrast = subterm.contrast_matrices[stub]
+            matrix, suffixes = contrast.matrix, contrast.column_suffixes
             if penalized and matrix.shape[1] == len(matrix) - 1:
                 matrix = -linalg.helmert(len(matrix)).T
                 suffixes = [f"[H.{level}]" for level in factor.levels[1:]]
-            pieces.append(Piece(name, matrix.shape[1], matrix))
+            coded.append(CodedFactor(name, matrix.shape[1], matrix))
             labels.append([name + suffix for suffix in suffixes])
             continue
         plain = factor.width == 1 and not factor.smooth and not factor.expression.uses_response
         shift = 0.0
         if penalized and plain and set(term) - {name} in map(set, terms):
             shift = float(sample.variable(_values(factor.expression)).mean())
-        pieces.append(Piece(name, factor.width, None, shift))
+        coded.append(CodedFactor(name, factor.width, None, shift))
         labels.append(
             [name] if factor.width == 1 else [f"{name}[{i}]" for i in range(factor.width)]
         )
-    return pieces, labels
+    return coded, labels
 
 
 class _Layout:
@@ -289,10 +302,11 @@ class _Layout:
     def __init__(self, factors: Mapping[str, Factor]) -> None:
         self.factors = factors
         self.parts: tuple[list[Product], ...] = ([()], [], [()])
-        self.starts: tuple[dict[Any, int], ...] = ({(): 0}, {}, {(): 0})
+        self.starts: tuple[dict[Hashable, int], ...] = ({(): 0}, {}, {(): 0})
 
-    def _side(self, piece: Piece) -> int:
-        expression = self.factors[piece.factor].expression
+    def _side(self, each: CodedFactor) -> int:
+        """0 for covariates alone, 1 for the response alone, and 2 for both."""
+        expression = self.factors[each.factor].expression
         return 0 if not expression.uses_response else 2 if expression.columns else 1
 
     def _start(self, side: int, product: Product) -> int:
@@ -305,26 +319,38 @@ class _Layout:
             self.parts[side].append(product)
         return self.starts[side][key]
 
-    def columns(self, term: str, pieces: list[Piece], labels: list[list[str]]) -> list[Column]:
-        count = width(tuple(pieces))
+    def columns(self, term: str, coded: list[CodedFactor], labels: list[list[str]]) -> list[Column]:
+        """Every product of one column from each of a term's coded factors."""
+        count = width(tuple(coded))
         if not count:
             return []
-        # As in Patsy, the leftmost factor varies fastest.
-        digits = np.unravel_index(np.arange(count), [p.width for p in pieces], order="F")
-        numbers = []
-        for side in range(3):
-            chosen = [i for i, piece in enumerate(pieces) if self._side(piece) == side]
-            number, stride = np.full(count, self._start(side, tuple(pieces[i] for i in chosen))), 1
-            for i in chosen:
-                number, stride = number + stride * digits[i], stride * pieces[i].width
-            numbers.append(number.tolist())
-        smooths = {i: s for i, p in enumerate(pieces) if (s := self.factors[p.factor].smooth)}
-        priority = 1 if not smooths else 0 if any(self._side(pieces[i]) for i in smooths) else 2
+        # digits[i, k] is the column of factor i that product k uses. As in Patsy, the leftmost
+        # factor varies fastest.
+        digits = np.array(np.unravel_index(np.arange(count), [p.width for p in coded], order="F"))
+        a, b, m = (self._numbers(side, coded, digits) for side in range(3))
+        smooth, priority = any(self.factors[p.factor].smooth for p in coded), self._priority(coded)
         found = []
-        for k, (a, b, m) in enumerate(zip(*numbers, strict=True)):
-            kinds = [smooth.kinds[digits[i][k]] for i, smooth in smooths.items()]
-            free = set(kinds) <= {LINEAR} or (len(pieces) == 1 and kinds == [QUADRATIC])
-            penalty = "" if free else f"{term}[{', '.join(_KIND_NAMES[kind] for kind in kinds)}]"
-            name = ":".join(label[digit[k]] for label, digit in zip(labels, digits, strict=True))
-            found.append(Column(name, term, a, b, m, bool(smooths), penalty, priority))
+        for k, chosen in enumerate(digits.T):
+            name = ":".join(label[digit] for label, digit in zip(labels, chosen, strict=True))
+            penalty = self._penalty(term, coded, chosen)
+            found.append(Column(name, term, a[k], b[k], m[k], smooth, penalty, priority))
         return found
+
+    def _numbers(self, side: int, coded: list[CodedFactor], digits: Array) -> list[int]:
+        """For each product, which of this side's columns it uses."""
+        own = [i for i, each in enumerate(coded) if self._side(each) == side]
+        strides = np.cumprod([1, *(coded[i].width for i in own)])[:-1]
+        return (self._start(side, tuple(coded[i] for i in own)) + strides @ digits[own]).tolist()
+
+    def _priority(self, coded: list[CodedFactor]) -> int:
+        """Of aliased columns, the response's smooth stays first, and a covariate's smooth last."""
+        sides = [self._side(each) for each in coded if self.factors[each.factor].smooth]
+        return 1 if not sides else 0 if any(sides) else 2
+
+    def _penalty(self, term: str, coded: list[CodedFactor], chosen: Array) -> str:
+        """The name of a product's smoothing parameter. A normal regression's columns have none."""
+        bases = [self.factors[each.factor].smooth for each in coded]
+        used = [basis.components[k] for basis, k in zip(bases, chosen, strict=True) if basis]
+        if set(used) <= {LINEAR} or (len(coded) == 1 and used == [QUADRATIC]):
+            return ""
+        return f"{term}[{', '.join(COMPONENT_NAMES[component] for component in used)}]"

@@ -12,13 +12,13 @@ import pandas as pd
 
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor
-from cdewlr._numerics.kernels import DenseKernel, Kernel, ProductKernel, Rows
-from cdewlr._numerics.transforms import Log, Transform
+from cdewlr._likelihood.kernels import Covariates, DenseKernel, Kernel, ProductKernel
+from cdewlr._response.transforms import Log, Transform
 from cdewlr._typing import Array
 
 
 @dataclass(frozen=True)
-class Piece:
+class CodedFactor:
     """A factor as one term codes it: through a contrast matrix, or less a ``shift``."""
 
     factor: str
@@ -27,7 +27,7 @@ class Piece:
     shift: float = 0.0
 
 
-Product = tuple[Piece, ...]
+Product = tuple[CodedFactor, ...]
 
 
 @dataclass(frozen=True)
@@ -99,13 +99,13 @@ class Design:
         at = 0
         for part in parts if n else ():
             product = None
-            for piece in part:
-                if piece.factor not in values:
-                    values[piece.factor] = self.factors[piece.factor](frame, y)
-                value = values[piece.factor]
-                if piece.contrast is not None:
-                    value = piece.contrast.T[:, value]
-                value = value - piece.shift if piece.shift else value
+            for coded in part:
+                if coded.factor not in values:
+                    values[coded.factor] = self.factors[coded.factor](frame, y)
+                value = values[coded.factor]
+                if coded.contrast is not None:
+                    value = coded.contrast.T[:, value]
+                value = value - coded.shift if coded.shift else value
                 product = (
                     value
                     if product is None
@@ -115,15 +115,15 @@ class Design:
             at += width(part)
         return out
 
-    def rows(self, frame: pd.DataFrame) -> Rows:
-        mixed = [self.factors[piece.factor] for part in self.m_parts for piece in part]
+    def covariates(self, frame: pd.DataFrame) -> Covariates:
+        mixed = [self.factors[coded.factor] for part in self.m_parts for coded in part]
         needed = list(dict.fromkeys(c for factor in mixed for c in factor.expression.columns))
         a = self._evaluate(self.a_parts, frame, None, len(frame))
-        return Rows(a, frame[needed] if needed else None)
+        return Covariates(a, frame[needed] if needed else None)
 
     def covariate_columns(self, frame: pd.DataFrame) -> Array:
         """For a formula with no response: its columns, then the summed offset."""
-        a = self.rows(frame).a
+        a = self.covariates(frame).a
         return np.vstack(
             [a[[c.a for c in self.columns]], a[[c.a for c in self.offsets]].sum(axis=0)]
         )
@@ -148,14 +148,14 @@ class Design:
         a, b, m = np.array([*((c.a, c.b, c.m) for c in self.columns + self.offsets), base]).T
         return a, b, m
 
-    def dense(self, rows: Rows, y: Array) -> Array:
+    def dense(self, covariates: Covariates, y: Array) -> Array:
         """Every column, then the summed offset, at y (k, n)."""
         ia, ib, im = self.indices()
         shared = y.strides[1] == 0
         b = self.basis(np.ascontiguousarray(y[:, 0]) if shared else y.ravel())
-        out = b.reshape(len(b), len(y), -1)[ib] * rows.a[ia, None]
+        out = b.reshape(len(b), len(y), -1)[ib] * covariates.a[ia, None]
         if not self.factored:
-            frame = repeat(rows.extra, len(y))
+            frame = repeat(covariates.extra, len(y))
             m = self._evaluate(self.m_parts, frame, self._transformed(y.ravel()), y.size)
             out *= m.reshape(-1, *y.shape)[im]
         size = len(self.columns)
@@ -190,7 +190,7 @@ class Design:
 
 
 def width(part: Product) -> int:
-    return int(np.prod([piece.width for piece in part]))
+    return int(np.prod([coded.width for coded in part]))
 
 
 def repeat(frame: pd.DataFrame, times: int) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._formula.intake import kind_of, not_numeric
+from cdewlr._data.intake import kind_of, not_numeric
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, FormulaError
 

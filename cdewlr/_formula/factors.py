@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import listing, warn
-from cdewlr._formula import intake
+from cdewlr._data import intake
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Sample
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.parser import Draft, Step
-from cdewlr._formula.sample import Part, Sample
-from cdewlr._formula.smooth import Smooth
 from cdewlr._formula.stateful import LEARNERS, TensorProduct
+from cdewlr._smooths.basis import SmoothBasis
 from cdewlr._typing import Array
 from cdewlr.exceptions import (
     CDEError,
@@ -30,9 +31,9 @@ from cdewlr.exceptions import (
     UnsupportedError,
 )
 
-MAX_COLUMNS = 2_000
+MAX_COLUMNS = 2_000  # a Newton step factors a square matrix of this size in about a second
 
-Response = Callable[[Part], Array | None]  # the value that stands for the response in a formula
+Response = Callable[[Rows], Array | None]  # the value that stands for the response in a formula
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Factor:
     expression: Expression
     width: int = 1
     levels: tuple[Any, ...] | None = None
-    smooth: Smooth | None = None
+    smooth: SmoothBasis | None = None
 
     @property
     def name(self) -> str:
@@ -86,8 +87,8 @@ def read_options(options: Expression, sample: Sample, response: Response) -> Any
     """The (args, kwargs) of a call, other than its data."""
     if not (options.columns or options.uses_response):
         return options(None)
-    part = sample.whole(f"An argument computed from the data, as in {options.name},")
-    return options(part.frame, response(part))
+    rows = sample.whole(f"An argument computed from the data, as in {options.name},")
+    return options(rows.frame, response(rows))
 
 
 def learn(draft: Draft, sample: Sample, response: Response) -> Expression:
@@ -107,52 +108,52 @@ def learn(draft: Draft, sample: Sample, response: Response) -> Expression:
 def _learn_step(step: Step, states: tuple[Any, ...], sample: Sample, response: Response) -> Any:
     data = dataclasses.replace(step.data, states=states)
     if not isinstance(step.learner, str):
-        part = sample.whole("A stateful transform of your own")
-        args, kwargs = data(part.frame, response(part))
+        rows = sample.whole("A stateful transform of your own")
+        args, kwargs = data(rows.frame, response(rows))
         transform = step.learner()
         transform.memorize_chunk(*args, **kwargs)
         transform.memorize_finish()
         return transform.transform
     together = step.learner == "te"
 
-    def values(part: Part) -> Array:
-        args = data(part.frame, response(part))[0]
+    def values(rows: Rows) -> Array:
+        args = data(rows.frame, response(rows))[0]
         if together:
             return TensorProduct(None)(*args)
         if np.ndim(args[0]) == 1:
             found = intake.numbers(pd.DataFrame({data.name: args[0]}), data.name)
         else:
             found = np.asarray(args[0], dtype=float)
-        _refuse_non_finite(data, found, part, everywhere=True)
+        _refuse_non_finite(data, found, rows, everywhere=True)
         return found
 
     args, kwargs = read_options(dataclasses.replace(step.options, states=states), sample, response)
     return LEARNERS[step.learner](sample.variable(values), *args, **kwargs)
 
 
-def _refuse_non_finite(expression: Expression, values: Array, part: Part, everywhere: bool) -> None:
+def _refuse_non_finite(expression: Expression, values: Array, rows: Rows, everywhere: bool) -> None:
     if np.isfinite(values).all():
         return
-    bad = ~np.isfinite(values).reshape(len(part), -1).all(axis=1)
+    bad = ~np.isfinite(values).reshape(len(rows), -1).all(axis=1)
     if expression.uses_response and not everywhere:
-        bad &= part.exact  # a censored row's y is only a stand-in
-    part.refuse(bad, f"{expression.name} is not finite", "Correct those rows, or change the term.")
+        bad &= rows.exact  # a censored row's y is only a stand-in
+    rows.refuse(bad, f"{expression.name} is not finite", "Correct those rows, or change the term.")
 
 
-def check_row_wise(expression: Expression, part: Part, y: Array | None, whole: Any) -> None:
-    """A row's value must not depend on which other rows are evaluated with it."""
-    n = len(part)
+def check_row_wise(expression: Expression, rows: Rows, y: Array | None, whole: Any) -> None:
+    """A row's value must not depend on which other chosen are evaluated with it."""
+    n = len(rows)
     if expression.simple and np.shape(whole)[:1] == (n,):
         return
     picks = np.unique(np.linspace(0, n - 1, 48).astype(int))
     try:
         whole = np.asarray(whole)
         agrees = len(whole) == n
-        for rows in (picks[::-2], picks[-2::-2], picks[:1], picks[-1:]):
-            if agrees and len(rows):
-                frame = part.frame.iloc[rows].reset_index(drop=True)
-                again = np.asarray(expression(frame, None if y is None else y[rows]))
-                agrees = again.size == whole[rows].size and _same(again, whole[rows])
+        for chosen in (picks[::-2], picks[-2::-2], picks[:1], picks[-1:]):
+            if agrees and len(chosen):
+                frame = rows.frame.iloc[chosen].reset_index(drop=True)
+                again = np.asarray(expression(frame, None if y is None else y[chosen]))
+                agrees = again.size == whole[chosen].size and _same(again, whole[chosen])
     except (CDEError, TypeError):
         agrees = False
     if not agrees:
@@ -180,10 +181,10 @@ class _Survey:
     order: list[Any] | None = None
 
 
-def _survey(expression: Expression, as_labels: bool, response: Response, part: Part) -> _Survey:
-    y = response(part) if expression.uses_response else None
-    values = expression(part.frame, y)
-    check_row_wise(expression, part, y, values)
+def _survey(expression: Expression, as_labels: bool, response: Response, rows: Rows) -> _Survey:
+    y = response(rows) if expression.uses_response else None
+    values = expression(rows.frame, y)
+    check_row_wise(expression, rows, y, values)
     floats = isinstance(values, np.ndarray) and values.dtype == float
     if np.ndim(values) == 1 and (as_labels or not floats):
         column = pd.Series(values).infer_objects()
@@ -191,23 +192,23 @@ def _survey(expression: Expression, as_labels: bool, response: Response, part: P
         if kind == "dates" and not as_labels:
             raise intake.not_numeric(expression.name, column)
         if as_labels or kind != "numbers":
-            part.refuse(column.isna().to_numpy(), f"{expression.name} is missing", "Recode them.")
+            rows.refuse(column.isna().to_numpy(), f"{expression.name} is missing", "Recode them.")
             levels = [_level(value) for value in column.unique()[: MAX_COLUMNS + 1]]
             if isinstance(column.dtype, pd.CategoricalDtype):
                 return _Survey(1, levels, [_level(value) for value in column.cat.categories])
             if kind == "labels" and not as_labels:
-                _refuse_misread(expression, part)
+                _refuse_misread(expression, rows)
             return _Survey(1, [False, True] if kind == "booleans" else levels)
     values = np.asarray(values, dtype=float)
     if values.ndim > 2:
         raise FormulaError(f"{expression.name} must be a vector or a matrix.")
-    _refuse_non_finite(expression, values, part, everywhere=False)
+    _refuse_non_finite(expression, values, rows, everywhere=False)
     return _Survey(1 if values.ndim == 1 else values.shape[1])
 
 
-def _refuse_misread(expression: Expression, part: Part) -> None:
+def _refuse_misread(expression: Expression, rows: Rows) -> None:
     for name in expression.columns if expression.simple else ():
-        if problem := intake.misread(name, part.frame[name].unique()[:MAX_COLUMNS]):
+        if problem := intake.misread(name, rows.frame[name].unique()[:MAX_COLUMNS]):
             raise DataError(problem)
 
 
@@ -242,7 +243,7 @@ def build(draft: Draft, sample: Sample, response: Response) -> tuple[Factor, Any
     """The factor, and the contrast that ``C`` asks for. A smooth's basis is added later."""
     expression = learn(draft, sample, response)
     name, contrast, given = expression.name, None, None
-    surveys = sample.parts.collect(
+    surveys = sample.partitions.collect(
         functools.partial(_survey, expression, draft.wrapper == "C", response)
     )
     if draft.wrapper in ("s", "offset") and (surveys[0].levels or surveys[0].width > 1):

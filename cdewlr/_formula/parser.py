@@ -20,8 +20,8 @@ from patsy.parse_formula import parse_formula
 from scipy import special
 
 from cdewlr._checks import warn
+from cdewlr._data.intake import missing_column
 from cdewlr._formula.expression import Expression, Module
-from cdewlr._formula.intake import missing_column
 from cdewlr._formula.stateful import LEARNERS
 from cdewlr.exceptions import FormulaError, FormulaWarning
 
@@ -241,7 +241,8 @@ class _Resolver(ast.NodeTransformer):
 
 def _snapshot(value: Any) -> Any:
     """Changing a list or array after the fit must not change its predictions."""
-    return copy.copy(value) if isinstance(value, list | dict | np.ndarray | pd.Series) else value
+    changeable = list | dict | set | np.ndarray | pd.Series | pd.DataFrame
+    return copy.deepcopy(value) if isinstance(value, changeable) else value
 
 
 class _Rewrite(ast.NodeTransformer):

@@ -16,7 +16,8 @@ import patsy.builtins
 from scipy.interpolate import BSpline
 
 from cdewlr._checks import check_count
-from cdewlr._numerics.summaries import Variable
+from cdewlr._runtime.variables import Variable
+from cdewlr._smooths.splines import continued
 from cdewlr._typing import Array
 from cdewlr.exceptions import FormulaError, UnsupportedError
 
@@ -44,17 +45,6 @@ class Spline:
         inside = np.clip(x, self.knots[0], self.knots[-1])
         # SciPy refuses arrays as they arrive from another process, so the knots are copied.
         return continued(BSpline(self.knots.copy(), identity, self.degree), inside, x - inside)
-
-
-def continued(spline: BSpline, inside: Array, excess: Array) -> Array:
-    """A spline's value at ``inside``, plus ``excess`` times its slope there."""
-    # Repeated boundary knots leave the very end in an empty span, so stay just within it.
-    inside = np.minimum(inside, np.nextafter(spline.t[-spline.k - 1], -np.inf))
-    values = spline(inside)
-    beyond = np.flatnonzero(excess)
-    if beyond.size and spline.k:
-        values[beyond] += excess[beyond, None] * spline(inside[beyond], nu=1)
-    return values
 
 
 @dataclass(frozen=True)

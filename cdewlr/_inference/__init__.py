@@ -1,1 +1,1 @@
-"""What is computed from a fit: distributions, covariances, bands and effects."""
+"""Questions about a fit: predictions, bands, tests, effects and diagnostics."""

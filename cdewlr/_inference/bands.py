@@ -7,23 +7,21 @@ import pandas as pd
 from scipy import special, stats
 
 from cdewlr._checks import check_between
-from cdewlr._inference import functionals
-from cdewlr._inference.fit import Fit
-from cdewlr._inference.law import Notes
-from cdewlr._inference.prediction import Request, Target
-from cdewlr._numerics import supports
-from cdewlr._numerics.runtime import blocks, job
-from cdewlr._numerics.supports import Interval
+from cdewlr._distribution import quantities
+from cdewlr._distribution.law import Notes
+from cdewlr._fitting.fit import Fit
+from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._runtime.jobs import blocks, job
 from cdewlr._typing import Array, Seed
 
-_DRAWS = 10_000
+_DRAWS = 10_000  # gives a simultaneous band's coverage to about 0.2%
 
 
 def _range(which: str, fit: Fit) -> tuple[float, float]:
     support = fit.structure.support
     if which in ("mean", "median", "quantile"):
-        return supports.bounds(support)
-    discrete = not isinstance(support, Interval)
+        return support.bounds
+    discrete = support.discrete
     if which in ("cdf", "sf") or (discrete and which in ("pdf", "pmf", "hazard")):
         return 0.0, 1.0
     if which.startswith("log"):
@@ -59,9 +57,9 @@ class PredictionResults:
     predicted, se : Series
     """
 
-    def __init__(self, fit: Fit, target: Target, request: Request) -> None:
-        self._fit, self._target, self._which = fit, target, request.which
-        self._at, labels = target.layout(request)
+    def __init__(self, fit: Fit, target: PredictionRows, quantity: Quantity) -> None:
+        self._fit, self._target, self._which = fit, target, quantity.which
+        self._at, labels = target.layout(quantity)
         count, n, notes = len(self._at), len(target.index), Notes()
         value = np.full((n, count), np.nan)
         slopes = np.full((n, count, fit.root.shape[1]), np.nan)
@@ -69,9 +67,9 @@ class PredictionResults:
         with job():
             for block, law in target.laws(fit, count * len(fit.phi), notes):
                 at = self._at[:, block]
-                found = functionals.value(law, request.which, at)
+                found = quantities.value(law, quantity.which, at)
                 value[rows[block]] = found.T
-                slope = functionals.gradient(law, request.which, at, found)
+                slope = quantities.gradient(law, quantity.which, at, found)
                 slopes[rows[block]] = slope.transpose(2, 0, 1) @ fit.root
         notes.flush()
         slopes[~np.isfinite(value)] = np.nan
@@ -79,15 +77,13 @@ class PredictionResults:
         if labels is not None:
             frame = index.repeat(count).to_frame(index=False)
             arrays = [*(frame.iloc[:, k] for k in range(frame.shape[1])), np.tile(labels, n)]
-            index = pd.MultiIndex.from_arrays(arrays, names=[*index.names, request.label])
+            index = pd.MultiIndex.from_arrays(arrays, names=[*index.names, quantity.label])
         self._slopes = slopes.reshape(n * count, fit.root.shape[1])
         size = np.abs(self._slopes).max(axis=1, keepdims=True, initial=1e-300)
         self._se = size[:, 0] * np.linalg.norm(self._slopes / size, axis=1)
         self.predicted = pd.Series(value.ravel(), index, name="predicted")
         self.se = pd.Series(self._se, index, name="se", copy=True)
-        self._steps = request.which in ("quantile", "median") and not isinstance(
-            fit.structure.support, Interval
-        )
+        self._steps = quantity.which in ("quantile", "median") and fit.structure.support.discrete
         if self._steps:
             lower, upper = self._ends(stats.norm.isf(0.025))
             self.se = pd.Series((upper - lower) / (2 * stats.norm.isf(0.025)), index, name="se")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cdewlr._checks import check_between, warn
-from cdewlr._inference.fit import Course
+from cdewlr._fitting.fit import Convergence
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, InferenceWarning, UnsupportedError
 
@@ -59,10 +60,10 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
     scale = 1.0
 
     def __init__(
-        self, model: Any, theta: Array, root: Array, terms: list[str], course: Course
+        self, model: Any, theta: Array, root: Array, terms: list[str], convergence: Convergence
     ) -> None:
         self.model, self._theta, self._root = model, theta, root
-        self._names, self._terms, self._course = list(model.exog_names), terms, course
+        self._names, self._terms, self._convergence = list(model.exog_names), terms, convergence
 
     @property
     def params(self) -> pd.Series:
@@ -92,12 +93,12 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
     @property
     def converged(self) -> bool:
         """Whether the estimate is at the maximum, judged by the Newton decrement."""
-        return self._course.failure is None
+        return self._convergence.failure is None
 
     @property
     def method(self) -> str:
         """The method that ran."""
-        return self._course.method
+        return self._convergence.method
 
     @property
     def fit_history(self) -> dict[str, Any]:
@@ -105,7 +106,7 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
 
         ``distance`` is the Newton decrement: the standard errors still to go.
         """
-        return dict(self._course.history)
+        return copy.deepcopy(dict(self._convergence.history))
 
     @property
     def df_resid(self) -> float:

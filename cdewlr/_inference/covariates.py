@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Sample
+from cdewlr._fitting.structure import Structure
 from cdewlr._formula.design import Design
-from cdewlr._formula.sample import Part, Sample
-from cdewlr._formula.structure import Structure
-from cdewlr._numerics.summaries import Variable
+from cdewlr._runtime.variables import Variable
 
 
 @dataclass(frozen=True)
@@ -23,14 +24,14 @@ class Labels:
 
 
 def numeric(sample: Sample, name: str) -> Variable:
-    return sample.variable(lambda part: part.frame[name].to_numpy(dtype=float))
+    return sample.variable(lambda rows: rows.frame[name].to_numpy(dtype=float))
 
 
 def labels(structure: Structure, sample: Sample, name: str) -> Labels:
-    def count(part: Part) -> pd.Series:
-        return pd.Series(part.weight).groupby(part.frame[name].to_numpy(), sort=False).sum()
+    def count(rows: Rows) -> pd.Series:
+        return pd.Series(rows.weight).groupby(rows.frame[name].to_numpy(), sort=False).sum()
 
-    counts = pd.concat(sample.parts.collect(count)).groupby(level=0, sort=False).sum()
+    counts = pd.concat(sample.partitions.collect(count)).groupby(level=0, sort=False).sum()
     levels = sorted(counts.index.tolist(), key=lambda level: (isinstance(level, str), level))
     design = structure.design
     if isinstance(design, Design):

@@ -11,18 +11,17 @@ import pandas as pd
 from scipy import special
 
 from cdewlr._checks import check_between, check_choice
-from cdewlr._formula import intake
-from cdewlr._formula.sample import Part, complete_rows, observe
-from cdewlr._inference.fit import Fit
-from cdewlr._inference.law import Law, Notes
-from cdewlr._numerics import supports
-from cdewlr._numerics.partitions import Partitions
-from cdewlr._numerics.runtime import job
+from cdewlr._data import intake
+from cdewlr._data.rows import Rows, complete_rows, observe
+from cdewlr._distribution.law import Law, Notes
+from cdewlr._fitting.fit import Fit
+from cdewlr._runtime.jobs import job
+from cdewlr._runtime.partitions import Partitions
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import DataError
 
 
-def observed(fit: Fit, data: Any) -> Part:
+def observed(fit: Fit, data: Any) -> Rows:
     """New rows with their responses, censoring and truncation, read as in the fit.
 
     Weights are used if the new data has their column.
@@ -38,49 +37,51 @@ def observed(fit: Fit, data: Any) -> Part:
     kinds = dict.fromkeys(() if roles.censored else design.response.columns, "numbers") | dict(
         design.kinds
     )
-    part = complete_rows(frame, [*kinds, *roles.columns], roles)
-    if not len(part):
+    rows = complete_rows(frame, [*kinds, *roles.columns], roles)
+    if not len(rows):
         raise DataError("The new data has no complete row.")
-    part.frame[list(kinds)] = intake.new_rows(part.frame, kinds)[0]
-    return observe(design.response.numbers, design.response.name, roles, part)
+    rows.frame[list(kinds)] = intake.new_rows(rows.frame, kinds)[0]
+    return observe(design.response.numbers, design.response.name, roles, rows)
 
 
-def rows_to_judge(fit: Fit, model: Any, data: Any) -> Part:
+def rows_to_judge(fit: Fit, model: Any, data: Any) -> Rows:
     """New rows, or else the model's own."""
     return model._rows().whole("A residual for each row") if data is None else observed(fit, data)
 
 
-def log_likelihoods(law: Law, part: Part) -> Array:
-    exact, rows = part.exact, np.arange(len(part))
-    out = law.log_density(np.where(exact, part.y, np.nan)[None])[0]
-    if part.censored is not None:
-        out[~exact] = law.log_mass(part.censored[0, ~exact], part.censored[1, ~exact], rows[~exact])
-    if part.truncated is not None:
-        out -= law.log_mass(part.truncated[0], part.truncated[1], rows)
+def log_likelihoods(law: Law, rows: Rows) -> Array:
+    exact, numbers = rows.exact, np.arange(len(rows))
+    out = law.log_density(np.where(exact, rows.y, np.nan)[None])[0]
+    if rows.censored is not None:
+        out[~exact] = law.log_mass(
+            rows.censored[0, ~exact], rows.censored[1, ~exact], numbers[~exact]
+        )
+    if rows.truncated is not None:
+        out -= law.log_mass(rows.truncated[0], rows.truncated[1], numbers)
     return out
 
 
-def residuals(fit: Fit, part: Part, kind: str, rng: Seed) -> Array:
+def residuals(fit: Fit, rows: Rows, kind: str, rng: Seed) -> Array:
     """PIT values or their normal scores, drawn uniformly where y is discrete or censored."""
     check_choice("kind", kind, ("quantile", "pit"))
     with job():
-        law = fit.law(part.frame)
-        found = _residuals(law, part, kind, rng)
+        law = fit.law(rows.frame)
+        found = _residuals(law, rows, kind, rng)
     law.notes.flush()
     return found
 
 
-def _residuals(law: Law, part: Part, kind: str, rng: Seed) -> Array:
-    lower, upper = (part.y, part.y) if part.censored is None else part.censored
+def _residuals(law: Law, rows: Rows, kind: str, rng: Seed) -> Array:
+    lower, upper = (rows.y, rows.y) if rows.censored is None else rows.censored
     edges = np.array([np.nextafter(lower, -np.inf) if law.discrete else lower, upper])
-    share = np.random.default_rng(rng).random(len(part))
-    if not law.discrete and part.censored is None:
+    share = np.random.default_rng(rng).random(len(rows))
+    if not law.discrete and rows.censored is None:
         edges, mix = edges[:1], np.ones((1, 1))
     else:
         mix = np.array([1 - share, share])
     below, above = ((mix * law.tail(edges, side)).sum(axis=0) for side in (0, 1))
-    if part.truncated is not None:
-        limits = np.array([np.nextafter(part.truncated[0], -np.inf), part.truncated[1]])
+    if rows.truncated is not None:
+        limits = np.array([np.nextafter(rows.truncated[0], -np.inf), rows.truncated[1]])
         under, over = law.tail(limits, 0), law.tail(limits, 1)
         high = under[0] > 0.5  # differences are taken in the tail that the window lies in
         below, above = np.where(
@@ -94,15 +95,15 @@ def _residuals(law: Law, part: Part, kind: str, rng: Seed) -> Array:
         # The extreme rows of a fit on the observed range sit on its very ends, and a gross
         # outlier's tail probability underflows.
         tails = np.where(high, law.log_tail(edges[:1], 1), law.log_tail(edges[-1:], 0))[0]
-        ends = np.isin(part.y, supports.bounds(law.support))
-        if part.truncated is not None:
-            ends |= (part.y == part.truncated).any(axis=0)
+        ends = np.isin(rows.y, law.support.bounds)
+        if rows.truncated is not None:
+            ends |= (rows.y == rows.truncated).any(axis=0)
         ends &= not law.discrete  # there an end has a probability of its own
-        logs = np.where(np.isinf(logs), np.where(ends, np.log(0.5 / (len(part) + 1)), tails), logs)
+        logs = np.where(np.isinf(logs), np.where(ends, np.log(0.5 / (len(rows) + 1)), tails), logs)
     return np.where(high, -1, 1) * special.ndtri_exp(logs)
 
 
-def mean_scores(fit: Fit, parts: Partitions[Part], confidence: float) -> pd.Series:
+def mean_scores(fit: Fit, parts: Partitions[Rows], confidence: float) -> pd.Series:
     check_between("confidence", confidence, 0, 1)
     notes = Notes()
     sums = parts.total(functools.partial(_score_sums, fit, confidence, notes))
@@ -110,15 +111,15 @@ def mean_scores(fit: Fit, parts: Partitions[Part], confidence: float) -> pd.Seri
     return sums.drop("weight") / sums["weight"]
 
 
-def _score_sums(fit: Fit, confidence: float, notes: Notes, part: Part) -> pd.Series:
-    law = fit.law(part.frame, notes)
-    found = {"log_score": -log_likelihoods(law, part)}
-    if part.censored is None and part.truncated is None:
+def _score_sums(fit: Fit, confidence: float, notes: Notes, rows: Rows) -> pd.Series:
+    law = fit.law(rows.frame, notes)
+    found = {"log_score": -log_likelihoods(law, rows)}
+    if rows.censored is None and rows.truncated is None:
         levels = np.array([[1 - confidence], [1 + confidence]]) / 2
-        lower, upper = law.quantile(np.broadcast_to(levels, (2, len(part))))
-        found["crps"] = law.crps(part.y)
-        found |= {"coverage": (lower <= part.y) & (part.y <= upper), "width": upper - lower}
+        lower, upper = law.quantile(np.broadcast_to(levels, (2, len(rows))))
+        found["crps"] = law.crps(rows.y)
+        found |= {"coverage": (lower <= rows.y) & (rows.y <= upper), "width": upper - lower}
     return pd.Series(
-        {name: values @ part.weight for name, values in found.items()}
-        | {"weight": part.weight.sum()}
+        {name: values @ rows.weight for name, values in found.items()}
+        | {"weight": rows.weight.sum()}
     )

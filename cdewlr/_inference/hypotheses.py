@@ -6,9 +6,8 @@ import numpy as np
 from scipy import stats
 
 from cdewlr._checks import warn
+from cdewlr._fitting.fit import Fit
 from cdewlr._inference.coefficients import wald
-from cdewlr._inference.fit import Fit
-from cdewlr._numerics.supports import Interval
 from cdewlr._solvers.base import inverse_root
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, InferenceWarning, UnsupportedError
@@ -18,12 +17,13 @@ def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
     """A score test that the ``chosen`` coefficients of a smooth fit are zero: (χ², df).
 
     A Wald test of a smooth rejects too often, because its smoothing parameters were chosen to
-    fit the same data. This statistic does not use them. It sums each component's squared score,
-    given the other terms, on the fit's quadratic approximation. Three moments of that sum are
-    matched to a χ².
+    fit the same data. This statistic does not use them. On the fit's quadratic approximation, let u
+    be the chosen coefficients' score at zero, given the other terms, and V its variance. Then
+    Q = Σ_g ‖u_g‖² / ‖V_gg‖ weights each component g alike. Q is a weighted sum of χ²₁ variables,
+    and its first three cumulants are matched to those of a shifted and scaled χ².
     """
     assert fit.ridge is not None
-    columns, scale = fit.structure.design.columns, fit.structure.coordinates.scale
+    columns, scale = fit.structure.design.columns, fit.coordinates.scale
     free = np.array([not column.penalty for column in columns])
     # Free columns are mixed in φ, so separate the chosen ones again, orthonormally.
     basis = np.eye(len(fit.phi))
@@ -59,7 +59,7 @@ def no_covariates(fit: Fit) -> tuple[float, float]:
         raise UnsupportedError(
             "A kernel function does not say which parameters go with covariates."
         )
-    varying = structure.coordinates.split_varying()[0]
+    varying = fit.coordinates.split_varying()[0]
     if not varying.shape[1]:
         raise CDEError("The model has no covariates to test.")
     if structure.smooth:
@@ -82,13 +82,13 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
     grids = [np.empty(0) if s.fixed is None else s.fixed.y for s in (ours, theirs)]
     if not np.array_equal(grids[0], grids[1]):
         raise CDEError("The fits use different quadrature points, so their llf do not compare.")
-    if ours.design.transform != theirs.design.transform and isinstance(ours.support, Interval):
+    if ours.design.transform != theirs.design.transform and not ours.support.discrete:
         raise CDEError("The fits have different transforms, so they are not nested. Compare aic.")
     if ours.census.roles.sampling_weights is not None:
         raise UnsupportedError("With sampling weights a likelihood ratio is not χ². Use wald_test.")
     df = float(full.freedom.sum() - restricted.freedom.sum())
     statistic = 2 * (full.llf - restricted.llf)
-    exact = not any(fit.penalized or fit.course.method == "lcc" for fit in (full, restricted))
+    exact = not any(fit.penalized or fit.convergence.method == "lcc" for fit in (full, restricted))
     if df <= 0 or (exact and statistic < -1e-3):
         raise CDEError(
             "The argument must be the smaller model, nested in this one: it has "
@@ -96,7 +96,7 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
             f"and llf {restricted.llf:.6g} against {full.llf:.6g}."
         )
     doubts = {
-        "a fit has not converged": full.course.failure or restricted.course.failure,
+        "a fit has not converged": full.convergence.failure or restricted.convergence.failure,
         "a fit is penalised or subsampled": not exact,
         "it ignores the robust covariance": full.covariance.kind != "nonrobust",
     }

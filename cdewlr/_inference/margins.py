@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_choice, listing, warn
-from cdewlr._formula.intake import missing_column
-from cdewlr._formula.sample import Part, Sample
-from cdewlr._inference import covariates, functionals
-from cdewlr._inference.fit import Fit
-from cdewlr._inference.law import Notes
-from cdewlr._inference.prediction import Request
-from cdewlr._numerics.runtime import blocks
-from cdewlr._numerics.supports import Interval
+from cdewlr._data.intake import missing_column
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Sample
+from cdewlr._distribution import quantities
+from cdewlr._distribution.law import Notes
+from cdewlr._fitting.fit import Fit
+from cdewlr._inference import covariates
+from cdewlr._inference.prediction import Quantity
+from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, InferenceWarning, UnsupportedError
 
-_STEP = 1e-4
+_STEP = 1e-4  # in standard deviations: balances a difference's bias against the integrals' error
 
 
 @dataclass(frozen=True)
@@ -34,41 +35,41 @@ class Effects:
     root: Array
 
 
-def _total(fit: Fit, request: Request, frame: pd.DataFrame, weight: Array, notes: Notes) -> Array:
+def _total(fit: Fit, quantity: Quantity, frame: pd.DataFrame, weight: Array, notes: Notes) -> Array:
     """Σ weight · (quantity, its gradient): (k, 1 + d)."""
-    points = np.reshape(request.points, (-1, 1))  # type: ignore[arg-type]
+    points = np.reshape(quantity.points, (-1, 1))  # type: ignore[arg-type]
     total = np.zeros((len(points), 1 + len(fit.phi)))
     for block in blocks(len(frame), total.size, 2**21):
         law = fit.law(frame.iloc[block], notes)
         at = np.broadcast_to(points, (len(points), len(law)))
-        value = functionals.value(law, request.which, at)
+        value = quantities.value(law, quantity.which, at)
         total[:, 0] += value @ weight[block]
-        total[:, 1:] += functionals.gradient(law, request.which, at, value) @ weight[block]
+        total[:, 1:] += quantities.gradient(law, quantity.which, at, value) @ weight[block]
     return total
 
 
 def _at_levels(
-    fit: Fit, request: Request, name: str, levels: list[Any], notes: Notes, part: Part
+    fit: Fit, quantity: Quantity, name: str, levels: list[Any], notes: Notes, rows: Rows
 ) -> Array:
-    frames = (part.frame.copy(deep=False) for _ in levels)
+    frames = (rows.frame.copy(deep=False) for _ in levels)
     totals = []
     for frame, level in zip(frames, levels, strict=True):
         frame[name] = level
-        totals.append(_total(fit, request, frame, part.weight, notes))
+        totals.append(_total(fit, quantity, frame, rows.weight, notes))
     return np.array(totals[1:]) - totals[0]
 
 
-def _slope(fit: Fit, request: Request, name: str, span: Array, notes: Notes, part: Part) -> Array:
+def _slope(fit: Fit, quantity: Quantity, name: str, span: Array, notes: Notes, rows: Rows) -> Array:
     """A central difference that keeps within the observed range, where every term is defined."""
     low, high, spread = span
-    x = part.frame[name].to_numpy(dtype=float)
+    x = rows.frame[name].to_numpy(dtype=float)
     step = _STEP * (np.minimum(spread, x) if low > 0 else spread)
     below, above = np.maximum(x - step, low), np.minimum(x + step, high)
     totals = []
     for values in (below, above):
-        frame = part.frame.copy(deep=False)
+        frame = rows.frame.copy(deep=False)
         frame[name] = values
-        totals.append(_total(fit, request, frame, part.weight / (above - below), notes))
+        totals.append(_total(fit, quantity, frame, rows.weight / (above - below), notes))
     return (totals[1] - totals[0])[None]
 
 
@@ -76,9 +77,9 @@ def average_effects(
     fit: Fit, sample: Sample, which: str, q: Any, variables: Sequence[str] | None, dummy: bool
 ) -> Effects:
     check_choice("which", which, ("mean", "std", "var", "median", "quantile"))
-    request, structure = Request.read(which, q, None), fit.structure
+    quantity, structure = Quantity.read(which, q, None), fit.structure
     design = structure.design
-    if which in ("median", "quantile") and not isinstance(structure.support, Interval):
+    if which in ("median", "quantile") and structure.support.discrete:
         raise UnsupportedError(
             'A discrete quantile moves in steps, so it has no slope. Use which="mean" or "std", '
             "or compare get_prediction at two covariate values."
@@ -106,13 +107,13 @@ def average_effects(
             skipped.add(name)
             continue
         if levels:
-            task = functools.partial(_at_levels, fit, request, name, levels, notes)
+            task = functools.partial(_at_levels, fit, quantity, name, levels, notes)
         else:
             task = functools.partial(
-                _slope, fit, request, name, np.array([x.min, x.max, x.std()]), notes
+                _slope, fit, quantity, name, np.array([x.min, x.max, x.std()]), notes
             )
         labels += [f"{name}[T.{level}]" for level in levels[1:]] or [name]
-        totals.append(sample.pieces().total(task) / sample.nobs)
+        totals.append(sample.split().total(task) / sample.nobs)
     notes.flush()
     if skipped:
         warn(
@@ -125,7 +126,7 @@ def average_effects(
     found = np.concatenate(totals).reshape(-1, 1 + len(fit.phi))
     index = pd.Index(labels)
     if np.ndim(q):
-        index = pd.MultiIndex.from_product([labels, request.points], names=[None, "q"])
+        index = pd.MultiIndex.from_product([labels, quantity.points], names=[None, "q"])
     target = which if q is None or np.ndim(q) else f"{q:g} quantile"
     title = f"Average marginal effects on the {target} of {design.response.name}"
     return Effects(title, pd.Series(found[:, 0], index), found[:, 1:] @ fit.root)

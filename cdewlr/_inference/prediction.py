@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -10,22 +11,23 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_choice, listing
-from cdewlr._formula import intake
-from cdewlr._formula.sample import Part
-from cdewlr._inference import functionals
-from cdewlr._inference.distribution import check_levels
-from cdewlr._inference.fit import Fit
-from cdewlr._inference.law import Law, Notes
-from cdewlr._numerics.runtime import blocks, job
-from cdewlr._numerics.tabulate import ImproperRows
+from cdewlr._data import intake
+from cdewlr._data.alignment import Selection, refuse_lazy
+from cdewlr._data.sample import Remote, Sample
+from cdewlr._distribution import quantities
+from cdewlr._distribution.density import ImproperRows
+from cdewlr._distribution.frozen import check_levels
+from cdewlr._distribution.law import Law, Notes
+from cdewlr._fitting.fit import Fit
+from cdewlr._runtime.jobs import blocks, job
 from cdewlr._typing import Array
-from cdewlr.exceptions import CDEError, DataError, NormalizationError
+from cdewlr.exceptions import CDEError, DataError, NormalizationError, UnsupportedError
 
-_CELLS = 2**21
+_CELLS = 2**21  # numbers held for a block of rows: 16 MB
 
 
 @dataclass(frozen=True)
-class Request:
+class Quantity:
     """What to predict. ``points`` are the levels or responses that every row shares.
 
     ``own`` instead gives one response a row. With neither, a quantity that needs a response
@@ -37,22 +39,23 @@ class Request:
     own: pd.Series | None = None
 
     @classmethod
-    def read(cls, which: str, q: Any, y: Any) -> Request:
-        check_choice("which", which, functionals.ALL)
+    def read(cls, which: str, q: Any, y: Any) -> Quantity:
+        check_choice("which", which, quantities.ALL)
         if (q is None) == (which == "quantile"):
             raise CDEError('which="quantile" and q= go together, as in q=[0.1, 0.9].')
-        if y is not None and which not in functionals.AT_RESPONSE:
+        if y is not None and which not in quantities.AT_RESPONSE:
             raise CDEError(f'y= has no meaning for which="{which}".')
-        if which in functionals.OF_ROW:
+        if which in quantities.OF_ROW:
             return cls(which, np.array(0.5))
+        refuse_lazy(y, "y")
         if y is None and q is None:
             return cls(which)
         try:
             given = y if q is None else q
             if isinstance(given, pd.Series):
-                points = given.to_numpy(dtype=float, na_value=np.nan)
+                points = given.to_numpy(dtype=float, na_value=np.nan, copy=True)
             else:
-                points = np.asarray(given, dtype=float)
+                points = np.array(given, dtype=float)
         except (TypeError, ValueError) as error:
             raise CDEError(f"{'y' if q is None else 'q'} must hold numbers: {error}.") from error
         if points.ndim > 1 or not points.size:
@@ -60,7 +63,7 @@ class Request:
         return cls(
             which,
             points if q is None else check_levels(points),
-            y if isinstance(y, pd.Series) else None,
+            pd.Series(points, y.index) if isinstance(y, pd.Series) else None,
         )
 
     @property
@@ -69,22 +72,33 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Target:
-    """Rows to predict for. ``frame`` holds the ``complete`` ones, and ``y`` their responses."""
+class PredictionRows:
+    """Rows to predict for. ``frame`` holds the ``complete`` ones, and ``y`` their responses.
+
+    ``selection`` places them in their table, if that has an index of its own.
+    """
 
     frame: pd.DataFrame
     complete: Array
     index: pd.Index
     y: Array | None = None
+    selection: Selection | None = None
 
     @classmethod
-    def of_training(cls, part: Part) -> Target:
-        return cls(part.frame, np.ones(len(part), dtype=bool), part.index, part.y)
+    def of_training(cls, sample: Sample, with_response: bool = False) -> PredictionRows:
+        rows = sample.whole("This")
+        if with_response and sample.roles.censored is not None:
+            problem = "The response is known only to lie between two bounds"
+            rows.refuse(~rows.exact, problem, "Pass y=, or data that has the response's column.")
+        return cls(
+            rows.frame, np.ones(len(rows), dtype=bool), rows.index, rows.y, sample.selection()
+        )
 
     @classmethod
-    def of_new(cls, fit: Fit, data: Any, with_response: bool = False) -> Target:
+    def of_new(cls, fit: Fit, data: Any, with_response: bool = False) -> PredictionRows:
         design = fit.structure.design
         kinds = dict(design.kinds)
+        labelled = isinstance(data, pd.DataFrame | pd.Series)
         data = intake.as_frame(data, [*kinds, *design.response.columns])
         if with_response:
             absent = [name for name in design.response.columns if name not in data.columns]
@@ -93,30 +107,38 @@ class Target:
             kinds = dict.fromkeys(design.response.columns, "numbers") | kinds
         frame, complete = intake.new_rows(data, kinds)
         y = design.response.numbers(frame) if with_response and len(frame) else None
-        return cls(frame, complete, data.index, y)
+        selection = Selection(data, np.flatnonzero(complete)) if labelled else None
+        return cls(frame, complete, data.index, y, selection)
 
-    def layout(self, request: Request) -> tuple[Array, Array | None]:
+    def layout(self, quantity: Quantity) -> tuple[Array, Array | None]:
         """The points (k, complete rows), and the column labels if the result is a table."""
-        n = len(self.frame)
-        if request.points is None:
+        if quantity.points is None:
             return np.zeros((1, 0)) if self.y is None else self.y[None], None
-        if request.own is not None and request.own.index.equals(self.index):
-            return request.points[None, self.complete], None
-        points = request.points.reshape(-1, 1)
-        return np.broadcast_to(
-            points, (len(points), n)
-        ), request.points if request.points.ndim else None
+        if quantity.own is not None:
+            return self._matched(quantity.own)[None], None
+        points = quantity.points.reshape(-1, 1)
+        labels = quantity.points if quantity.points.ndim else None
+        return np.broadcast_to(points, (len(points), len(self.frame))), labels
+
+    def _matched(self, own: pd.Series) -> Array:
+        if self.selection is None and len(own) != len(self.index):
+            raise DataError(
+                f"y is a Series of {len(own)} values, but there are {len(self.index)} rows and "
+                "they have no index to match it on. For a grid in every row, pass a list or array."
+            )
+        unlabelled = Selection(pd.DataFrame(index=self.index), np.flatnonzero(self.complete))
+        return (self.selection or unlabelled).values(own, "y").to_numpy()
 
     def laws(self, fit: Fit, width: int, notes: Notes) -> Iterator[tuple[slice, Law]]:
         """The rows' distributions, in blocks that keep memory bounded."""
-        tensor = fit.structure.coordinates.tensor
-        width += len(fit.phi) if tensor is None else len(tensor.white_a)
+        products = fit.coordinates.products
+        width += len(fit.phi) if products is None else len(products.white_a)
         for block in blocks(len(self.frame), width, _CELLS):
             yield block, fit.law(self.frame.iloc[block], notes)
 
 
-def predict(fit: Fit, target: Target, request: Request) -> pd.Series | pd.DataFrame:
-    at, labels = target.layout(request)
+def predict(fit: Fit, target: PredictionRows, quantity: Quantity) -> pd.Series | pd.DataFrame:
+    at, labels = target.layout(quantity)
     out, rows, notes = (
         np.full((len(at), len(target.index)), np.nan),
         np.flatnonzero(target.complete),
@@ -125,15 +147,27 @@ def predict(fit: Fit, target: Target, request: Request) -> pd.Series | pd.DataFr
     with job():
         for block, law in target.laws(fit, len(at), notes):
             try:
-                out[:, rows[block]] = functionals.value(law, request.which, at[:, block])
+                out[:, rows[block]] = quantities.value(law, quantity.which, at[:, block])
             except ImproperRows as error:
                 named = listing(target.index[rows[block][error.rows]])
                 raise NormalizationError(f"At index {named}: {error}") from None
     notes.flush()
     if labels is None:
-        return pd.Series(out[0], target.index, name=request.which)
-    return pd.DataFrame(out.T, target.index, pd.Index(labels, name=request.label), copy=False)
+        return pd.Series(out[0], target.index, name=quantity.which)
+    return pd.DataFrame(out.T, target.index, pd.Index(labels, name=quantity.label), copy=False)
 
 
-def predict_new(fit: Fit, request: Request, data: Any) -> pd.Series | pd.DataFrame:
-    return predict(fit, Target.of_new(fit, data, request.points is None), request)
+def predict_new(fit: Fit, quantity: Quantity, data: Any) -> pd.Series | pd.DataFrame:
+    return predict(fit, PredictionRows.of_new(fit, data, quantity.points is None), quantity)
+
+
+def predict_lazily(fit: Fit, table: Remote, quantity: Quantity) -> Any:
+    """A Dask collection of the predictions for each partition."""
+    if quantity.own is not None:
+        raise UnsupportedError(
+            "A Series cannot be matched to a Dask DataFrame, whose index may start again in each "
+            "partition. Assign it to the response's column, or pass a list for a grid."
+        )
+    design = fit.structure.design
+    names = [*design.kinds, *(design.response.columns if quantity.points is None else ())]
+    return table.lazily(functools.partial(predict_new, fit, quantity), list(dict.fromkeys(names)))

@@ -17,8 +17,10 @@ except ImportError as error:
         'CDERegressor needs scikit-learn: pip install ".[sklearn]" in the checkout.'
     ) from error
 
-from cdewlr._formula import intake, parser
-from cdewlr._inference.distribution import ConditionalDistribution
+from cdewlr._data import intake
+from cdewlr._data.alignment import Selection
+from cdewlr._distribution.frozen import ConditionalDistribution
+from cdewlr._formula import parser
 from cdewlr._typing import Array
 from cdewlr.exceptions import DataError
 from cdewlr.model import CDEModel
@@ -96,8 +98,8 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         for name, values in ((self._response, y), (_WEIGHT, weight)):
             if values is not None:
                 values = np.asarray(values)
-                frame[name] = intake.align(
-                    values[:, 0] if values.shape[1:] == (1,) else values, frame, name
+                frame[name] = Selection.all_of(frame).values(
+                    values[:, 0] if values.shape[1:] == (1,) else values, name
                 )
         return frame
 

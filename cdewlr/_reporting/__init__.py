@@ -1,1 +1,1 @@
-"""Tables, plots and saved files."""
+"""Summaries, tables and plots."""

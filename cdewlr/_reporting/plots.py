@@ -10,15 +10,12 @@ import pandas as pd
 from scipy import stats
 
 from cdewlr._checks import check_between
-from cdewlr._formula import intake
-from cdewlr._formula.sample import Sample
+from cdewlr._data import intake
+from cdewlr._data.sample import Sample
+from cdewlr._fitting.fit import Fit
 from cdewlr._inference import covariates
 from cdewlr._inference.bands import PredictionResults
-from cdewlr._inference.fit import Fit
-from cdewlr._inference.prediction import Request, Target, predict
-from cdewlr._numerics import supports
-from cdewlr._numerics.nodes import Mesh
-from cdewlr._numerics.supports import Discrete, Interval
+from cdewlr._inference.prediction import PredictionRows, Quantity, predict
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, UnsupportedError
 
@@ -56,7 +53,7 @@ def _legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
         text.set(text=label, parse_math=False, usetex=False)
 
 
-def _completed(fit: Fit, sample: Sample | None, frame: pd.DataFrame) -> Target:
+def _completed(fit: Fit, sample: Sample | None, frame: pd.DataFrame) -> PredictionRows:
     """Hold the covariates that were not given at their medians or commonest levels."""
     frame = frame.copy()
     for name in fit.structure.design.kinds:
@@ -64,28 +61,24 @@ def _completed(fit: Fit, sample: Sample | None, frame: pd.DataFrame) -> Target:
             if sample is None:
                 raise DataError(f"The training rows were removed, so give a value for {name!r}.")
             frame[name] = covariates.typical(fit.structure, sample, name)
-    target = Target.of_new(fit, frame)
+    target = PredictionRows.of_new(fit, frame)
     if not target.complete.all():
         raise DataError("The covariate values to plot at must not be missing.")
     return target
 
 
-def _response_grid(fit: Fit, target: Target, tail: float, include: Sequence[float] = ()) -> Array:
-    ends = predict(fit, target, Request.read("quantile", [tail, 1 - tail], None)).to_numpy()
+def _response_grid(
+    fit: Fit, target: PredictionRows, tail: float, include: Sequence[float] = ()
+) -> Array:
+    ends = predict(fit, target, Quantity.read("quantile", [tail, 1 - tail], None)).to_numpy()
     low, high = np.min([ends.min(), *include]), np.max([ends.max(), *include])
-    support, nodes = fit.structure.support, fit.nodes
-    if fit.structure.census.censored and isinstance(nodes, Mesh):  # show little of what is unseen
-        first, last = (side.ladder[0] for side in nodes.axis.tails)
+    mesh = fit.nodes.mesh
+    if fit.structure.census.censored and mesh is not None:  # show little of what is unseen
+        first, last = mesh.axis.data_range
         room = (last - first) / 4
         if low < last and high > first:
             low, high = max(low, first - room), min(high, last + room)
-    if isinstance(support, Discrete):
-        return np.array(support.values)
-    if not isinstance(support, Interval):
-        return np.unique(np.round(np.linspace(low, high, 400)))
-    margin, (lower, upper) = 0.03 * (high - low), supports.bounds(support)
-    edges = np.linspace(max(low - margin, lower), min(high + margin, upper), 241)
-    return (edges[1:] + edges[:-1]) / 2
+    return fit.structure.support.grid(low, high)
 
 
 def _show(value: Any) -> str:
@@ -111,13 +104,13 @@ def density(
         raise CDEError(f"plot_density draws one curve a row: pass 1 to {_MOST_CURVES} rows.")
     target = _completed(fit, sample, frame)
     grid = _response_grid(fit, target, 0.002) if y is None else np.asarray(y, dtype=float)
-    discrete = not isinstance(fit.structure.support, Interval)
+    discrete = fit.structure.support.discrete
     varying = [name for name in given if frame[name].nunique() > 1] or given
     figure, ax = _axes(ax)
     handles, labels = [], []
     for i in range(len(frame)):
-        row = Target(target.frame.iloc[[i]], np.ones(1, dtype=bool), pd.RangeIndex(1))
-        band = PredictionResults(fit, row, Request.read(which, None, grid))
+        row = PredictionRows(target.frame.iloc[[i]], np.ones(1, dtype=bool), pd.RangeIndex(1))
+        band = PredictionResults(fit, row, Quantity.read(which, None, grid))
         ends = None if alpha is None else band.conf_int(alpha, simultaneous).T
         if discrete:
             x = grid + np.diff(grid).min(initial=1) * 0.5 * (i - (len(frame) - 1) / 2) / len(frame)
@@ -149,7 +142,7 @@ def density(
 
 def _along(
     fit: Fit, sample: Sample | None, x: str | None, at: Mapping[str, Any] | None
-) -> tuple[str, Array, Target]:
+) -> tuple[str, Array, PredictionRows]:
     """A grid of one numeric covariate, with the others held."""
     design, held = fit.structure.design, dict(at or {})
     numeric = [name for name in design.kinds if name not in design.categorical]
@@ -174,9 +167,9 @@ def _data(sample: Sample | None, x: str) -> tuple[Array, Array, Array]:
     """Up to a few thousand training points, and which are exact. Dask's rows are left alone."""
     if sample is None or not sample.local:
         return np.empty(0), np.empty(0), np.empty(0, dtype=bool)
-    part = sample.whole("")
-    chosen = np.random.default_rng(0).permutation(len(part))[:_MOST_POINTS]
-    return part.frame[x].to_numpy()[chosen], part.y[chosen], part.exact[chosen]
+    rows = sample.whole("")
+    chosen = np.random.default_rng(0).permutation(len(rows))[:_MOST_POINTS]
+    return rows.frame[x].to_numpy()[chosen], rows.y[chosen], rows.exact[chosen]
 
 
 def _scatter(ax: Any, x: Array, y: Array, exact: Array) -> None:
@@ -194,7 +187,7 @@ def heatmap(
     y = _response_grid(
         fit, target, 0.02, list(np.quantile(points[1], [0, 1])) if len(points[1]) else ()
     )
-    values = predict(fit, target, Request.read("pdf", None, y)).to_numpy().T
+    values = predict(fit, target, Quantity.read("pdf", None, y)).to_numpy().T
     figure, ax = _axes(ax)
     from matplotlib.colors import PowerNorm
 
@@ -205,7 +198,7 @@ def heatmap(
     limits = ax.get_xlim()
     _scatter(ax, *points)
     ax.set_xlim(limits)
-    label = "density" if isinstance(fit.structure.support, Interval) else "probability"
+    label = "density" if not fit.structure.support.discrete else "probability"
     figure.colorbar(mesh, ax=ax, label=label, extend="max")
     _label(ax, x, fit.structure.design.response.name)
     return figure
@@ -221,7 +214,7 @@ def quantile_fan(
 ) -> Any:
     x, grid, target = _along(fit, sample, x, at)
     levels = np.unique(q)
-    curves = predict(fit, target, Request.read("quantile", levels, None)).to_numpy().T
+    curves = predict(fit, target, Quantity.read("quantile", levels, None)).to_numpy().T
     figure, ax = _axes(ax)
     handles, labels, pairs = [], [], len(levels) // 2
     for k in range(pairs):

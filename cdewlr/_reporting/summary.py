@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdewlr._fitting.fit import Convergence, Fit
 from cdewlr._inference.coefficients import CoefficientResults, z_table
-from cdewlr._inference.fit import Course, Fit
 from cdewlr._inference.margins import Effects
-from cdewlr._numerics.supports import Interval
-from cdewlr._reporting.tables import Summary, Table, number
+from cdewlr._reporting.rendering import Summary, TextTable, number
 from cdewlr.exceptions import CDEError
 
 
@@ -24,7 +23,7 @@ def _fixed(value: float, places: int = 3) -> str:
     return "" if np.isnan(value) else f"{value:.{places}f}"
 
 
-def estimate_table(frame: pd.DataFrame, alpha: float) -> Table:
+def estimate_table(frame: pd.DataFrame, alpha: float) -> TextTable:
     header = [
         "",
         frame.columns[0],
@@ -46,22 +45,22 @@ def estimate_table(frame: pd.DataFrame, alpha: float) -> Table:
         ]
         for key, value, se, z, p, low, high in frame.iloc[:, :6].itertuples()
     ]
-    return Table(rows, "lrrrrrr", header)
+    return TextTable(rows, "lrrrrrr", header)
 
 
-def facts_table(left: Mapping[str, str], right: Mapping[str, str]) -> Table:
+def facts_table(left: Mapping[str, str], right: Mapping[str, str]) -> TextTable:
     sides = [[(f"{key}:", value) for key, value in side.items()] for side in (left, right)]
     count = max(map(len, sides))
     padded = [side + [("", "")] * (count - len(side)) for side in sides]
-    return Table([[*a, *b] for a, b in zip(*padded, strict=True)], "lrlr")
+    return TextTable([[*a, *b] for a, b in zip(*padded, strict=True)], "lrlr")
 
 
-def course_facts(course: Course) -> dict[str, str]:
-    published = " (published)" if course.variant == "published" else ""
+def convergence_facts(convergence: Convergence) -> dict[str, str]:
+    published = " (published)" if convergence.variant == "published" else ""
     return {
-        "Method": course.method + published,
-        "Iterations": str(course.history["iteration"]),
-        "Converged": str(course.failure is None),
+        "Method": convergence.method + published,
+        "Iterations": str(convergence.history["iteration"]),
+        "Converged": str(convergence.failure is None),
     }
 
 
@@ -74,9 +73,13 @@ def likelihood_facts(results: CoefficientResults) -> dict[str, str]:
     }
 
 
-def course_notes(course: Course) -> list[str]:
-    notes = [] if course.failure is None else [f"The fit has not converged. {course.failure}"]
-    return notes + ["Standard errors include the subsampling noise."] * (course.method == "lcc")
+def convergence_notes(convergence: Convergence) -> list[str]:
+    notes = (
+        [] if convergence.failure is None else [f"The fit has not converged. {convergence.failure}"]
+    )
+    return notes + ["Standard errors include the subsampling noise."] * (
+        convergence.method == "lcc"
+    )
 
 
 def aliased_notes(names: Sequence[str]) -> list[str]:
@@ -101,13 +104,13 @@ def fit_summary(
     response: str | None,
     title: str | None,
 ) -> Summary:
-    structure, course, covariance = fit.structure, fit.course, fit.covariance
+    structure, convergence, covariance = fit.structure, fit.convergence, fit.covariance
     design, census = structure.design, structure.census
     rule = {"auto": "Gauss"}.get(structure.quadrature, structure.quadrature)
-    rule = rule if isinstance(structure.support, Interval) else "sum"
+    rule = rule if not structure.support.discrete else "sum"
     left = {"Dep. Variable": response or design.response.name, "Support": str(structure.support)}
     left |= {"Transform": str(design.transform)} if design.transform else {}
-    left |= {"Nodes": f"{course.quadrature_nodes} ({rule})", **course_facts(course)}
+    left |= {"Nodes": f"{convergence.quadrature_nodes} ({rule})", **convergence_facts(convergence)}
     right = {"No. Observations": f"{census.nobs:.0f}"}
     right |= {"Dropped (missing)": str(census.dropped)} if census.dropped else {}
     right |= {"Censored rows": str(census.censored)} if census.roles.censoring else {}
@@ -120,19 +123,19 @@ def fit_summary(
         rows = [
             [name, *map(_fixed, values, (2, 2, 2, 3))] for name, *values in smooths.itertuples()
         ]
-        tables.append(Table(rows, "lrrrr", ["Smooth terms", "edf", "ref df", "chi2", "P>chi2"]))
-    roles, error = census.roles, course.integration_error
+        tables.append(TextTable(rows, "lrrrr", ["Smooth terms", "edf", "ref df", "chi2", "P>chi2"]))
+    roles, error = census.roles, convergence.integration_error
     sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not structure.smooth
     notes = {
         f"Covariance: {covariance.description}.": covariance.description,
-        f"Frequency weights on {census.rows} rows.": roles.freq_weights is not None,
+        f"Frequency weights on {census.n_rows} rows.": roles.freq_weights is not None,
         "Sampling weights, scaled to mean 1: llf is a pseudo-likelihood.": sampled,
         "Each row is conditioned on its truncation window.": roles.truncated is not None,
         "Tests of smooth terms are approximate.": len(smooths),
         "Penalised fit: standard errors ignore the selection of terms.": shrunk,
         f"Relative error of the integrals: {error:.1g}.": error > 1e-6,
     }
-    shown = course_notes(course) + aliased_notes(structure.aliased)
+    shown = convergence_notes(convergence) + aliased_notes(structure.aliased)
     shown += [note for note, applies in notes.items() if applies]
     return Summary(
         title or "Conditional Density Results", tables, [f"Formula: {design.formula}"], shown
@@ -213,5 +216,7 @@ def side_by_side(
         f"{name} has not converged." for name, r in pairs if not getattr(r, "converged", True)
     ]
     return Summary(
-        "Model Comparison", [Table(rows, "l" + "r" * len(results), ["", *headings])], notes=notes
+        "Model Comparison",
+        [TextTable(rows, "l" + "r" * len(results), ["", *headings])],
+        notes=notes,
     )

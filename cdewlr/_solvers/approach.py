@@ -6,12 +6,17 @@ that can rise along a ridge to infinity. So here every trial point gets nodes of
 
 from __future__ import annotations
 
-from cdewlr._numerics.likelihood import Evaluation, Likelihood
-from cdewlr._numerics.refinement import adapt
-from cdewlr._solvers.base import Trace, newton_step
+import functools
+
+from cdewlr._likelihood.likelihood import Evaluation, Likelihood
+from cdewlr._likelihood.refinement import adapt
+from cdewlr._solvers.base import NEAR_PER_ROW, History, newton_step
 from cdewlr._solvers.penalty import Penalty
+from cdewlr._solvers.steps import search
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
+
+_LENGTHS = [0.25**k for k in range(16)]  # few and far apart, since each trial needs new nodes
 
 
 def _exactly(likelihood: Likelihood, phi: Array) -> Evaluation | None:
@@ -24,21 +29,17 @@ def _exactly(likelihood: Likelihood, phi: Array) -> Evaluation | None:
 
 
 def approach(
-    likelihood: Likelihood, phi: Array, penalty: Penalty, trace: Trace, most: int
+    likelihood: Likelihood, phi: Array, penalty: Penalty, history: History, most: int
 ) -> Array:
     """Score until the densities cover the data. A start that is improper is left as it is."""
     at = _exactly(likelihood, phi)
-    while at is not None and len(trace.llf) < most:
+    while at is not None and len(history.llf) < most:
         step, distance = newton_step(phi, at, penalty)
-        if distance**2 < 0.05 * likelihood.nobs:
+        if distance**2 < NEAR_PER_ROW * likelihood.nobs:
             break
-        for length in (0.25**k for k in range(16)):
-            trial = phi + length * step
-            there = _exactly(likelihood, trial)
-            if there is not None and there.llf - penalty.value(trial) > at.llf - penalty.value(phi):
-                break
-        else:
+        found = search(functools.partial(_exactly, likelihood), phi, at, step, penalty, _LENGTHS)
+        if found is None:
             break
-        trace.add(likelihood.theta(phi), at.llf, distance)
-        phi, at = trial, there
+        history.add(likelihood.theta(phi), at.llf, distance)
+        phi, at = found
     return phi

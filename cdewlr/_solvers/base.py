@@ -1,24 +1,26 @@
-"""What the solvers share: their options, their record, Newton's direction and step control."""
+"""What the solvers share: their options, their record and Newton's direction."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from cdewlr._numerics.likelihood import Evaluation, Likelihood
+from cdewlr._likelihood.likelihood import Evaluation, Likelihood
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
 ROUNDING_DISTANCE = 1e-3  # closer than this, in standard errors, llf no longer shows progress
 NEAR_ENOUGH = 0.05  # the distance allowed to a method that has a stopping rule of its own
+# Once the squared distance is under this much a row, the fitted densities overlap the best ones,
+# and the local quadratic can be trusted.
+NEAR_PER_ROW = 0.05
 
 
 @dataclass(frozen=True)
-class Options:
+class SolverOptions:
     """``one_group`` says that all rows share one normaliser, as in a Poisson process."""
 
     names: Sequence[str]
@@ -32,7 +34,7 @@ class Options:
 
 
 @dataclass
-class Trace:
+class History:
     """The path of a fit. ``distance`` is the Newton decrement: standard errors still to go."""
 
     params: list[Array] = field(default_factory=list)
@@ -43,6 +45,11 @@ class Trace:
         self.params.append(theta)
         self.llf.append(llf)
         self.distance.append(distance)
+
+    def then(self, later: History) -> History:
+        """This path, continued by one that starts at its last point."""
+        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
+        return History(*(first[:-1] + second for first, second in pairs))
 
     @property
     def rounds(self) -> int:
@@ -57,12 +64,12 @@ class Solution:
     likelihood: Likelihood
     phi: Array
     at: Evaluation
-    trace: Trace
+    history: History
     failure: str | None = None
     penalty: Penalty = field(default_factory=Penalty)
     integration_error: float = 0.0
     noise: Array | None = None
-    extras: dict[str, Any] = field(default_factory=dict)
+    extras: dict[str, Array] = field(default_factory=dict)
 
 
 def inverse_root(matrix: Array) -> Array:
@@ -105,41 +112,6 @@ def newton_step(phi: Array, at: Evaluation, penalty: Penalty) -> tuple[Array, fl
         return step, float(np.sqrt(max(step @ matrix @ step, 0)))
     white = root.T @ gradient
     return root @ white, float(np.linalg.norm(white))
-
-
-def line_search(
-    likelihood: Likelihood, phi: Array, at: Evaluation, step: Array, penalty: Penalty
-) -> tuple[Array, Evaluation] | None:
-    """Shorten a step until it raises the objective. None if no length does."""
-    base = at.llf - penalty.value(phi)
-    slope = penalty.gradient(phi, at.score) @ step
-    rounding = 1e-11 * (likelihood.nobs + abs(at.llf))
-    if abs(slope) < ROUNDING_DISTANCE**2 * 100:
-        rounding = max(rounding, 1e-3)
-    length = 1.0
-    for attempt in range(80):
-        trial = phi + length * step
-        there = likelihood.evaluate(trial)
-        if there.finite and there.llf - penalty.value(trial) >= base - rounding:
-            # Where censoring bends the objective upwards, the safeguarded step is too timid.
-            timid = not attempt and step @ penalty.curvature(at.information) @ step < 0.3 * slope
-            return _lengthen(likelihood, phi, step, there, penalty) if timid else (trial, there)
-        length *= 0.5 if attempt < 3 else 0.1 if attempt < 20 else 1e-3
-        if np.array_equal(phi + length * step, phi):
-            break
-    return None
-
-
-def _lengthen(
-    likelihood: Likelihood, phi: Array, step: Array, there: Evaluation, penalty: Penalty
-) -> tuple[Array, Evaluation]:
-    for _ in range(6):
-        further = likelihood.evaluate(phi + 2 * step)
-        gain = further.llf - there.llf - penalty.value(phi + 2 * step) + penalty.value(phi + step)
-        if not (further.finite and gain > 0):
-            break
-        step, there = 2 * step, further
-    return phi + step, there
 
 
 def stopped_short(reason: str, distance: float, cure: str) -> str:

@@ -7,11 +7,10 @@ import dataclasses
 import numpy as np
 
 from cdewlr._checks import check_between, check_choice, check_count
-from cdewlr._numerics.likelihood import Likelihood
+from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._solvers import joint, lcc, newton, stacked, wlr
-from cdewlr._solvers.base import Options, Solution
-from cdewlr._solvers.penalty import Penalty
-from cdewlr._solvers.smoothing import Smoothing
+from cdewlr._solvers.base import Solution, SolverOptions
+from cdewlr._solvers.penalty import Prior
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import UnsupportedError
 
@@ -27,7 +26,7 @@ def read_options(
     tol: float,
     maxiter: int | None,
     rng: Seed,
-) -> Options:
+) -> SolverOptions:
     check_choice("method", method, ("auto", "newton", "wlr", "lcc", "joint"))
     check_choice("variant", variant, ("centered", "published"))
     check_between("W", W, 0, 1.0000001e12)
@@ -38,15 +37,15 @@ def read_options(
     published = variant == "published"
     if published and method in ("newton", "joint"):
         raise UnsupportedError('variant="published" applies to method="wlr" and "lcc" only.')
-    return Options(names, tol, maxiter, published, W, controls, np.random.default_rng(rng))
+    return SolverOptions(names, tol, maxiter, published, W, controls, np.random.default_rng(rng))
 
 
 def solve(
     method: str,
     likelihood: Likelihood,
     start: Array,
-    options: Options,
-    penalty: Penalty | Smoothing | None = None,
+    options: SolverOptions,
+    prior: Prior | None = None,
     obstacle: str | None = None,
 ) -> Solution:
     """``obstacle`` names the model's feature, if any, that has no stacked GLM."""
@@ -59,7 +58,7 @@ def solve(
         return stacked.cells(likelihood, options.one_group) <= AUTO_CELLS
 
     if method == "newton" or (method == "auto" and (obstacle or not small(likelihood))):
-        return newton.solve(likelihood, start, options, penalty)
+        return newton.solve(likelihood, start, options, prior)
     if method == "wlr":
         stacked.check_size(stacked.cells(likelihood, options.one_group), "The stacked table")
     elif method == "joint":

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from cdewlr._numerics.likelihood import Likelihood
+from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._solvers.base import (
     ROUNDING_DISTANCE,
-    Options,
+    History,
     Solution,
-    Trace,
+    SolverOptions,
     safe_curvature,
     stopped_short,
 )
@@ -17,18 +17,18 @@ from cdewlr._solvers.wlr import record
 from cdewlr._typing import Array
 
 
-def check(likelihood: Likelihood, options: Options) -> int:
+def check(likelihood: Likelihood, options: SolverOptions) -> int:
     """The number of groups, if a dense design with that many intercepts can be held."""
-    count = 1 if options.one_group else likelihood.rows
+    count = 1 if options.one_group else likelihood.n_rows
     check_size(cells(likelihood, options.one_group, count), "The joint GLM's design")
     return count
 
 
-def solve(likelihood: Likelihood, phi: Array, options: Options) -> Solution:
+def solve(likelihood: Likelihood, phi: Array, options: SolverOptions) -> Solution:
     """IRLS has no step control, so ``phi`` should be near: the limiting estimate serves."""
     count = check(likelihood, options)
-    at, trace = likelihood.evaluate(phi), Trace()
-    distance = record(trace, likelihood, phi, at)
+    at, history = likelihood.evaluate(phi), History()
+    distance = record(history, likelihood, phi, at)
     table = stack(likelihood, phi, options.W, True, options.one_group)
     root = safe_curvature(at, Penalty())[1]
     scale, size = likelihood.coordinates.scale @ root, len(phi)
@@ -38,12 +38,12 @@ def solve(likelihood: Likelihood, phi: Array, options: Options) -> Solution:
     fit = fit_glm(table, design, min(options.tol, 1e-6), options.maxiter or 50)
     if fit is None:
         failure = 'The joint GLM broke down. Raise W, or use method="newton".'
-        return Solution("joint", likelihood, phi, at, trace, failure)
+        return Solution("joint", likelihood, phi, at, history, failure)
     phi = phi + root @ fit.params[:size]
     at = likelihood.evaluate(phi)
-    distance = record(trace, likelihood, phi, at)
+    distance = record(history, likelihood, phi, at)
     extras = {"glm_cov_params": scale @ fit.cov_params()[:size, :size] @ scale.T}
     if distance > max(options.tol, ROUNDING_DISTANCE):
         failure = stopped_short(f"W={options.W:g} leaves the estimate", distance, "Raise W.")
-        return Solution("joint", likelihood, phi, at, trace, failure, extras=extras)
-    return Solution("joint", likelihood, phi, at, trace, extras=extras)
+        return Solution("joint", likelihood, phi, at, history, failure, extras=extras)
+    return Solution("joint", likelihood, phi, at, history, extras=extras)

@@ -8,37 +8,37 @@ import functools
 import numpy as np
 from scipy import special
 
-from cdewlr._numerics.likelihood import Likelihood
-from cdewlr._numerics.shards import Batch
+from cdewlr._likelihood.likelihood import Likelihood
+from cdewlr._likelihood.observations import Observations
 from cdewlr._solvers.base import (
     NEAR_ENOUGH,
-    Options,
+    History,
     Solution,
-    Trace,
+    SolverOptions,
     inverse_root,
     newton_step,
     safe_curvature,
     stopped_short,
 )
 from cdewlr._solvers.penalty import Penalty
-from cdewlr._solvers.stacked import Groups, Table, cells, check_size, groups
+from cdewlr._solvers.stacked import CasesAndControls, StackedTable, cells, check_size, groups
 from cdewlr._solvers.wlr import controlled_step, glm_step, iterate_as_published, record
 from cdewlr._typing import Array
 
-_AVERAGED = 3
+_AVERAGED = 3  # subsamples in the estimate; their noise is then small beside a standard error
 
 
-def solve(likelihood: Likelihood, phi: Array, options: Options) -> Solution:
+def solve(likelihood: Likelihood, phi: Array, options: SolverOptions) -> Solution:
     if options.published:
         return _solve_as_published(likelihood, phi, options)
-    rows = likelihood.rows * (1 + min(options.controls, len(likelihood.nodes.y)))
+    rows = likelihood.n_rows * (1 + min(options.controls, len(likelihood.nodes.y)))
     check_size(rows * (likelihood.kernel.size + 4), "The subsample")
-    at, trace = likelihood.evaluate(phi), Trace()
-    distance = record(trace, likelihood, phi, at)
+    at, history = likelihood.evaluate(phi), History()
+    distance = record(history, likelihood, phi, at)
     estimates: list[Array] = []
     noises: list[Array] = []
     maxiter = 100 if options.maxiter is None else options.maxiter
-    while len(estimates) < _AVERAGED and trace.rounds < maxiter:
+    while len(estimates) < _AVERAGED and history.rounds < maxiter:
         table = _subsample(likelihood, phi, options)
         root = safe_curvature(at, Penalty())[1]
         errors = _control_errors(table, options.controls) @ likelihood.coordinates.scale @ root
@@ -54,41 +54,43 @@ def solve(likelihood: Likelihood, phi: Array, options: Options) -> Solution:
             noises.append(root @ noise @ root.T)
         elif (found := controlled_step(likelihood, phi, at, table, distance)) is not None:
             phi, at = found
-        distance = record(trace, likelihood, phi, at)
+        distance = record(history, likelihood, phi, at)
     cure = 'Raise maxiter or controls, or use method="newton".'
     if len(estimates) < _AVERAGED:
-        failure = stopped_short(f"Stopped after {trace.rounds} rounds", distance, cure)
-        return _with_gap_as_noise(Solution("lcc", likelihood, phi, at, trace, failure))
+        failure = stopped_short(f"Stopped after {history.rounds} rounds", distance, cure)
+        return _with_gap_as_noise(Solution("lcc", likelihood, phi, at, history, failure))
     phi, noise = np.mean(estimates, axis=0), np.mean(noises, axis=0) / _AVERAGED
     at = likelihood.evaluate(phi)
-    trace.params[-1], trace.llf[-1] = likelihood.theta(phi), at.llf
-    trace.distance[-1] = distance = newton_step(phi, at, Penalty())[1]
-    solution = Solution("lcc", likelihood, phi, at, trace, noise=noise)
+    history.params[-1], history.llf[-1] = likelihood.theta(phi), at.llf
+    history.distance[-1] = distance = newton_step(phi, at, Penalty())[1]
+    solution = Solution("lcc", likelihood, phi, at, history, noise=noise)
     if distance > 5 * np.sqrt(np.trace(noise @ at.information)) + NEAR_ENOUGH:
         reason = "The subsamples' average is further off than their noise explains"
         return dataclasses.replace(solution, failure=stopped_short(reason, distance, cure))
     return solution
 
 
-def _control_errors(table: Table, controls: int) -> Array:
+def _control_errors(table: StackedTable, controls: int) -> Array:
     """Each group's sampling error in the score. Its centred controls would sum to zero."""
     weights = table.weights * (1 - table.z) / controls
     return np.column_stack([np.bincount(table.group, weights * h) for h in table.design.T])
 
 
-def _subsample(likelihood: Likelihood, phi: Array, options: Options) -> Table:
+def _subsample(likelihood: Likelihood, phi: Array, options: SolverOptions) -> StackedTable:
     summer, seed = likelihood.summer(phi), int(options.rng.integers(2**63))
     draw = _draw_as_published if options.published else _draw
 
-    def from_batch(batch: Batch) -> list[Table]:
-        rng = np.random.default_rng([seed, batch.start])
-        found = groups(summer, not options.published, options.one_group, batch)
+    def from_batch(observations: Observations) -> list[StackedTable]:
+        rng = np.random.default_rng([seed, observations.start])
+        found = groups(summer, not options.published, options.one_group, observations)
         return [table for block in found for table in draw(block, options, rng)]
 
-    return Table.join(likelihood.batches.total(from_batch))
+    return StackedTable.join(likelihood.observations.total(from_batch))
 
 
-def _draw(block: Groups, options: Options, rng: np.random.Generator) -> list[Table]:
+def _draw(
+    block: CasesAndControls, options: SolverOptions, rng: np.random.Generator
+) -> list[StackedTable]:
     """Keep every case, and each control in proportion to the pilot's normalised density.
 
     Drawing systematically along the response, rather than independently, keeps the same
@@ -106,12 +108,14 @@ def _draw(block: Groups, options: Options, rng: np.random.Generator) -> list[Tab
     ]
 
 
-def _draw_as_published(block: Groups, options: Options, rng: np.random.Generator) -> list[Table]:
+def _draw_as_published(
+    block: CasesAndControls, options: SolverOptions, rng: np.random.Generator
+) -> list[StackedTable]:
     """Accept a row with probability |z - expit(θ·h)|, and keep the offsets η."""
-    summer, rows = block.summer, block.normalizers.rows
+    summer, covariates = block.summer, block.normalizers.covariates
     kernel, theta, y = summer.kernel, summer.theta, summer.nodes.y
-    slopes = kernel.exponent(theta, rows, y) - kernel.exponent(0 * theta, rows, y)
-    slopes += theta @ kernel.origin(rows)
+    slopes = kernel.exponent(theta, covariates, y) - kernel.exponent(0 * theta, covariates, y)
+    slopes += theta @ kernel.origin(covariates)
     node, group = np.nonzero((rng.random(slopes.shape) < special.expit(slopes)) & (block.mass > 0))
     offset = np.log(block.mass[node, group] / options.W) - slopes[node, group]
     own = block.case_rows(0.0).design @ theta
@@ -120,7 +124,7 @@ def _draw_as_published(block: Groups, options: Options, rng: np.random.Generator
     return [cases, block.control_rows(node, group, options.W, offset)]
 
 
-def _solve_as_published(likelihood: Likelihood, phi: Array, options: Options) -> Solution:
+def _solve_as_published(likelihood: Likelihood, phi: Array, options: SolverOptions) -> Solution:
     check_size(cells(likelihood, options.one_group), "The published pilot's subsample")
     draw = functools.partial(_subsample, likelihood, options=options)
     return _with_gap_as_noise(iterate_as_published("lcc", likelihood, phi, options, draw))

@@ -7,28 +7,30 @@ import dataclasses
 import numpy as np
 
 from cdewlr._checks import listing
-from cdewlr._numerics.likelihood import Evaluation, Likelihood
-from cdewlr._numerics.nodes import Mesh
-from cdewlr._numerics.refinement import extend, refine
+from cdewlr._likelihood.likelihood import Likelihood
+from cdewlr._likelihood.refinement import extend, refine
 from cdewlr._solvers.approach import approach
 from cdewlr._solvers.base import (
+    NEAR_PER_ROW,
     ROUNDING_DISTANCE,
-    Options,
+    History,
     Solution,
-    Trace,
-    line_search,
+    SolverOptions,
     newton_step,
     stopped_short,
 )
-from cdewlr._solvers.penalty import Penalty
-from cdewlr._solvers.smoothing import Smoothing
+from cdewlr._solvers.penalty import Penalty, Prior
+from cdewlr._solvers.steps import line_search
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, NoMaximumError
 
-_MAXITER = 500
-_PILOT_ROWS = 4_000
+_MAXITER = 500  # a smooth with little noise can take hundreds of steps
+# A pilot has this many rows, and this many for each coefficient: enough to land within a few
+# Newton steps of the full fit.
+_PILOT_ROWS, _PILOT_ROWS_EACH = 4_000, 30
 _ROUGH = 1e-5  # the panel error that is tolerated on the way to the maximum
-_UNCHECKED_STEPS = 6
+_HOPELESS = 1e-3  # an error that refinement leaves only if a density has collapsed to a spike
+_UNCHECKED_STEPS = 6  # the nodes are checked at least this often while the fit is still moving
 _SHARPEST = 5e7  # for a normal density, about 20,000 standard deviations across the data
 
 
@@ -36,7 +38,7 @@ class _Collapse(NoMaximumError):
     """A density has become too narrow for the nodes. More rows would not cure that."""
 
 
-def no_maximum(options: Options, likelihood: Likelihood, direction: Array) -> NoMaximumError:
+def no_maximum(options: SolverOptions, likelihood: Likelihood, direction: Array) -> NoMaximumError:
     scale = likelihood.coordinates.scale
     size = np.abs(scale @ direction) / np.linalg.norm(scale, axis=1)
     names = [options.names[k] for k in np.argsort(-size) if size[k] >= 0.1 * size.max()]
@@ -48,7 +50,7 @@ def no_maximum(options: Options, likelihood: Likelihood, direction: Array) -> No
     )
 
 
-def _collapse(options: Options, likelihood: Likelihood, phi: Array) -> _Collapse:
+def _collapse(options: SolverOptions, likelihood: Likelihood, phi: Array) -> _Collapse:
     return _Collapse(
         f"{no_maximum(options, likelihood, phi)} If instead the noise is real but thousands of "
         "times smaller than the response's range or level, subtract the trend or level first."
@@ -58,134 +60,153 @@ def _collapse(options: Options, likelihood: Likelihood, phi: Array) -> _Collapse
 def solve(
     likelihood: Likelihood,
     start: Array,
-    options: Options,
-    penalty: Penalty | Smoothing | None = None,
+    options: SolverOptions,
+    prior: Prior | None = None,
     warm: bool = False,
 ) -> Solution:
     """Maximise the likelihood. Unless ``start`` is ``warm``, many rows begin from a subsample."""
-    penalty = penalty or Penalty()
-    size = max(_PILOT_ROWS, 30 * len(start))
+    prior = prior or Penalty()
+    size = max(_PILOT_ROWS, _PILOT_ROWS_EACH * len(start))
     # A smoothing search takes the same path however the rows are held, merged or not.
-    rows = likelihood.rows if isinstance(penalty, Smoothing) else likelihood.distinct_rows()
-    if not warm and rows > 4 * size:
-        pilot = _pilot(likelihood, size, start, options, penalty)
+    n_rows = likelihood.n_rows if prior.tunable else likelihood.distinct_rows()
+    if not warm and n_rows > 4 * size:
+        pilot = _pilot(likelihood, size, start, options, prior)
         if pilot is not None:
-            return _climb(likelihood.on(pilot.likelihood.nodes), pilot.phi, options, penalty, True)
-    return _climb(likelihood, start, options, penalty, warm)
+            likelihood, start, warm = likelihood.on(pilot.likelihood.nodes), pilot.phi, True
+    return _Climb(likelihood, start, options, prior, warm).run()
 
 
 def _pilot(
-    likelihood: Likelihood, size: int, start: Array, options: Options, penalty: Penalty | Smoothing
+    likelihood: Likelihood, size: int, start: Array, options: SolverOptions, prior: Prior
 ) -> Solution | None:
-    thin = likelihood.thinned(size)
-    share = thin.nobs / likelihood.nobs
-    if isinstance(penalty, Penalty):
-        parts = (None if p is None else share * p for p in (penalty.ridge, penalty.lasso))
-        penalty = Penalty(*parts)
-    nodes = likelihood.nodes
-    if isinstance(nodes, Mesh):  # a margin, so that these nodes usually serve all the rows
-        thin = thin.on(dataclasses.replace(nodes, tolerance=nodes.tolerance / 4))
+    """A rough fit to about ``size`` rows; None if it fails, which all the rows may not."""
+    thin, tolerance = likelihood.thinned(size), likelihood.nodes.tolerance
+    # A margin, so that the pilot's nodes usually serve all the rows.
+    thin = thin.on(thin.nodes.with_tolerance(tolerance / 4))
+    rough = dataclasses.replace(options, tol=0.01, maxiter=None)
     try:
-        pilot = _climb(thin, start, dataclasses.replace(options, tol=0.01, maxiter=None), penalty)
+        pilot = _Climb(thin, start, rough, prior.for_share(thin.nobs / likelihood.nobs)).run()
     except _Collapse:
         raise
     except CDEError:
         return None  # the rows left out may be the ones that bound the likelihood
     found = pilot.likelihood.nodes
-    if isinstance(nodes, Mesh) and isinstance(found, Mesh):
-        found = dataclasses.replace(found, tolerance=max(found.tolerance, nodes.tolerance))
+    found = found.with_tolerance(max(found.tolerance, tolerance))
     return None if pilot.failure else dataclasses.replace(pilot, likelihood=thin.on(found))
 
 
-def _check_nodes(
-    likelihood: Likelihood, phi: Array, options: Options, final: bool
-) -> tuple[Likelihood, float]:
-    """Refine the nodes for this φ. Tails are followed only from a maximum."""
-    nodes = likelihood.nodes
-    if not isinstance(nodes, Mesh) and not (nodes.endless and final):
-        return likelihood, 0.0
-    nodes, report = refine(likelihood, phi, 0.0 if final else _ROUGH)
-    if report.panel_errors(likelihood.nobs).sum() > 1e-3 and not final:
-        raise _collapse(options, likelihood, phi)
-    if final:
-        nodes = extend(nodes, report, fitting=True)
-    return likelihood.on(nodes), report.error(likelihood.nobs)
+class _Climb:
+    """Newton's method from one start, while the nodes and the smoothing adapt to the fit.
 
+    With score g and information H, both penalised, the step is H⁻¹g and the distance √(gᵀH⁻¹g).
+    ``at`` is always the evaluation at ``phi`` on the present nodes.
+    """
 
-def _climb(
-    likelihood: Likelihood,
-    phi: Array,
-    options: Options,
-    prior: Penalty | Smoothing,
-    warm: bool = False,
-) -> Solution:
-    smoothing = prior if isinstance(prior, Smoothing) else None
-    if smoothing is not None:
-        smoothing.begin()
-    penalty = prior.penalty() if isinstance(prior, Smoothing) else prior
-    linear = likelihood.kernel.linear
-    maxiter = options.maxiter or (_MAXITER if linear else _MAXITER // 5)
-    trace, watch = Trace(), _Watch()
-    if not warm:
-        phi = phi if linear else approach(likelihood, phi, penalty, trace, maxiter)
-        likelihood = _check_nodes(likelihood, phi, options, final=False)[0]
-    at = _first_evaluation(likelihood, phi)
-    tuned, stalled = smoothing is None, False
-    while True:
-        step, distance = newton_step(phi, at, penalty)
-        if not linear and (distance < options.tol or watch.crawling(distance)):
-            at = likelihood.with_curvature(phi, at)
-            step, distance = newton_step(phi, at, penalty)
-        if smoothing is not None and not tuned and distance**2 < 0.05 * likelihood.nobs + 1:
-            tuned = smoothing.update(phi, at, distance)
-            penalty = smoothing.penalty()
-            step, distance = newton_step(phi, at, penalty)
-        arrived = tuned and (distance < options.tol or watch.at_rounding_floor(distance))
-        last = len(trace.llf) >= maxiter
-        if arrived or stalled or last or watch.due:
-            before = len(likelihood.nodes.y)
-            likelihood, error = _check_nodes(likelihood, phi, options, arrived or stalled)
-            watch.moved, watch.steps = 0.0, 0
-            if len(likelihood.nodes.y) != before:
-                at, watch, stalled = _first_evaluation(likelihood, phi), _Watch(), False
-                tuned = smoothing is None
-                continue
-        trace.add(likelihood.theta(phi), at.llf, distance)
-        if arrived or stalled or last:
-            break
-        found = line_search(likelihood, phi, at, step, penalty)
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        phi: Array,
+        options: SolverOptions,
+        prior: Prior,
+        warm: bool = False,
+    ) -> None:
+        self.likelihood, self.phi, self.options, self.prior = likelihood, phi, options, prior
+        self.linear = likelihood.kernel.linear
+        self.maxiter = options.maxiter or (_MAXITER if self.linear else _MAXITER // 5)
+        self.history, self.integration_error = History(), 0.0
+        prior.begin()
+        self.penalty = prior.penalty()
+        if not warm:
+            if not self.linear:
+                self.phi = approach(likelihood, phi, self.penalty, self.history, self.maxiter)
+            self._improve_nodes(final=False)
+        self._start_afresh()
+
+    def run(self) -> Solution:
+        stalled = False
+        while True:
+            # 1. Find the step, under smoothing parameters that suit the present fit.
+            step, distance = self._direction()
+            close = distance < self.options.tol or self.watch.at_rounding_floor(distance)
+            arrived = close and self.tuned
+            ending = arrived or stalled or len(self.history.llf) >= self.maxiter
+            # 2. Before stopping, and after a long move, check the integrals. New nodes make a
+            #    slightly different likelihood, so the step must then be found again.
+            if ending or self.watch.due:
+                self.watch.checked()
+                if self._improve_nodes(final=arrived or stalled):
+                    self._start_afresh()
+                    stalled = False
+                    continue
+            self.history.add(self.likelihood.theta(self.phi), self.at.llf, distance)
+            if ending:
+                return self._solution(step, distance, arrived, stalled)
+            # 3. Move as far along the step as helps.
+            stalled = not self._move(step, distance)
+
+    def _start_afresh(self) -> None:
+        """Evaluate on new nodes, and forget what was learned on the old."""
+        self.at = self.likelihood.evaluate(self.phi)
+        self.watch, self.tuned = _Watch(), not self.prior.tunable
+        if not self.at.finite:
+            raise CDEError(
+                "The log-likelihood or its derivatives are not finite at the parameters "
+                f"{self.likelihood.theta(self.phi)}. Check start_params, and that the kernel is "
+                "defined on the whole support."
+            )
+
+    def _direction(self) -> tuple[Array, float]:
+        """The Newton step, and its length in standard errors."""
+        step, distance = newton_step(self.phi, self.at, self.penalty)
+        if not self.linear and (distance < self.options.tol or self.watch.crawling(distance)):
+            self.at = self.likelihood.with_curvature(self.phi, self.at)
+            step, distance = newton_step(self.phi, self.at, self.penalty)
+        if not self.tuned and distance**2 < NEAR_PER_ROW * self.likelihood.nobs + 1:
+            self.tuned = self.prior.update(self.phi, self.at, distance)
+            self.penalty = self.prior.penalty()
+            step, distance = newton_step(self.phi, self.at, self.penalty)
+        return step, distance
+
+    def _improve_nodes(self, final: bool) -> bool:
+        """Refine the nodes for this φ; True if they changed. Tails are followed only at the end."""
+        likelihood, before = self.likelihood, self.likelihood.nodes
+        if not (before.panels or (final and before.probes(1)[0].size)):
+            return False
+        nodes, errors = refine(likelihood, self.phi, 0.0 if final else _ROUGH)
+        if final:
+            nodes = extend(nodes, errors, fitting=True)
+        elif errors.panel_errors(likelihood.nobs).sum() > _HOPELESS:
+            raise _collapse(self.options, likelihood, self.phi)
+        self.likelihood = likelihood.on(nodes)
+        self.integration_error = errors.error(likelihood.nobs)
+        return len(nodes.y) != len(before.y)
+
+    def _move(self, step: Array, distance: float) -> bool:
+        """Take the step; False if no length of it helps. Raises if there is no maximum."""
+        found = line_search(self.likelihood, self.phi, self.at, step, self.penalty)
         if found is None:
-            stalled = True
-            continue
-        taken = found[0] - phi
-        curvatures = [taken @ penalty.curvature(e.information) @ taken for e in (at, found[1])]
-        if watch.record(distance, curvatures, likelihood.nobs):
-            raise no_maximum(options, likelihood, taken)
-        phi, at = found
-        if linear and np.abs(phi).max() > _SHARPEST:
-            raise _collapse(options, likelihood, phi)
-    failure = None
-    if arrived:  # the last step is too small to change the information, so it is free
-        phi, at = phi + step, dataclasses.replace(at, llf=at.llf + at.score @ step / 2)
-    elif stalled:
-        cure = "Try other start_params, centred variables or a simpler kernel."
-        failure = stopped_short("No step raises the likelihood", distance, cure)
-    else:
-        failure = stopped_short(f"Stopped after {maxiter} steps", distance, "Raise maxiter.")
-    if smoothing is not None and smoothing.exhausted and failure is None:
-        failure = "The smoothing parameters have not settled. Lower k, or fix them with smoothing=."
-    return Solution("newton", likelihood, phi, at, trace, failure, penalty, error)
+            return False
+        taken, ends = found[0] - self.phi, (self.at, found[1])
+        curvatures = [taken @ self.penalty.curvature(end.information) @ taken for end in ends]
+        if self.watch.record(distance, curvatures, self.likelihood.nobs):
+            raise no_maximum(self.options, self.likelihood, taken)
+        self.phi, self.at = found
+        if self.linear and np.abs(self.phi).max() > _SHARPEST:
+            raise _collapse(self.options, self.likelihood, self.phi)
+        return True
 
-
-def _first_evaluation(likelihood: Likelihood, phi: Array) -> Evaluation:
-    at = likelihood.evaluate(phi)
-    if not at.finite:
-        raise CDEError(
-            "The log-likelihood or its derivatives are not finite at the parameters "
-            f"{likelihood.theta(phi)}. Check start_params, and that the kernel is defined on the "
-            "whole support."
-        )
-    return at
+    def _solution(self, step: Array, distance: float, arrived: bool, stalled: bool) -> Solution:
+        phi, at, failure = self.phi, self.at, self.prior.failure
+        if arrived:  # the last step is too small to change the information, so it is free
+            phi, at = phi + step, dataclasses.replace(at, llf=at.llf + at.score @ step / 2)
+        elif stalled:
+            cure = "Try other start_params, centred variables or a simpler kernel."
+            failure = stopped_short("No step raises the likelihood", distance, cure)
+        else:
+            reason = f"Stopped after {self.maxiter} steps"
+            failure = stopped_short(reason, distance, "Raise maxiter.")
+        outcome = (self.history, failure, self.penalty, self.integration_error)
+        return Solution("newton", self.likelihood, phi, at, *outcome)
 
 
 @dataclasses.dataclass
@@ -210,14 +231,19 @@ class _Watch:
         self.flattening = self.flattening + 1 if flatter else 0
         return self.flattening >= 10
 
+    def checked(self) -> None:
+        self.moved, self.steps = 0.0, 0
+
     @property
     def due(self) -> bool:
         """Whether the densities may have outgrown the nodes."""
         return self.moved > 0.9 or (self.steps >= _UNCHECKED_STEPS and self.distances[-1] > 0.1)
 
     def crawling(self, distance: float) -> bool:
+        """Whether a near fit is converging only linearly, for want of exact curvature."""
         return bool(self.distances) and 0.2 * self.distances[-1] < distance < 3
 
     def at_rounding_floor(self, distance: float) -> bool:
+        """Whether the distance is tiny, and has stopped falling."""
         recent = self.distances[-3:]
         return len(recent) == 3 and 0.8 * min(recent) < distance and max(recent) < ROUNDING_DISTANCE

@@ -2,19 +2,53 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
+from cdewlr._likelihood.likelihood import Evaluation
 from cdewlr._typing import Array
 
 
+class Prior(ABC):
+    """The source of a fit's penalty. A ``tunable`` one adapts it as the fit proceeds."""
+
+    tunable = False
+
+    @abstractmethod
+    def penalty(self) -> Penalty:
+        """The penalty as it now stands."""
+
+    @abstractmethod
+    def for_share(self, share: float) -> Prior:
+        """The prior for a pilot fit to this share of the rows."""
+
+    def begin(self) -> None:  # noqa: B027 (most priors have nothing to reset)
+        """Prepare for a climb."""
+
+    def update(self, phi: Array, at: Evaluation, distance: float) -> bool:
+        """Adapt the penalty to the fit at φ, ``distance`` from its maximum. True once settled."""
+        return True
+
+    @property
+    def failure(self) -> str | None:
+        """Why the penalty cannot be trusted, if it cannot."""
+        return None
+
+
 @dataclass(frozen=True)
-class Penalty:
+class Penalty(Prior):
     """½ φᵀ ``ridge`` φ + Σ ``lasso`` |φ|. Either part may be absent."""
 
     ridge: Array | None = None
     lasso: Array | None = None
+
+    def penalty(self) -> Penalty:
+        return self
+
+    def for_share(self, share: float) -> Penalty:
+        return Penalty(*(None if p is None else share * p for p in (self.ridge, self.lasso)))
 
     def value(self, phi: Array) -> float:
         quadratic = 0.0 if self.ridge is None else phi @ self.ridge @ phi / 2

@@ -1,4 +1,9 @@
-"""Smoothing parameters by Fellner-Schall updates of the Laplace marginal likelihood."""
+"""Smoothing parameters by Fellner-Schall updates of the Laplace marginal likelihood.
+
+With information H, penalty S = Σ λ_g I_g and V = (H + S)⁻¹, the coefficients θ_g of group g have
+effective degrees of freedom edf_g = Σ_k (1 - λ_g V_kk). The marginal likelihood's slope in
+log λ_g is (edf_g - λ_g ‖θ_g‖²) / 2, and the update λ_g ← edf_g / ‖θ_g‖² moves uphill.
+"""
 
 from __future__ import annotations
 
@@ -6,20 +11,22 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cdewlr._numerics.likelihood import Evaluation
+from cdewlr._likelihood.likelihood import Evaluation
 from cdewlr._solvers.base import safe_curvature
-from cdewlr._solvers.penalty import Penalty
+from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._typing import Array
 
-_INNER_UPDATES = 3
-_MAX_UPDATES = 100
+_INNER_UPDATES = 3  # for each pass over the data; more would outrun the quadratic approximation
+_LONGEST_MOVE = 20  # for the same reason, the factor by which one pass may change a strength
+_MAX_UPDATES = 100  # ordinary searches take ten to thirty
+_SETTLED_DISTANCE = 0.3  # in standard errors: from further off, the fit may yet unsettle them
 # Limits on a strength, relative to its columns' information. A sharp edge in the data asks for
 # ever less penalty; below _LEAST the covariance would lose more than half of its digits.
 _LEAST, _MOST = 1e-8, 1e3
 
 
 @dataclass
-class Smoothing:
+class Smoothing(Prior):
     """The search's state. Coefficient k has penalty ``strength[group[k]] · θ_k² / 2``.
 
     ``group`` is -1 for an unpenalised coefficient, and ``unit`` is (θ_k / φ_k)².
@@ -33,6 +40,8 @@ class Smoothing:
     llf: list[float] = field(default_factory=list)
     last_move: Array | float = 0.0
     pace: Array | float = 1.0
+
+    tunable = True
 
     def _sum(self, values: Array) -> Array:
         return np.bincount(self.group + 1, values, len(self.fixed) + 1)[1:]
@@ -54,39 +63,62 @@ class Smoothing:
             guess = self._in_theta(np.ones(len(self.group)))
             self.strength = np.where(np.isnan(self.fixed), guess, self.fixed)
 
+    def for_share(self, share: float) -> Smoothing:
+        return self  # the pilot's strengths are the start for the full search
+
     @property
-    def exhausted(self) -> bool:
-        return len(self.llf) >= _MAX_UPDATES
+    def failure(self) -> str | None:
+        if len(self.llf) < _MAX_UPDATES:
+            return None
+        return "The smoothing parameters have not settled. Lower k, or fix them with smoothing=."
 
     def update(self, phi: Array, at: Evaluation, distance: float) -> bool:
         """Improve the strengths on the local quadratic. True once they have settled."""
         free, start = np.isnan(self.fixed), self.strength
-        # On a flat ridge the strengths can wander for ever while the fit stays put.
-        still = len(self.llf) >= 20 and np.ptp(self.llf[-8:]) < 1
-        if still or self.exhausted or not free.any():
+        if self._on_a_flat_ridge() or self.failure or not free.any():
             return True
         self.llf.append(at.llf)
         size = self._in_theta(np.diag(at.complete))
+        # 1. Stop if the marginal likelihood is already level in every strength.
+        freedom, spent = self._balance(phi, at)
+        if self._level(freedom, spent, start < 2 * _LEAST * size)[free].all():
+            return distance < _SETTLED_DISTANCE
+        # 2. Otherwise apply the update a few times, which needs no pass over the data.
         least, most = np.minimum(_LEAST * size, start), np.maximum(_MOST * size, start)
         for inner in range(_INNER_UPDATES):
-            diagonal = self._diagonal()
-            root = safe_curvature(at, self.penalty())[1]
-            best = phi + root @ (root.T @ (at.score - diagonal * phi))
-            freedom = np.maximum(self._sum(1 - diagonal * (root**2).sum(axis=1)), 1e-12)
-            spent = self._sum(diagonal * best**2) + 1e-300
-            ratio = np.clip(freedom / spent, 1e-2, 1e2)
-            # freedom - spent is twice the marginal likelihood's slope in log strength.
-            settled = (np.abs(freedom - spent) < 0.02 + 0.005 * freedom) & (ratio > 0.8)
-            settled |= (ratio < 1) & (start < 2 * _LEAST * size)
-            if inner == 0 and settled[free].all():
-                return distance < 0.3
-            proposal = np.clip(self.strength * ratio, start / 20, start * 20)
+            if inner:
+                freedom, spent = self._balance(phi, at)
+            proposal = self.strength * np.clip(freedom / spent, 1e-2, 1e2)
+            proposal = np.clip(proposal, start / _LONGEST_MOVE, start * _LONGEST_MOVE)
             self.strength = np.where(free, np.clip(proposal, least, most), self.fixed)
-        # The information moves with the fit, which can set up a cycle, so slow what turns back.
+        # 3. Take as much of that move as has proved safe.
+        self._damp(start)
+        return False
+
+    def _balance(self, phi: Array, at: Evaluation) -> tuple[Array, Array]:
+        """Each group's effective degrees of freedom, and the penalty λ‖θ‖² that it pays."""
+        diagonal = self._diagonal()
+        root = safe_curvature(at, self.penalty())[1]
+        best = phi + root @ (root.T @ self.penalty().gradient(phi, at.score))
+        freedom = np.maximum(self._sum(1 - diagonal * (root**2).sum(axis=1)), 1e-12)
+        return freedom, self._sum(diagonal * best**2) + 1e-300
+
+    @staticmethod
+    def _level(freedom: Array, spent: Array, at_floor: Array) -> Array:
+        """Whether each strength may stay. freedom - spent is twice the slope in log λ."""
+        flat = np.abs(freedom - spent) < 0.02 + 0.005 * freedom
+        # A huge strength has a flat slope too, but may be on its way down.
+        return (flat & (freedom > 0.8 * spent)) | (at_floor & (freedom < spent))
+
+    def _on_a_flat_ridge(self) -> bool:
+        """There the strengths can wander for ever while the fit stays put."""
+        return len(self.llf) >= 20 and np.ptp(self.llf[-8:]) < 1
+
+    def _damp(self, start: Array) -> None:
+        """The information moves with the fit, which can set up a cycle, so slow what turns back."""
         # Rounding the move keeps the search from magnifying differences in the last digits,
         # such as those between two ways of partitioning the same rows.
         move = np.round(np.log(self.strength / start), 3)
         turned = move * self.last_move < 0
         self.pace = np.where(turned, self.pace / 2, np.minimum(1.25 * self.pace, 1))
         self.strength, self.last_move = start * np.exp(self.pace * move), move
-        return False

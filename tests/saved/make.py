@@ -1,6 +1,6 @@
 """Save the files for the current format version, with what they must go on giving.
 
-Run once for each new version. Never regenerate an older one.
+Run ``python -m saved.make`` in ``tests``. It adds files for new cases, and replaces none.
 """
 
 import json
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import cdewlr
-from cdewlr._reporting.storage import VERSION
+from cdewlr._storage.schema import VERSION
 
 NEW = {"x": [0.3, 0.8], "g": ["b", "a"]}
 FAR = [1e-6, 0.01, 1.0, 6.0, 9.0, 40.0, 1e3]
@@ -84,23 +84,24 @@ def more_fits():
     yield "warped_smooth", cdewlr.cde("y ~ s(y, k=8) * s(x, k=5)", data).fit()
 
 
-def estimators():
-    """Pickled estimators name the classes of their arguments, as well as holding results."""
-    data = cdewlr.datasets.simulate_model_i(120, rng=0)
-    estimator = cdewlr.CDERegressor("y ~ y + x:y", support=cdewlr.Discrete(range(7)))
-    yield "discrete_estimator", estimator.fit(data[["x"]], np.ceil(3 * data.y).clip(upper=6))
-    estimator = cdewlr.CDERegressor("y ~ y + x:y", response_transform=cdewlr.Logistic(0.3, 0.5))
-    yield "logistic_estimator", estimator.fit(data[["x"]], data.y)
+def main():
+    folder = Path(__file__).parent / f"v{VERSION}"
+    folder.mkdir(exist_ok=True)
+    listing = folder / "expected.json"
+    expected = json.loads(listing.read_text()) if listing.exists() else {}
+    for name, results in (*fits(), *more_fits()):
+        file = folder / f"{name}.{'pickle' if name == 'censored_smooth' else 'cde'}"
+        if file.name in expected:
+            continue
+        if file.suffix == ".pickle":
+            file.write_bytes(pickle.dumps(results))
+        else:
+            results.save(file)
+        expected[file.name] = observe(results) | (
+            observe_tails(results) if "smooth" in name else {}
+        )
+    listing.write_text(json.dumps(expected))
 
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / f"v{VERSION}"
-    folder.mkdir()
-    expected = {}
-    for name, results in fits():
-        results.save(folder / f"{name}.cde")
-        expected[f"{name}.cde"] = observe(results)
-        if name == "formula":
-            (folder / "formula.pickle").write_bytes(pickle.dumps(results))
-            expected["formula.pickle"] = observe(results)
-    (folder / "expected.json").write_text(json.dumps(expected))
+    main()

@@ -1,0 +1,1 @@
+"""The one door for data: tables, the values that travel beside them, and complete rows."""

@@ -1,0 +1,76 @@
+"""The columns that say how each response was observed."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cdewlr._data.alignment import Beside
+from cdewlr.exceptions import CDEError, UnsupportedError
+
+Bounds = tuple[str | float, str | float]
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Column names. A bound may also be a number."""
+
+    freq_weights: str | None = None
+    sampling_weights: str | None = None
+    event: str | None = None
+    censored: Bounds | None = None
+    truncated: Bounds | None = None
+
+    @property
+    def weights(self) -> str | None:
+        return self.sampling_weights if self.freq_weights is None else self.freq_weights
+
+    @property
+    def bounds(self) -> list[str]:
+        return [c for c in (*(self.censored or ()), *(self.truncated or ())) if isinstance(c, str)]
+
+    @property
+    def columns(self) -> list[str]:
+        return [c for c in (self.weights, self.event) if c is not None] + self.bounds
+
+    @property
+    def censoring(self) -> bool:
+        return self.event is not None or self.censored is not None
+
+    @property
+    def windows(self) -> bool:
+        return self.censoring or self.truncated is not None
+
+
+def read_roles(**given: Any) -> tuple[Roles, dict[str, Beside]]:
+    """The roles among a model's keywords. An array gets a column name, and is returned under it."""
+    given = {role: value for role, value in given.items() if value is not None}
+    if {"freq_weights", "sampling_weights"} <= given.keys():
+        raise UnsupportedError("Pass freq_weights or sampling_weights, not both.")
+    if {"event", "censored"} <= given.keys():
+        raise UnsupportedError("Pass event or censored, not both: censored covers either.")
+    arrays: dict[str, Beside] = {}
+
+    def name(label: str, value: Beside) -> str:
+        if isinstance(value, str):
+            return value
+        arrays[label] = value
+        return label
+
+    def bound(label: str, value: Beside | float | None, open_end: float) -> str | float:
+        if value is None:
+            return open_end
+        return float(value) if isinstance(value, int | float | np.number) else name(label, value)
+
+    for role, value in given.items():
+        if role not in ("censored", "truncated"):
+            given[role] = name(f"{role}=", value)
+        elif isinstance(value, tuple | list) and len(value) == 2:
+            given[role] = tuple(
+                map(bound, [f"{role}=[0]", f"{role}=[1]"], value, [-np.inf, np.inf])
+            )
+        else:
+            raise CDEError(f"{role} must be a pair (lower, upper).")
+    return Roles(**given), arrays

@@ -1,0 +1,161 @@
+"""Complete rows of a table, with their response, weights and windows."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._checks import listing
+from cdewlr._data import intake
+from cdewlr._data.alignment import Beside, Selection
+from cdewlr._data.roles import Roles
+from cdewlr._typing import Array
+from cdewlr.exceptions import CDEError, DataError
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Complete rows. ``position`` is each one's place in the table that it came from.
+
+    For a censored row, ``y`` is a value in its window, used only to place knots and nodes.
+    """
+
+    frame: pd.DataFrame
+    index: pd.Index
+    position: Array
+    weight: Array
+    y: Array = field(default_factory=lambda: np.empty(0))
+    censored: Array | None = None
+    truncated: Array | None = None
+    start: int = 0
+    dropped: int = 0
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def __getitem__(self, which: slice) -> Rows:
+        windows = [None if w is None else w[:, which] for w in (self.censored, self.truncated)]
+        return Rows(
+            self.frame.iloc[which], self.index[which], self.position[which], self.weight[which],
+            self.y[which], windows[0], windows[1], self.start + which.start,
+        )  # fmt: skip
+
+    @property
+    def exact(self) -> Array:
+        if self.censored is None:
+            return np.ones(len(self), dtype=bool)
+        return self.censored[0] == self.censored[1]
+
+    def refuse(
+        self, bad: Array | np.bool_, problem: str, cure: str, error: type[CDEError] = DataError
+    ) -> None:
+        if bad.any():
+            raise error(
+                f"{problem} in {bad.sum()} row(s), at index {listing(self.index[bad])}. {cure}"
+            )
+
+
+def _gather(
+    data: pd.DataFrame, names: Sequence[str], arrays: Mapping[str, Beside], position: Array | None
+) -> tuple[dict[str, pd.Series], Array]:
+    """The named columns and the arrays at ``position``, or at all rows, and those positions."""
+    columns = intake.select(data, [name for name in names if name not in arrays])
+    if position is None:
+        position = np.arange(len(data))
+    else:
+        columns = {name: column.iloc[position] for name, column in columns.items()}
+    selection = Selection(data, position)
+    return columns | {name: selection.values(v, name) for name, v in arrays.items()}, position
+
+
+def complete_rows(
+    data: pd.DataFrame,
+    names: Sequence[str],
+    roles: Roles,
+    arrays: Mapping[str, Beside] = {},
+    subset: Beside | None = None,
+    missing: str = "drop",
+) -> Rows:
+    """Rows with no missing value and a weight above zero."""
+    chosen, dropped = None, 0
+    if subset is not None:
+        try:
+            chosen = pd.Series(np.arange(len(data)), index=data.index).loc[subset].to_numpy()
+        except Exception as error:
+            raise DataError(f"subset must be a row mask or index labels: {error}") from error
+    if arrays and missing == "drop":  # an array needs no value for a row that is dropped anyway
+        columns, position = _gather(data, [n for n in names if n not in arrays], {}, chosen)
+        chosen = position[intake.complete_mask(columns, len(position))]
+        dropped = len(position) - len(chosen)
+    columns, position = _gather(data, names, arrays, chosen)
+    frame, complete = intake.clean(columns, len(position), roles.bounds)
+    if len(frame) < len(position):
+        if missing != "drop":
+            gaps = {k: int(n) for k, c in columns.items() if (n := intake.is_missing(c).sum())}
+            raise DataError(f'Values are missing, by column: {gaps}. Pass missing="drop".')
+        position, dropped = position[complete], dropped + len(position) - len(frame)
+    whole = subset is None and len(position) == len(data)
+    weight = np.ones(len(frame)) if roles.weights is None else intake.numbers(frame, roles.weights)
+    index = data.index.copy() if whole else data.index[position]
+    rows = Rows(frame, index, position, weight, dropped=dropped)
+    if roles.weights is None:
+        return rows
+    rows.refuse(weight < 0, f"The weight {roles.weights!r} is negative", "Correct it.")
+    if roles.freq_weights is not None:
+        problem = f"The frequency weight {roles.weights!r} is not a whole number"
+        rows.refuse(weight % 1 != 0, problem, "For relative weights, use sampling_weights.")
+    used = weight > 0
+    frame = frame[used].reset_index(drop=True)
+    return Rows(frame, index[used], position[used], weight[used], dropped=dropped)
+
+
+def observe(
+    response: Callable[[pd.DataFrame], Array] | None, name: str, roles: Roles, rows: Rows
+) -> Rows:
+    """Fill in the response and its windows. With ``censored``, the bounds alone may give it."""
+
+    def window(role: str) -> Array | None:
+        if (pair := getattr(roles, role)) is None:
+            return None
+        ends = [intake.numbers(rows.frame, e) if isinstance(e, str) else e for e in pair]
+        ends = [np.broadcast_to(end, len(rows)) for end in ends]
+        backward = ~(ends[0] <= ends[1]) | (ends[0] == np.inf) | (ends[1] == -np.inf)
+        problem = f"In {role}={pair} the lower bound is above the upper, or both are infinite"
+        rows.refuse(backward, problem, "The order is (lower, upper).")
+        return np.array(ends)
+
+    censored, truncated = window("censored"), window("truncated")
+    if censored is not None:
+        finite = np.isfinite(censored)
+        problem = "Both censoring bounds are infinite"
+        rows.refuse(~finite.any(axis=0), problem, "Such a row says nothing: remove it.")
+        y = np.where(finite, censored, censored[::-1]).mean(axis=0)
+    else:
+        assert response is not None
+        y = response(rows.frame)
+        if y.shape != (len(rows),):
+            raise DataError(f"The response {name} must be one number a row, not shape {y.shape}.")
+        rows.refuse(~np.isfinite(y), f"The response {name} is not finite", "Correct or drop them.")
+    if roles.event is not None:
+        event = intake.numbers(rows.frame, roles.event)
+        problem = f"The event column {roles.event!r} is not 0 or 1"
+        rows.refuse((event != 0) & (event != 1), problem, "Code 1 for observed, 0 for censored.")
+        # Beyond y, not at it: the difference matters on a discrete support.
+        censored = np.where(event == 1, y, [np.nextafter(y, np.inf), np.full(len(y), np.inf)])
+    if truncated is not None:
+        if censored is not None:
+            censored = np.array(
+                [np.maximum(censored[0], truncated[0]), np.minimum(censored[1], truncated[1])]
+            )
+        outside = (
+            (y < truncated[0]) | (y > truncated[1])
+            if censored is None
+            else censored[0] > censored[1]
+        )
+        problem = f"The response {name} is outside its truncation bounds"
+        rows.refuse(outside, problem, "Such a row could not have been observed.")
+    return dataclasses.replace(rows, y=y, censored=censored, truncated=truncated)

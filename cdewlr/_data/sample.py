@@ -1,0 +1,199 @@
+"""All the training rows, in memory or in Dask's partitions."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._checks import check_choice, listing
+from cdewlr._data import intake
+from cdewlr._data.alignment import Beside, Labels, Selection, label_columns
+from cdewlr._data.roles import Roles
+from cdewlr._data.rows import Rows, complete_rows
+from cdewlr._runtime.partitions import Local, Partitions, split
+from cdewlr._runtime.variables import Variable
+from cdewlr._typing import Array
+from cdewlr.exceptions import DataError, UnsupportedError
+
+R = TypeVar("R")
+
+
+class Remote(Protocol):
+    """A table whose partitions stay where they are."""
+
+    columns: Sequence[Any]
+
+    def frames(self, names: Sequence[str]) -> Partitions[pd.DataFrame]: ...
+
+    def lazily(self, function: Callable[[pd.DataFrame], Any], names: Sequence[str]) -> Any: ...
+
+
+@dataclass(frozen=True)
+class Sample:
+    """``partitions`` holds all the rows at once in memory, or Dask's partitions that have any.
+
+    ``steps`` lead from a piece of the ``source`` table to its rows.
+    """
+
+    partitions: Partitions[Rows]
+    roles: Roles
+    kinds: Mapping[str, str]
+    n_rows: int
+    nobs: float
+    dropped: int
+    source: pd.DataFrame | Remote | None = None
+    steps: tuple[Callable[[Any], Rows], ...] = ()
+
+    @property
+    def local(self) -> bool:
+        return isinstance(self.partitions, Local)
+
+    def whole(self, purpose: str) -> Rows:
+        if not self.local:
+            raise UnsupportedError(
+                f"{purpose} needs all rows in one place, so it does not work on a Dask DataFrame. "
+                "Use a sample of the rows in pandas."
+            )
+        return self.partitions.first(lambda rows: rows)
+
+    def split(self, width: int = 8) -> Partitions[Rows]:
+        """The rows in pieces of a size that suits threads, if a row has ``width`` columns."""
+        if not self.local:
+            return self.partitions
+        whole = self.whole("")
+        return Local.of([whole[block] for block in split(len(whole), width)])
+
+    def variable(self, values: Callable[[Rows], Array]) -> Variable:
+        repeated = self.roles.freq_weights is not None
+        pairs = self.partitions.map(lambda rows: (values(rows), rows.weight if repeated else None))
+        return Variable(pairs.keep(8 * self.n_rows))
+
+    @functools.cached_property
+    def response(self) -> Variable:
+        return self.variable(_response)
+
+    def map(self, function: Callable[[Rows], Rows]) -> Sample:
+        partitions = self.partitions.map(function)
+        partitions = partitions.keep() if self.local else partitions
+        return dataclasses.replace(self, partitions=partitions, steps=(*self.steps, function))
+
+    def selection(self) -> Selection:
+        """Where the rows in memory are in their table. Loaded results have only the rows used."""
+        rows = self.whole("An array beside the rows")
+        if isinstance(self.source, pd.DataFrame):
+            return Selection(self.source, rows.position)
+        table = rows.frame.set_axis(rows.index)
+        order = np.argsort(rows.position)
+        if np.array_equal(rows.position[order], np.arange(len(rows))):  # all, perhaps reordered
+            return Selection(table.iloc[order], rows.position)
+        return Selection.all_of(table)
+
+    def collect_labelled(
+        self, given: Labels, what: str, function: Callable[[Rows, pd.DataFrame], R], width: int
+    ) -> list[R]:
+        """A function of some rows and their labels, for each partition. See :meth:`split`."""
+        columns = label_columns(given, what)
+        names = [name for name in columns if isinstance(name, str)]
+        if self.local or len(names) < len(columns):
+            labels = self.selection().labels(given, what)
+            return self.split(width).collect(
+                lambda rows: function(rows, labels.iloc[rows.start : rows.start + len(rows)])
+            )
+        first, *rest = self.steps
+
+        def task(frame: pd.DataFrame) -> list[R]:
+            if not len(rows := first(frame)):
+                return []
+            for step in rest:
+                rows = step(rows)
+            return [function(rows, Selection(frame, rows.position).labels(names, what))]
+
+        # Dask may partition another choice of columns differently, so all are read afresh.
+        assert self.source is not None
+        return self.source.frames(list(dict.fromkeys([*self.kinds, *names]))).total(task)
+
+    def rows_with(self, names: Sequence[str]) -> Rows:
+        """The rows in memory, with further columns of the table that they came from."""
+        rows = self.whole("This")
+        more = {
+            n: self.selection().labels(n, "groups")[0] for n in names if n not in rows.frame.columns
+        }
+        return dataclasses.replace(rows, frame=rows.frame.assign(**more))
+
+
+def read_table(data: object) -> pd.DataFrame | Remote:
+    """The table as it is now: later changes to ``data`` do not reach it."""
+    if not intake.is_dask(data):
+        return intake.snapshot(intake.as_frame(data))
+    from cdewlr._data.dask import DaskTable  # Dask is optional
+
+    return DaskTable(data)
+
+
+def _response(rows: Rows) -> Array:
+    return rows.y
+
+
+def read(
+    source: pd.DataFrame | Remote,
+    names: Sequence[str],
+    roles: Roles,
+    arrays: Mapping[str, Beside] = {},
+    subset: Beside | None = None,
+    missing: str = "drop",
+) -> Sample:
+    """Clean the columns that a model needs, and count the rows."""
+    check_choice("missing", missing, ("drop", "raise", "none"))
+    names = list(dict.fromkeys([*names, *roles.columns]))
+    partitions: Partitions[Rows]
+    cleaner = functools.partial(complete_rows, names=names, roles=roles, missing=missing)
+    if isinstance(source, pd.DataFrame):
+        partitions = Local.of([complete_rows(source, names, roles, arrays, subset, missing)])
+    elif arrays or subset is not None:
+        raise UnsupportedError(
+            "With a Dask DataFrame, weights and bounds must be column names, and rows must be "
+            "filtered beforehand rather than with subset."
+        )
+    else:
+        partitions = source.frames(names).map(cleaner)
+    sizes, weights, dropped, kinds = zip(*partitions.collect(_count), strict=True)
+    occupied = [i for i, size in enumerate(sizes) if size]
+    if not occupied:
+        empty = [name for name in names if _all_missing(source, name)]
+        cause = f"{listing(empty)} is always missing" if empty else "each is incomplete or excluded"
+        raise DataError(f"There are too few rows: none is usable, because {cause}.")
+    for name in names:
+        if len(found := {kinds[i][name] for i in occupied}) > 1:
+            raise DataError(f"Column {name!r} holds {' and '.join(found)} in different partitions.")
+    n_rows, total = sum(sizes), float(sum(weights))
+    nobs = total if roles.freq_weights is not None else float(n_rows)
+    starts = np.cumsum([0, *sizes])[occupied].tolist()
+    partitions = partitions.select(occupied).map(
+        lambda rows, at: dataclasses.replace(rows, start=at), starts
+    )
+    sample = Sample(
+        partitions, roles, kinds[occupied[0]], n_rows, nobs, sum(dropped), source, (cleaner,)
+    )
+    return sample.map(functools.partial(_rescale, nobs / total))
+
+
+def _all_missing(source: pd.DataFrame | Remote, name: str) -> bool:
+    if not isinstance(source, pd.DataFrame):
+        return False
+    return len(source) > 0 and name in source and bool(source[name].isna().all())
+
+
+def _count(rows: Rows) -> tuple[int, float, int, dict[str, str]]:
+    kinds = {name: intake.kind_of(column) for name, column in rows.frame.items()}
+    return len(rows), rows.weight.sum(), rows.dropped, kinds
+
+
+def _rescale(factor: float, rows: Rows) -> Rows:
+    weight = rows.weight if factor == 1 else rows.weight * factor
+    return dataclasses.replace(rows, weight=weight)

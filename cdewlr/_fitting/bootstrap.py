@@ -1,0 +1,94 @@
+"""The bootstrap, of rows or of clusters. A resample is a set of weights on the same rows."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._checks import check_count, warn
+from cdewlr._data.alignment import Labels
+from cdewlr._data.sample import Sample
+from cdewlr._fitting.covariance import named_groups, symmetric_root
+from cdewlr._fitting.fit import Covariance, Fit
+from cdewlr._likelihood.observations import Observations
+from cdewlr._runtime.jobs import job
+from cdewlr._runtime.partitions import Local
+from cdewlr._solvers import newton
+from cdewlr._solvers.base import SolverOptions, inverse_root
+from cdewlr._solvers.penalty import Penalty
+from cdewlr._typing import Array, Seed
+from cdewlr.exceptions import CDEError, InferenceWarning, NoMaximumError, UnsupportedError
+
+REPLICATES = 200  # gives a standard error to about 5%
+
+
+def _reweighted(weight: Array, observations: Observations) -> Observations:
+    own = weight[observations.start : observations.start + len(observations)]
+    return dataclasses.replace(observations, weight=own)[own > 0]
+
+
+def bootstrap(
+    fit: Fit, sample: Sample, n_boot: int, groups: Labels | None, rng: Seed
+) -> Covariance:
+    """Refit on resamples. The support, the knots and any penalty stay as they were fitted."""
+    check_count("n_boot", n_boot, 2)
+    rows, generator = sample.whole("The bootstrap"), np.random.default_rng(rng)
+    unit = np.arange(len(rows))
+    if groups is not None:
+        labels = sample.selection().labels(groups, "groups")
+        if labels.shape[1] > 1:
+            raise UnsupportedError("The bootstrap resamples one level of clusters, not two.")
+        unit = pd.factorize(labels[0])[0]
+    units = int(unit.max()) + 1
+    if units < 2:
+        raise CDEError("A cluster bootstrap needs at least two groups.")
+    structure, penalty = fit.structure, Penalty(fit.ridge, fit.lasso)
+    full = structure.likelihood(sample, fit.coordinates, fit.steps).on(structure.fixed or fit.nodes)
+    observations, options, draws = (
+        full.observations.keep(),
+        SolverOptions(structure.design.names),
+        [],
+    )
+    with job() as work:
+        work.restart("Bootstrap", n_boot)
+        for _ in range(n_boot):
+            if groups is None and sample.roles.freq_weights is not None:
+                weight = generator.multinomial(round(sample.nobs), rows.weight / sample.nobs) * 1.0
+            else:
+                weight = (
+                    rows.weight
+                    * np.bincount(generator.integers(units, size=units), minlength=units)[unit]
+                )
+            drawn = observations.collect(functools.partial(_reweighted, weight))
+            likelihood = full.over(
+                Local.of([b for b in drawn if len(b)]), full.n_rows, weight.sum()
+            )
+            try:
+                solution = newton.solve(likelihood, fit.phi, options, penalty, warm=True)
+                if solution.failure is None:
+                    if fit.lasso is None:
+                        inverse_root(
+                            penalty.curvature(solution.at.information) - 1e-9 * fit.information
+                        )
+                    draws.append(solution.phi)
+            except (CDEError, np.linalg.LinAlgError):
+                pass  # counted below
+            work.advance()
+    failed = n_boot - len(draws)
+    cause = f"{failed} of {n_boot} resamples had no maximum, usually for want of a rare level"
+    if len(draws) < max(2, n_boot / 2):
+        raise NoMaximumError(f"{cause}. Merge rare levels, or use a sandwich covariance.")
+    if failed:
+        warn(f"{cause}. They are left out, so standard errors may be too small.", InferenceWarning)
+    phi = np.array(draws)
+    covariance = np.atleast_2d(np.cov(phi.T))
+    curvature = penalty.curvature(fit.information)
+    description = f"{len(phi)} resamples of " + ("rows" if groups is None else f"{units} clusters")
+    theta = phi @ fit.coordinates.scale.T
+    meat = curvature @ covariance @ curvature
+    return Covariance(
+        "bootstrap", symmetric_root(covariance), description, meat, theta, named_groups(groups)
+    )

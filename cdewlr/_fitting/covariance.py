@@ -1,0 +1,163 @@
+"""Covariances of the estimate: the inverse information, and sandwiches around it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.stats import sandwich_covariance as sandwich
+
+from cdewlr._checks import check_count, warn
+from cdewlr._data.alignment import Labels, label_columns
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Sample
+from cdewlr._fitting.arrays import as_observations
+from cdewlr._fitting.fit import Covariance
+from cdewlr._fitting.structure import Structure
+from cdewlr._likelihood.likelihood import row_scores
+from cdewlr._likelihood.sums import Summer
+from cdewlr._typing import Array
+from cdewlr.exceptions import CDEError, DataError, InferenceWarning, UnsupportedError
+
+_KEYWORDS = {
+    "nonrobust": (),
+    "HC0": (),
+    "HC1": (),
+    "cluster": ("groups", "use_correction", "df_correction"),
+    "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
+    "bootstrap": ("n_boot", "groups"),
+}
+
+
+def read_request(
+    cov_type: str, cov_kwds: Mapping[str, Any] | None, sample: Sample
+) -> tuple[str, dict[str, Any]]:
+    """Check the request before any fitting is done."""
+    kinds = {kind.lower(): kind for kind in _KEYWORDS}
+    if not isinstance(cov_type, str) or cov_type.lower() not in kinds:
+        raise CDEError(
+            f"cov_type must be one of {', '.join(map(repr, _KEYWORDS))}, not {cov_type!r}."
+        )
+    kind, keywords = kinds[cov_type.lower()], dict(cov_kwds or {})
+    if unknown := set(keywords) - set(_KEYWORDS[kind]):
+        raise CDEError(
+            f'cov_type="{kind}" takes cov_kwds {_KEYWORDS[kind]}, not {sorted(unknown)}.'
+        )
+    if kind == "cluster" and keywords.get("groups") is None:
+        raise CDEError('cov_type="cluster" needs cov_kwds={"groups": a column name or array}.')
+    if kind in ("HAC", "bootstrap"):
+        sample.whole(f'cov_type="{kind}"')
+    if kind == "HAC":
+        check_count('cov_kwds["maxlags"]', keywords.get("maxlags"), 0)
+        if sample.roles.freq_weights is not None:
+            raise UnsupportedError('cov_type="HAC" needs rows in time order, not freq_weights.')
+        kernel = keywords.get("kernel", keywords.get("weights_func", "bartlett"))
+        keywords["kernel"] = kernel if callable(kernel) else sandwich.kernel_dict.get(kernel)
+        if keywords["kernel"] is None:
+            raise CDEError(
+                f'The HAC kernel must be "bartlett", "uniform" or a function, not {kernel!r}.'
+            )
+    if kind == "nonrobust" and sample.roles.sampling_weights is not None:
+        kind = "HC0"
+    return kind, keywords
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """A square root of a positive semi-definite matrix, whatever its scaling."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    safe = np.where(size > 0, size, 1)
+    values, vectors = np.linalg.eigh(matrix / safe / safe[:, None])
+    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+
+
+def _scores(structure: Structure, summer: Summer, rows: Rows) -> Array:
+    """Weighted scores, one row a data row."""
+    found = [score for _, _, score in row_scores(summer, as_observations(structure.design, rows))]
+    return (np.hstack(found) * rows.weight).T
+
+
+def _outer(structure: Structure, summer: Summer, repeated: bool, rows: Rows) -> Array:
+    total = np.zeros((summer.scale.shape[1],) * 2)
+    weight = rows.weight if repeated else rows.weight**2
+    for block, _, score in row_scores(summer, as_observations(structure.design, rows)):
+        total += (score * weight[block]) @ score.T
+    return total
+
+
+def named_groups(groups: Labels | None) -> tuple[str, ...]:
+    """The columns of the data that ``groups`` names, which a saved fit keeps."""
+    columns = [] if groups is None else label_columns(groups, "groups")
+    return tuple(column for column in columns if isinstance(column, str))
+
+
+def _cluster_sums(
+    structure: Structure, summer: Summer, rows: Rows, labels: pd.DataFrame
+) -> pd.DataFrame:
+    keys = [labels[k].to_numpy() for k in labels.columns]
+    return pd.DataFrame(_scores(structure, summer, rows)).groupby(keys, sort=False).sum()
+
+
+def _cluster_meat(
+    structure: Structure, summer: Summer, sample: Sample, keywords: Mapping[str, Any]
+) -> tuple[Array, str]:
+    task = functools.partial(_cluster_sums, structure, summer)
+    found = sample.collect_labelled(keywords["groups"], "groups", task, structure.kernel.size)
+    cells = pd.concat(found)
+    ways = [(0, 1)] if cells.index.nlevels == 1 else [(0, 1), (1, 1), ([0, 1], -1)]
+    size, counts = cells.shape[1], []
+    meat = np.zeros((size, size))
+    for level, sign in ways:
+        sums = cells.groupby(level=level, sort=False).sum().to_numpy()
+        counts.append(count := len(sums))
+        if count < 2:
+            raise DataError("A cluster covariance needs at least two groups.")
+        correction = (
+            count / (count - 1) * (sample.nobs - 1) / (sample.nobs - keywords["parameters"])
+        )
+        meat += sign * (correction if keywords.get("use_correction", True) else 1) * sums.T @ sums
+    if min(counts) <= keywords["parameters"]:
+        warn(
+            f"With only {min(counts)} clusters, the covariance is singular and unreliable.",
+            InferenceWarning,
+        )
+    return meat, " and ".join(map(str, counts[:2])) + " clusters"
+
+
+def estimate(
+    kind: str,
+    keywords: Mapping[str, Any],
+    structure: Structure,
+    sample: Sample,
+    summer: Summer,
+    root: Array,
+    ridge: Array | None,
+    parameters: float,
+) -> Covariance:
+    """``root`` is that of the inverse penalised information; ``parameters`` is the model's df."""
+    if kind in ("nonrobust", "bootstrap"):
+        return Covariance("nonrobust", root)
+    pieces = sample.split(structure.kernel.size)
+    description, correct = "", kind == "HC1" or keywords.get("use_correction", False)
+    if kind == "cluster":
+        meat, description = _cluster_meat(
+            structure, summer, sample, {**keywords, "parameters": parameters}
+        )
+        correct = False
+    elif kind == "HAC":
+        scores = np.vstack(pieces.collect(functools.partial(_scores, structure, summer)))
+        meat = sandwich.S_hac_simple(scores, keywords["maxlags"], keywords["kernel"])
+        description = f"{keywords['maxlags']} lags"
+    else:
+        repeated = sample.roles.freq_weights is not None
+        meat = pieces.total(functools.partial(_outer, structure, summer, repeated))
+    meat = meat * (sample.nobs / (sample.nobs - parameters) if correct else 1)
+    # The penalty stands for the smoothing bias, as it does in the non-robust covariance.
+    middle = root.T @ (meat if ridge is None else meat + ridge) @ root
+    values, vectors = np.linalg.eigh(middle)
+    if values[0] < -1e-8 * values[-1]:
+        warn("The covariance was indefinite, so its negative part was dropped.", InferenceWarning)
+    root = root @ vectors * np.sqrt(np.maximum(values, 0))
+    return Covariance(kind, root, description, meat, None, named_groups(keywords.get("groups")))

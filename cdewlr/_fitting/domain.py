@@ -1,0 +1,243 @@
+"""Settle the support, and lay the first nodes on it."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._checks import check_count, listing
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Sample
+from cdewlr._formula.design import Design
+from cdewlr._formula.function_design import FunctionDesign
+from cdewlr._likelihood.axis import build_axis
+from cdewlr._likelihood.nodes import MAX_NODES, Nodes, Points, first_mesh
+from cdewlr._likelihood.ties import Ties
+from cdewlr._response.supports import Interval, Support
+from cdewlr._response.transforms import Log, Logistic, Transform, TransformArgument
+from cdewlr._smooths.basis import Spread
+from cdewlr._typing import Array, Seed
+from cdewlr.exceptions import CDEError, DataError, SizeError, SupportError, UnsupportedError
+
+# A panel's error as a share of Z. It leaves θ good to 1e-8 or so; a smooth's many knots would make
+# that costly, and its bias makes it pointless.
+_PANEL_TOLERANCE = 2e-10
+_SMOOTH_PANEL_TOLERANCE = 1e-9
+
+
+def read_transform(transform: TransformArgument, sample: Sample) -> Transform | None:
+    if transform is None or isinstance(transform, Logistic):
+        return transform
+    if transform == "logistic":
+        y = sample.response
+        return Logistic(float(y.mean()), float(y.std()))
+    if transform != "log":
+        choices = 'None, "log", "logistic" or cdewlr.Logistic(center, scale)'
+        raise CDEError(f"transform must be {choices}, not {transform!r}.")
+    problem, cure = "The response is not positive", 'transform="log" needs it to be.'
+    sample.partitions.collect(lambda p: p.refuse((p.y <= 0) & p.exact, problem, cure, SupportError))
+    return Log()
+
+
+def check_response(name: str, sample: Sample, support: Support | str) -> int:
+    """Refuse responses that no model could fit. Returns the number of censored rows."""
+
+    def check(rows: Rows) -> int:
+        if not isinstance(support, str):
+            outside = ~support.contains(rows.y)
+            if rows.censored is not None:
+                outside = np.where(rows.exact, outside, ~support.overlaps(*rows.censored))
+            problem = f"The response {name} is outside the support {support}"
+            rows.refuse(outside, problem, "Change support=, or correct them.", SupportError)
+        return int(len(rows) - rows.exact.sum())
+
+    def sides(rows: Rows) -> Array:
+        return np.isfinite(rows.censored).sum(axis=1)  # type: ignore[arg-type]
+
+    if sample.nobs < 2:
+        raise DataError("There are too few rows: a fit needs at least two.")
+    censored = sample.partitions.total(check)
+    if censored == sample.n_rows and not sample.partitions.total(sides).all():
+        raise DataError(
+            "Every row is censored on the same side, so the likelihood has no maximum. Check the "
+            "coding: event is 1 where the response was observed."
+        )
+    y = sample.response
+    if y.min == y.max:
+        raise DataError(
+            f"The response {name} is constant ({y.min:g}), so it has no density to fit."
+        )
+    return censored
+
+
+@dataclass(frozen=True)
+class Domain:
+    """The response's data and the kernel, from which the support and nodes follow."""
+
+    design: Design | FunctionDesign
+    sample: Sample
+    start: Array | None = None
+
+    @functools.cached_property
+    def quantiles(self) -> Array:
+        return self.sample.response.quantiles([0, 0.25, 0.5, 0.75, 1])
+
+    def extent(self, lower: float = -np.inf, upper: float = np.inf) -> tuple[float, float]:
+        """The range of the responses, and of the censoring points between two bounds."""
+        if not self.sample.roles.censoring:
+            return self.quantiles[0], self.quantiles[-1]
+
+        def span(rows: Rows) -> tuple[float, float]:
+            points = np.append(rows.censored, rows.y)  # type: ignore[arg-type]
+            inside = (points > np.nextafter(lower, np.inf)) & (points < upper)
+            points = np.append(points[inside], rows.y[rows.exact])
+            return points.min(initial=np.inf), points.max(initial=-np.inf)
+
+        lows, highs = zip(*self.sample.partitions.collect(span), strict=True)
+        return min(lows), max(highs)
+
+    def probe(self, y: Array) -> Array:
+        design, start = self.design, self.start
+        if isinstance(design, Design) and design.factored:
+            return design.basis(y)
+
+        def first_row(rows: Rows) -> Array:
+            covariates = design.covariates(rows.frame.iloc[:1])
+            if isinstance(design, Design):
+                return design.dense(covariates, y[:, None])[:, :, 0]
+            return design.kernel(0).exponent(start, covariates, y).T  # type: ignore[arg-type]
+
+        return self.sample.partitions.first(first_row)
+
+    def support(self, asked: Support | str, fixed_nodes: bool) -> Support:
+        transform, roles = self.design.transform, self.sample.roles
+        least = -np.inf if transform is None else transform._least
+        if not isinstance(asked, str):
+            lower, upper = asked.bounds
+            return asked if asked.discrete else Interval(max(lower, least), upper)
+        if asked == "range" or (
+            asked == "auto" and fixed_nodes and not isinstance(transform, Logistic)
+        ):
+            return Interval(*map(float, self.extent()))
+        if transform is not None:
+            return Interval(least, np.inf)
+        if asked == "open" or roles.windows or self.design.open_tails:
+            return self._widest()
+        return Interval(*map(float, self.extent()))
+
+    def _widest(self) -> Interval:
+        """The widest natural interval on which the kernel could be normalised."""
+        low, high = self.extent()
+        far = 1e4 * (high - low + abs(low) + abs(high))
+        ends = self.probe(np.array([-far, far]))
+        if isinstance(self.design, Design):
+            ends = ends[:-1]
+        undefined = [np.isnan(end).any() for end in ends.T]
+        directions = ends / np.linalg.norm(ends, axis=0)
+        monotone = directions[:, 0] @ directions[:, 1] < -0.99  # as y alone: one tail must rise
+        times = self.design.open_tails and self.sample.roles.event is not None and low >= 0
+        upper = (1.0 if high <= 1 else float(high)) if undefined[1] else np.inf
+        if not (undefined[0] or monotone or times):
+            return Interval(-np.inf, upper)
+        if monotone and high <= 0:
+            return Interval(-np.inf, 0.0)
+        return Interval(0.0 if low >= 0 else float(low), upper)
+
+    def undefined(self, y: Array) -> SupportError:
+        design = self.design
+        names = design.undefined_at(y) if isinstance(design, Design) else []
+        return SupportError(
+            f"{listing(names) or 'The kernel'} is not finite where the response is {y[0]:.6g}, "
+            "which the support includes. Pass a support=(lower, upper) on which it is defined."
+        )
+
+    def check_finite(self, y: Array) -> None:
+        values = self.probe(y)
+        bad = ~(np.isfinite(values) if isinstance(self.design, Design) else values < np.inf)
+        if bad.any():
+            raise self.undefined(y[bad.any(axis=0)])
+
+    def _usable(self, ladder: Array, closing_in: int = 2) -> Array:
+        if isinstance(self.design, FunctionDesign):
+            return ladder  # what overflows depends on θ, and is dealt with where it arises
+        values = self.probe(ladder)
+        good = (np.abs(values) < 1e140).all(axis=0)
+        if good.all():
+            return ladder
+        count = int(np.argmin(good))
+        if not count or (
+            np.isnan(values[:, count]).any() and np.abs(values[:, count - 1]).max() < 1e30
+        ):
+            raise self.undefined(ladder[count:])
+        if not closing_in:
+            return ladder[:count]
+        last = self._usable(np.linspace(ladder[count - 1], ladder[count], 33), closing_in - 1)[-1]
+        return ladder[:count] if last == ladder[count - 1] else np.append(ladder[:count], last)
+
+    def nodes(self, support: Support, at_least: int | None) -> Nodes:
+        """Nodes that the fit will refine."""
+        low, high = self.extent(*support.bounds)
+        if (points := support.points(high)) is not None:
+            return points
+        if not low < high:
+            raise DataError("The responses and censoring points inside the support are all equal.")
+        quantiles = np.clip(self.quantiles, low, high)
+        quantiles[[0, -1]] = low, high
+        ends = np.array(support.bounds)
+        singular: Array = np.ones(2, dtype=bool)
+        if isinstance(self.design, Design) and self.design.factored:
+            singular = np.any(~np.isfinite(self.probe(np.where(np.isinf(ends), low, ends))), 0)
+        axis = build_axis(support.bounds, quantiles, (singular[0], singular[1]), self._usable)
+        tolerance = _SMOOTH_PANEL_TOLERANCE if self.design.open_tails else _PANEL_TOLERANCE
+        mesh = first_mesh(axis, self.design.breaks(), tolerance)
+        while at_least is not None and len(mesh.y) < at_least:
+            mesh = mesh.refined(np.ones(mesh.panels, dtype=bool))
+        return mesh
+
+    def ties(self, support: Support) -> Ties | None:
+        """What tied responses stand for, if the kernel has a smooth that could chase them."""
+        if support.discrete or not self.design.open_tails:
+            return None
+        spread = Spread.of(self.sample.response)
+        if not (spread.step or spread.atoms.size):
+            return None
+        return Ties(spread.step, spread.atoms, spread.atom_width, *support.bounds)
+
+    def across_data(self, nodes: Nodes) -> Array:
+        """The nodes on which columns are compared: those among the data and the knots."""
+        return nodes.across_data(self.design.breaks(), 3 * self._width() + 16)
+
+    def _width(self) -> int:
+        return len({(column.b, column.m) for column in self.design.columns})
+
+
+def fixed_nodes(
+    rule: str, count: int, rng: Seed, support: Support, transform: Transform | None
+) -> Points:
+    """The paper's rules: equal weights on a grid or a uniform sample, on the transformed scale."""
+    if support.discrete:
+        raise UnsupportedError(f'quadrature="{rule}" does not apply to a discrete support.')
+    ends = np.array(support.bounds)
+    ends = ends if transform is None else transform._forward(ends)
+    if not np.isfinite(ends).all():
+        raise SupportError(
+            f'quadrature="{rule}" needs a bounded support, not {support}. Bound it, use '
+            'transform="logistic", or leave quadrature="auto".'
+        )
+    y = np.linspace(ends[0], ends[1], count)
+    if rule == "random":
+        y = np.sort(np.random.default_rng(rng).uniform(ends[0], ends[1], count))
+    log_weight = np.full(count, np.log((ends[1] - ends[0]) / count))
+    if transform is None:
+        return Points(y, log_weight)
+    y = transform._inverse(y)
+    return Points(y, log_weight - transform._log_slope(y))
+
+
+def check_n_points(n_points: int | None) -> None:
+    if n_points is not None:
+        check_count("n_points", n_points, 2)
+        if n_points > MAX_NODES:
+            raise SizeError(f"n_points is limited to {MAX_NODES:,}, not {n_points:,}.")

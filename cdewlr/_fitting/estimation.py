@@ -1,0 +1,203 @@
+"""From a model to a ``Fit``: run a solver, vouch for its answer, and attach a covariance."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._checks import listing, warn
+from cdewlr._data.sample import Sample
+from cdewlr._fitting import covariance
+from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
+from cdewlr._fitting.fit import Fit
+from cdewlr._fitting.maximum import Vector, convergence, maximize, with_noise
+from cdewlr._fitting.structure import Structure
+from cdewlr._likelihood.coordinates import Coordinates
+from cdewlr._likelihood.nodes import Nodes
+from cdewlr._likelihood.refinement import adapt, negligible
+from cdewlr._solvers import newton
+from cdewlr._solvers.base import Solution, SolverOptions, newton_step
+from cdewlr._solvers.penalty import Penalty, Prior
+from cdewlr._solvers.smoothing import Smoothing
+from cdewlr._typing import Array
+from cdewlr.exceptions import (
+    CDEError,
+    IntegrationWarning,
+    NoMaximumError,
+    UnsupportedError,
+)
+
+Strengths: TypeAlias = float | Mapping[str, float] | pd.Series
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """``fit``'s keywords. ``shrinkage`` is the ridge and lasso weight on each θ."""
+
+    method: str
+    solver: SolverOptions
+    start_params: Vector | None = None
+    cov_type: str = "nonrobust"
+    cov_kwds: Mapping[str, Any] | None = None
+    smoothing: Strengths | None = None
+    shrinkage: tuple[Array, Array] | None = None
+
+
+def _components(structure: Structure) -> list[str]:
+    return list(dict.fromkeys(c.penalty for c in structure.design.columns if c.penalty))
+
+
+def smoothing_search(structure: Structure, given: Strengths | None = None) -> Smoothing | None:
+    """``given`` fixes strengths: all of them, or some by the name of a component or a term."""
+    names, columns = _components(structure), structure.design.columns
+    if not names:
+        if given is not None:
+            raise CDEError("smoothing= applies only to a formula with s().")
+        return None
+    fixed = np.full(len(names), np.nan)
+    if given is not None:
+        terms = {column.penalty: column.term for column in columns}
+        pairs = dict(given).items() if isinstance(given, Mapping | pd.Series) else [(None, given)]
+        for key, value in pairs:
+            chosen = [key in (None, name, terms[name]) for name in names]
+            if not any(chosen):
+                raise CDEError(
+                    f"smoothing names {key!r}, but the components are {listing(names, 20)}."
+                )
+            if not (isinstance(value, int | float | np.number) and 0 < value < np.inf):
+                raise CDEError(f"A smoothing parameter must be a positive number, not {value!r}.")
+            fixed[chosen] = value
+    group = np.array([names.index(c.penalty) if c.penalty else -1 for c in columns])
+    return Smoothing(group, np.diag(structure.coordinates.scale) ** 2, fixed)
+
+
+def obstacle(structure: Structure, sample: Sample, penalized: bool = False) -> str | None:
+    """What keeps a model from being one stacked GLM, if anything does."""
+    reasons = {
+        "a penalised or smooth model": penalized or structure.smooth,
+        "censored or truncated responses": sample.roles.windows,
+        "a kernel that is not linear in its parameters": not structure.kernel.linear,
+        "a Dask DataFrame": not sample.local,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), None)
+
+
+def _shrink(structure: Structure, ridge: Array, lasso: Array) -> tuple[Coordinates, Penalty]:
+    if structure.smooth:
+        raise UnsupportedError("A formula with s() is already penalised. Use fit(smoothing=...).")
+    coordinates = structure.coordinates
+    if lasso.any():  # columns are scaled but not mixed, so that a zero in φ is a zero in θ
+        sizes = np.linalg.norm(coordinates.inverse(), axis=0)
+        coordinates = dataclasses.replace(coordinates, scale=np.diag(1 / sizes))
+    scale = coordinates.scale
+    penalty = Penalty(
+        (scale.T * ridge) @ scale if ridge.any() else None,
+        lasso * np.diag(scale) if lasso.any() else None,
+    )
+    return coordinates, penalty
+
+
+def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
+    kind, keywords = covariance.read_request(options.cov_type, options.cov_kwds, sample)
+    search = smoothing_search(structure, options.smoothing)
+    prior: Prior | None = search
+    coordinates = structure.coordinates
+    if options.shrinkage is not None:
+        coordinates, prior = _shrink(structure, *options.shrinkage)
+    likelihood = structure.likelihood(sample, coordinates)
+    blocked = obstacle(structure, sample, options.shrinkage is not None)
+    try:
+        solution, root = maximize(
+            likelihood, options.method, options.start_params, options.solver, prior, blocked
+        )
+    except NoMaximumError as failure:
+        hint = "" if structure.fixed is None else ' Or try quadrature="auto", for finer nodes.'
+        raise NoMaximumError(f"{failure}{hint}") from None
+    likelihood, phi, at = solution.likelihood, solution.phi, solution.at
+    ridge, freedom = solution.penalty.ridge, np.array(root.any(axis=1), dtype=float)
+    if ridge is not None:
+        freedom = ((root @ root.T) * at.information).sum(axis=1)
+    summer, df = likelihood.summer(phi), freedom.sum()
+    found = covariance.estimate(kind, keywords, structure, sample, summer, root, ridge, df)
+    nodes, error = _vouch_for_integrals(structure, solution)
+    strengths = [] if search is None else search.strength.tolist()
+    fit = Fit(
+        structure=structure,
+        coordinates=coordinates,
+        phi=phi,
+        llf=likelihood.as_recorded(phi, at),
+        information=at.information,
+        covariance=found,
+        nodes=nodes,
+        convergence=convergence(solution, options.solver, error),
+        freedom=freedom,
+        ridge=ridge,
+        lasso=solution.penalty.lasso,
+        smoothing=dict(zip(_components(structure), strengths, strict=True)),
+        steps=likelihood.kernel.difference_steps,
+    )
+    if kind == "bootstrap":
+        count = keywords.get("n_boot", REPLICATES)
+        found = bootstrap(fit, sample, count, keywords.get("groups"), options.solver.rng)
+    found = dataclasses.replace(found, root=with_noise(found.root, solution))
+    return dataclasses.replace(fit, covariance=found)
+
+
+def warn_if_inaccurate(error: float, nobs: float) -> None:
+    if not error < negligible(nobs):
+        warn(
+            f"The normalising integrals have a relative error near {error:.1g}, which more nodes "
+            "did not remove. The kernel is very singular or heavy-tailed, or loses digits "
+            "because a variable is far from zero: centre it, or narrow support=.",
+            IntegrationWarning,
+        )
+
+
+def _vouch_for_integrals(structure: Structure, solution: Solution) -> tuple[Nodes, float]:
+    """Nodes that are accurate at the estimate, and the error of those that the fit used."""
+    likelihood = solution.likelihood
+    if structure.fixed is None:
+        if solution.failure is None:
+            warn_if_inaccurate(solution.integration_error, likelihood.nobs)
+        return likelihood.nodes, solution.integration_error
+    accurate = adapt(likelihood.on(structure.nodes), solution.phi)[0]
+    at = accurate.evaluate(solution.phi)
+    error = abs(at.llf - solution.at.llf) / likelihood.nobs
+    gap = dataclasses.replace(at, score=at.score - solution.at.score)
+    shift = newton_step(0 * solution.phi, gap, Penalty(solution.penalty.ridge))[1]
+    if shift > 0.1 or error * likelihood.nobs > 0.5:
+        warn(
+            f'quadrature="{structure.quadrature}" with {len(likelihood.nodes.y)} points moves the '
+            f"estimate by about {shift:.2g} standard errors, and llf by "
+            f"{error * likelihood.nobs:.2g}. "
+            'Use quadrature="auto", or raise n_points.',
+            IntegrationWarning,
+        )
+    return accurate.nodes, error
+
+
+def null_llf(fit: Fit, sample: Sample) -> float:
+    """The maximum with no covariate effects, under the same penalty; NaN if there is none."""
+    structure = fit.structure
+    if not structure.kernel.linear:
+        return np.nan
+    coordinates = fit.coordinates
+    free = coordinates.split_varying()[1]
+    restricted = dataclasses.replace(coordinates, scale=coordinates.scale @ free)
+    likelihood = structure.likelihood(sample, restricted)
+    start = free.T @ coordinates.from_theta(coordinates.flat)
+    penalty = Penalty(
+        free.T @ fit.ridge @ free if structure.smooth and fit.ridge is not None else None
+    )
+    try:
+        if not len(start):
+            return adapt(likelihood, start)[0].evaluate(start).llf
+        solution = newton.solve(likelihood, start, SolverOptions(structure.design.names), penalty)
+    except CDEError:
+        return np.nan
+    return np.nan if solution.failure else likelihood.as_recorded(solution.phi, solution.at)

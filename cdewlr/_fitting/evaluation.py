@@ -1,0 +1,71 @@
+"""A model's likelihood and its stacked table, at parameters that the user chooses."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from cdewlr._data.sample import Sample
+from cdewlr._fitting.estimation import obstacle, warn_if_inaccurate
+from cdewlr._fitting.maximum import read_vector
+from cdewlr._fitting.structure import Structure
+from cdewlr._likelihood.likelihood import Likelihood, row_scores
+from cdewlr._likelihood.observations import Observations
+from cdewlr._likelihood.refinement import adapt
+from cdewlr._likelihood.sums import Summer
+from cdewlr._solvers import newton, stacked
+from cdewlr._solvers.base import SolverOptions
+from cdewlr._typing import Array
+from cdewlr.exceptions import UnsupportedError
+
+
+def _at(structure: Structure, sample: Sample, params: Any) -> tuple[Likelihood, Array]:
+    """The likelihood on nodes that suit ``params``, and those as φ."""
+    phi = structure.coordinates.from_theta(read_vector("params", params, structure.design.names))
+    recorded = dataclasses.replace(structure, ties=None)
+    likelihood, error = adapt(recorded.likelihood(sample), phi)
+    warn_if_inaccurate(error, sample.nobs)
+    return likelihood, phi
+
+
+def derivative(structure: Structure, sample: Sample, params: Any, order: int) -> Any:
+    likelihood, phi = _at(structure, sample, params)
+    at, inverse = likelihood.evaluate(phi), structure.coordinates.inverse()
+    if order < 2:
+        return at.score @ inverse if order else at.llf
+    return -inverse.T @ likelihood.with_curvature(phi, at).information @ inverse
+
+
+def _rows(summer: Summer, observations: Observations) -> Array:
+    blocks = [np.vstack([value, score]) for _, value, score in row_scores(summer, observations)]
+    return (np.hstack(blocks) * observations.weight).T
+
+
+def by_row(structure: Structure, sample: Sample, params: Any) -> Array:
+    """Each row's log-likelihood, then its score."""
+    sample.whole("A value for each row")
+    likelihood, phi = _at(structure, sample, params)
+    in_theta = dataclasses.replace(structure.coordinates, scale=np.eye(len(phi)))
+    summer = Summer(likelihood.kernel, in_theta, likelihood.nodes, likelihood.theta(phi))
+    return np.vstack(likelihood.observations.collect(functools.partial(_rows, summer)))
+
+
+def stacked_table(
+    structure: Structure, sample: Sample, params: Any, W: float, centered: bool
+) -> stacked.StackedTable:
+    if reason := obstacle(structure, sample):
+        raise UnsupportedError(f"There is no stacked GLM for {reason}.")
+    likelihood = structure.likelihood(sample)
+    stacked.check_size(stacked.cells(likelihood), "The stacked table")
+    phi = structure.coordinates.from_theta(structure.coordinates.flat)
+    if params is not None:
+        likelihood, phi = _at(structure, sample, params)
+    elif structure.fixed is None:
+        likelihood = newton.solve(likelihood, phi, SolverOptions(structure.design.names)).likelihood
+    table = stacked.stack(likelihood, phi, W, centered, least=0)
+    table = dataclasses.replace(table, offset=table.offset - table.design @ likelihood.theta(phi))
+    order = np.argsort(table.group, kind="stable")
+    return stacked.StackedTable(*(column[order] for column in vars(table).values()))

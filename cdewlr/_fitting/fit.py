@@ -1,0 +1,92 @@
+"""The record of a finished fit: all that prediction and inference need, and no data."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._distribution.density import Density
+from cdewlr._distribution.law import Law, Notes
+from cdewlr._fitting.structure import Structure
+from cdewlr._likelihood.coordinates import Coordinates
+from cdewlr._likelihood.nodes import Nodes
+from cdewlr._typing import Array
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """``root`` times its transpose is the covariance of φ.
+
+    ``meat`` is the score's covariance, where that is not the information. ``draws`` holds a
+    bootstrap's θ, one row a replicate. ``groups`` names the data's columns that gave clusters.
+    """
+
+    kind: str
+    root: Array
+    description: str = ""
+    meat: Array | None = None
+    draws: Array | None = None
+    groups: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How the solver went."""
+
+    method: str
+    variant: str
+    failure: str | None
+    history: Mapping[str, Array | int]
+    quadrature_nodes: int
+    integration_error: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """``nodes`` are accurate ones for the training rows, even if the fit used the paper's grid.
+
+    ``freedom`` is each coefficient's effective degrees of freedom. ``ridge`` and ``lasso`` are
+    the penalty in φ, and ``smoothing`` the strength of each smooth component.
+
+    The ``structure`` is the model's own. A fit may work in other ``coordinates`` than the model
+    suggests, as the lasso does, and with other ``steps`` for a numerical Jacobian.
+    """
+
+    structure: Structure
+    coordinates: Coordinates
+    phi: Array
+    llf: float
+    information: Array
+    covariance: Covariance
+    nodes: Nodes
+    convergence: Convergence
+    freedom: Array
+    ridge: Array | None = None
+    lasso: Array | None = None
+    smoothing: Mapping[str, float] = field(default_factory=dict)
+    steps: Array | None = None
+
+    @functools.cached_property
+    def theta(self) -> Array:
+        return self.coordinates.scale @ self.phi
+
+    @functools.cached_property
+    def root(self) -> Array:
+        """A square root of θ's covariance."""
+        return self.coordinates.scale @ self.covariance.root
+
+    @property
+    def penalized(self) -> bool:
+        return self.ridge is not None or self.lasso is not None
+
+    def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> Law:
+        structure = self.structure
+        rows = structure.design.covariates(frame)
+        density = Density(
+            structure.kernel_with(self.steps), self.theta, rows, np.arange(len(frame))
+        )
+        return Law(density, self.nodes, structure.support, notes or Notes())

@@ -1,0 +1,117 @@
+"""The path that every kind of model takes from a likelihood to its maximum."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._checks import listing, warn
+from cdewlr._fitting import covariance
+from cdewlr._fitting.fit import Convergence
+from cdewlr._likelihood.coordinates import r_factor
+from cdewlr._likelihood.likelihood import Likelihood
+from cdewlr._solvers import dispatch, newton
+from cdewlr._solvers.base import Solution, SolverOptions, inverse_root
+from cdewlr._solvers.penalty import Prior
+from cdewlr._typing import Array
+from cdewlr.exceptions import CDEError, ConvergenceWarning
+
+Vector: TypeAlias = Sequence[float] | Mapping[str, float] | Array | pd.Series
+
+
+def maximize(
+    likelihood: Likelihood,
+    method: str,
+    start_params: Vector | None,
+    options: SolverOptions,
+    prior: Prior | None = None,
+    obstacle: str | None = None,
+) -> tuple[Solution, Array]:
+    """The solution with its exact information, and a root of that information's inverse."""
+    start = likelihood.coordinates.flat
+    if start_params is not None:
+        start = read_vector("start_params", start_params, options.names)
+    phi = likelihood.coordinates.from_theta(start)
+    solution = dispatch.solve(method, likelihood, phi, options, prior, obstacle)
+    solution = _with_suitable_differences(solution, options)
+    if likelihood.kernel.linear:
+        exact = solution.likelihood.with_curvature(solution.phi, solution.at)
+        solution = dataclasses.replace(solution, at=exact)
+    return solution, information_root(solution, options)
+
+
+def _with_suitable_differences(solution: Solution, options: SolverOptions) -> Solution:
+    """Redo a numerical Jacobian with steps that suit each parameter's effect on the density."""
+    likelihood = solution.likelihood
+    before = likelihood.kernel.difference_steps
+    if before is None or solution.failure:
+        return solution
+    steps = 1e-5 * np.sqrt(likelihood.nobs / np.diag(solution.at.complete))
+    if not np.isfinite(steps).all() or (np.abs(np.log10(steps / before)) < 1.5).all():
+        return solution
+    likelihood = dataclasses.replace(likelihood, kernel=likelihood.kernel.with_steps(steps))
+    again = newton.solve(likelihood, solution.phi, options, solution.penalty, warm=True)
+    return dataclasses.replace(again, history=solution.history.then(again.history))
+
+
+def read_vector(
+    what: str, values: Any, names: Sequence[str], default: float | None = None
+) -> Array:
+    """One finite number for each name, from a sequence or from a mapping by name."""
+    if isinstance(values, pd.Series) and values.index.dtype.kind != "i":
+        values = values.to_dict()
+    if isinstance(values, Mapping):
+        if odd := [key for key in values if key not in names]:
+            raise CDEError(f"{what} names {listing(odd)}, but the names are {listing(names, 20)}.")
+        values = [values.get(name, default) for name in names]
+    vector = np.array(values, dtype=float)
+    if vector.shape != (len(names),) or not np.isfinite(vector).all():
+        raise CDEError(f"{what} needs a finite number for each of {listing(names, 20)}.")
+    return vector
+
+
+def convergence(
+    solution: Solution, options: SolverOptions, integration_error: float
+) -> Convergence:
+    """The solver's record. Gives the warning if it did not converge."""
+    if solution.failure is not None:
+        warn(f"The fit has not converged. {solution.failure}", ConvergenceWarning)
+    history = solution.history
+    path: dict[str, Any] = {name: np.array(values) for name, values in vars(history).items()}
+    path |= {"iteration": history.rounds, **solution.extras}
+    variant = "published" if options.published else "centered"
+    count = len(solution.likelihood.nodes.y)
+    return Convergence(solution.method, variant, solution.failure, path, count, integration_error)
+
+
+def with_noise(root: Array, solution: Solution) -> Array:
+    """Add the subsampling's covariance, if there was any."""
+    if solution.noise is None:
+        return root
+    both = np.hstack([root, covariance.symmetric_root(solution.noise)])
+    return r_factor([both.T]).T
+
+
+def information_root(solution: Solution, options: SolverOptions) -> Array:
+    """A root of the inverse penalised information. The lasso's zeros get no variance."""
+    phi, lasso = solution.phi, solution.penalty.lasso
+    active = np.flatnonzero(np.ones(len(phi)) if lasso is None else (phi != 0) | (lasso == 0))
+    root = np.zeros((len(phi), len(active)))
+    # Short of the maximum, the observed information of a censored fit may be indefinite.
+    at = solution.at
+    for matrix in (at.information, at.complete) if solution.failure else (at.information,):
+        curvature = solution.penalty.curvature(matrix)[np.ix_(active, active)]
+        try:
+            root[active] = inverse_root(curvature)
+        except np.linalg.LinAlgError:
+            continue
+        if ((root[active] ** 2).sum(axis=1) * np.diag(curvature) < 1e14).all():
+            return root
+    direction = np.zeros(len(phi))
+    size = np.sqrt(np.abs(np.diag(curvature))) + 1e-300
+    direction[active] = np.linalg.eigh(curvature / size / size[:, None])[1][:, 0] / size
+    raise newton.no_maximum(options, solution.likelihood, direction)

@@ -1,0 +1,196 @@
+"""The one likelihood. Weights, censoring, truncation, discrete supports and Dask all use it.
+
+Row i contributes log N_i - log Z_i. Z_i integrates exp(θ·h + o) over the support, or over the
+row's truncation window. N_i is that integrand at y_i, or its integral over a censoring window.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cdewlr._likelihood.coordinates import Coordinates
+from cdewlr._likelihood.kernels import DENSE_CELLS, Kernel
+from cdewlr._likelihood.nodes import Nodes
+from cdewlr._likelihood.observations import (
+    Contribution,
+    GroupedObservations,
+    Observations,
+    observed,
+    pool,
+    prepare,
+    thin,
+)
+from cdewlr._likelihood.sums import Summer
+from cdewlr._likelihood.ties import Ties
+from cdewlr._runtime.jobs import blocks
+from cdewlr._runtime.partitions import Local, Partitions
+from cdewlr._typing import Array
+
+_NARROW = 5e4  # in φ; for a normal density, some 700 standard deviations across the data
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The log-likelihood and its derivatives in φ.
+
+    ``complete`` is Σ Cov(h), the information had nothing been censored. It is never
+    indefinite, so it can guide a step where the observed ``information`` cannot.
+    """
+
+    llf: float
+    score: Array
+    information: Array
+    complete: Array
+
+    def __add__(self, other: Evaluation) -> Evaluation:
+        return Evaluation(
+            self.llf + other.llf,
+            self.score + other.score,
+            self.information + other.information,
+            self.complete + other.complete,
+        )
+
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.llf + self.score.sum() + self.information.sum()))
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """``rows`` counts the data's rows, and ``nobs`` adds their weights."""
+
+    kernel: Kernel
+    coordinates: Coordinates
+    nodes: Nodes
+    observations: Partitions[Observations]
+    contributions: Partitions[Contribution]
+    n_rows: int
+    nobs: float
+    ties: Ties | None = None
+
+    @classmethod
+    def build(
+        cls,
+        kernel: Kernel,
+        coordinates: Coordinates,
+        nodes: Nodes,
+        observations: Partitions[Observations],
+        n_rows: int,
+        nobs: float,
+        ties: Ties | None = None,
+        grouped: Partitions[GroupedObservations] | None = None,
+    ) -> Likelihood:
+        """``grouped`` holds the same rows as ``batches``, if they can be held so."""
+        width = kernel.size if coordinates.products is None else len(coordinates.products.white_a)
+        source: Partitions[Any] = grouped or observations
+        contributions = source.map(functools.partial(prepare, kernel, coordinates, ties))
+        contributions = pool(contributions.keep(0 if grouped else 8.0 * n_rows * (width + 2)))
+        return cls(kernel, coordinates, nodes, observations, contributions, n_rows, nobs, ties)
+
+    def distinct_rows(self) -> int:
+        """The rows that one pass works through, as far as that is known without a pass."""
+        if not isinstance(self.contributions, Local) or not self.contributions.stored:
+            return self.n_rows
+        return self.contributions.total(lambda contribution: len(contribution.normalizers))
+
+    def on(self, nodes: Nodes) -> Likelihood:
+        return dataclasses.replace(self, nodes=nodes)
+
+    def over(self, observations: Partitions[Observations], n_rows: int, nobs: float) -> Likelihood:
+        return Likelihood.build(
+            self.kernel, self.coordinates, self.nodes, observations, n_rows, nobs, self.ties
+        )
+
+    def as_recorded(self, phi: Array, at: Evaluation) -> float:
+        """The log-likelihood of the responses themselves, where ``at`` averages over ties."""
+        if self.ties is None:
+            return at.llf
+
+        def exact_part(ties: Ties | None, observations: Observations) -> float:
+            contribution = prepare(self.kernel, self.coordinates, ties, observations)
+            return float(contribution.constant + contribution.statistic @ phi)
+
+        return at.llf + self.observations.total(
+            lambda b: exact_part(None, b) - exact_part(self.ties, b)
+        )
+
+    def theta(self, phi: Array) -> Array:
+        return self.coordinates.scale @ phi
+
+    def summer(self, phi: Array) -> Summer:
+        return Summer(self.kernel, self.coordinates, self.nodes, self.theta(phi))
+
+    def evaluate(self, phi: Array) -> Evaluation:
+        """One pass over the data."""
+        return self.contributions.total(functools.partial(_evaluate, self.summer(phi), phi))
+
+    def with_curvature(self, phi: Array, at: Evaluation) -> Evaluation:
+        """``at`` with the exact observed information, where one pass gives only a guide to it.
+
+        The product form's E(bb) - E(b)E(b) loses digits for very narrow densities, and a kernel
+        that is not linear in θ has second derivatives, which are found by differences.
+        """
+        if self.kernel.linear:
+            if self.coordinates.products is None or np.abs(phi).max(initial=0) < _NARROW:
+                return at
+            centred = dataclasses.replace(self.coordinates, products=None)
+            return dataclasses.replace(self, coordinates=centred).evaluate(phi)
+        diagonal = np.sqrt(np.diag(at.complete))
+        values, vectors = np.linalg.eigh(at.complete / np.outer(diagonal, diagonal))
+        if not values[0] > 1e-14:
+            return at
+        steps = 2e-4 * vectors * np.sqrt(self.nobs / values) / diagonal[:, None]
+        changes = [self.evaluate(phi - s).score - self.evaluate(phi + s).score for s in steps.T]
+        observed = np.linalg.solve(steps.T, np.array(changes) / 2)
+        if not np.isfinite(observed).all():
+            return at
+        return dataclasses.replace(at, information=(observed + observed.T) / 2)
+
+    def thinned(self, size: int) -> Likelihood:
+        """About ``size`` rows, weighted to resemble the whole, with rare covariates kept.
+
+        The choice depends on row numbers alone, not on how the rows are partitioned.
+        """
+        choose = functools.partial(thin, self.coordinates, size / self.n_rows)
+        return self.over(self.observations.map(choose).keep(), size, self.nobs * size / self.n_rows)
+
+
+def row_scores(summer: Summer, observations: Observations) -> Iterator[tuple[slice, Array, Array]]:
+    """Each row's unweighted log-likelihood and score in φ, a block at a time."""
+    kernel, theta = summer.kernel, summer.theta
+    for block in blocks(len(observations), kernel.size, DENSE_CELLS):
+        piece = observations[block]
+        log_norm, mean = summer.by_row(piece.normalizers())
+        value, score = -log_norm, -mean
+        if exact := piece[piece.exact]:
+            value[piece.exact] += kernel.exponent(theta, exact.covariates, exact.y[None])[0]
+            score[:, piece.exact] += kernel.features(theta, exact.covariates, exact.y[None])[:, 0]
+        if numerators := piece.numerators():
+            log_norm, mean = summer.by_row(numerators)
+            censored = ~np.asarray(piece.exact)
+            value[censored] += log_norm
+            score[:, censored] += mean
+        yield block, value, summer.scale.T @ score
+
+
+def _evaluate(summer: Summer, phi: Array, contribution: Contribution) -> Evaluation:
+    llf, score = contribution.constant + contribution.statistic @ phi, contribution.statistic
+    if contribution.nonlinear is not None:
+        exact = contribution.nonlinear
+        llf, score = observed(
+            summer.kernel, summer.theta, exact.covariates, exact.y[None], exact.weight[None]
+        )
+        score = score @ summer.scale
+    below = summer.moments(contribution.normalizers)
+    llf, score, information = llf - below.log_norm, score - below.mean, below.covariance
+    if contribution.numerators:
+        above = summer.moments(contribution.numerators)
+        llf, score = llf + above.log_norm, score + above.mean
+        information = information - above.covariance
+    return Evaluation(float(llf), score, information, below.covariance)

@@ -1,0 +1,31 @@
+"""Tied responses, which a flexible density could chase into spikes of unbounded height."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._likelihood.axis import gauss
+from cdewlr._typing import Array
+
+
+@dataclass(frozen=True)
+class Ties:
+    """The cell that a recorded response stands for, within the support [lower, upper].
+
+    Every response has a cell of ``width``, its rounding step, and each of the ``atoms`` (values
+    that many rows share) one of ``atom_width``. A smooth fit averages a row's log density over
+    its cell, which no spike can raise.
+    """
+
+    width: float
+    atoms: Array
+    atom_width: float
+    lower: float
+    upper: float
+
+    def points(self, y: Array) -> tuple[Array, Array]:
+        """Gauss nodes (3, n) in each cell, and their weights. No cubic can peak at all three."""
+        u, weights = gauss(3)
+        width = np.where(np.isin(y, self.atoms), self.atom_width, self.width)
+        start, end = np.maximum(y - width / 2, self.lower), np.minimum(y + width / 2, self.upper)
+        return start + (end - start) * u[:, None], weights

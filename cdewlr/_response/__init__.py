@@ -1,0 +1,1 @@
+"""Where the response lives, and the scale on which a formula sees it."""

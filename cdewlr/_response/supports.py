@@ -1,0 +1,193 @@
+"""The sets on which a response can live: one class a kind of set."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from cdewlr._likelihood.nodes import CountNodes, Points
+from cdewlr._typing import Array
+from cdewlr.exceptions import SupportError
+
+
+@dataclass(frozen=True, init=False)
+class Discrete:
+    """A finite support, for ``support=``.
+
+    Parameters
+    ----------
+    values : iterable of float
+        The values that the response can take, in any order.
+
+    Examples
+    --------
+    >>> print(cdewlr.Discrete(range(1, 6)))
+    {1, 2, 3, 4, 5}
+    """
+
+    values: tuple[float, ...]
+
+    def __init__(self, values: Iterable[float]) -> None:
+        try:
+            points = np.unique(np.array(list(values), dtype=float))
+        except (TypeError, ValueError) as error:
+            raise SupportError(f"Discrete needs a list of numbers: {error}.") from error
+        if len(points) < 2 or not np.isfinite(points).all():
+            raise SupportError("Discrete needs at least two distinct values, all finite.")
+        object.__setattr__(self, "values", tuple(points.tolist()))
+
+    def __str__(self) -> str:
+        shown = [f"{value:g}" for value in self.values]
+        return "{" + ", ".join(shown if len(shown) < 7 else [*shown[:3], "...", shown[-1]]) + "}"
+
+
+SupportArgument = str | tuple[float, float] | Discrete
+
+
+class Support(ABC):
+    """On a ``discrete`` support the density is a probability, and its integral a sum."""
+
+    discrete: ClassVar[bool]
+
+    @property
+    @abstractmethod
+    def bounds(self) -> tuple[float, float]:
+        """The least and greatest values, which may be infinite."""
+
+    @abstractmethod
+    def contains(self, y: Array) -> Array:
+        """Whether each value is in the set."""
+
+    @abstractmethod
+    def overlaps(self, lower: Array, upper: Array) -> Array:
+        """Whether each closed window has positive measure in the set."""
+
+    @abstractmethod
+    def argument(self) -> SupportArgument:
+        """The same set in a form that ``support=`` accepts."""
+
+    @abstractmethod
+    def points(self, largest: float) -> Points | None:
+        """The values to sum over, given the largest response; None if the set is continuous."""
+
+    @abstractmethod
+    def grid(self, low: float, high: float) -> Array:
+        """Values at which to draw a density whose mass lies between ``low`` and ``high``."""
+
+
+@dataclass(frozen=True)
+class Interval(Support):
+    lower: float
+    upper: float
+
+    discrete = False
+
+    def __str__(self) -> str:
+        left, right = "[("[int(np.isinf(self.lower))], "])"[int(np.isinf(self.upper))]
+        return f"{left}{self.lower:.6g}, {self.upper:.6g}{right}"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    def contains(self, y: Array) -> Array:
+        return (y >= self.lower) & (y <= self.upper) & np.isfinite(y)
+
+    def overlaps(self, lower: Array, upper: Array) -> Array:
+        return np.minimum(upper, self.upper) > np.maximum(lower, self.lower)
+
+    def argument(self) -> SupportArgument:
+        return self.bounds
+
+    def points(self, largest: float) -> None:
+        return None
+
+    def grid(self, low: float, high: float) -> Array:
+        margin = 0.03 * (high - low)
+        edges = np.linspace(max(low - margin, self.lower), min(high + margin, self.upper), 241)
+        return (edges[1:] + edges[:-1]) / 2  # midpoints, since a density may be infinite at a bound
+
+
+@dataclass(frozen=True)
+class Counts(Support):
+    """0, 1, 2 and so on."""
+
+    discrete = True
+
+    def __str__(self) -> str:
+        return "counts"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, np.inf
+
+    def contains(self, y: Array) -> Array:
+        return (y >= 0) & np.isfinite(y) & (y == np.floor(y))
+
+    def overlaps(self, lower: Array, upper: Array) -> Array:
+        return np.floor(upper) >= np.maximum(np.ceil(lower), 0)
+
+    def argument(self) -> SupportArgument:
+        return "counts"
+
+    def points(self, largest: float) -> Points:
+        return CountNodes.up_to(1.25 * largest + 10)  # a first guess, which the fit extends
+
+    def grid(self, low: float, high: float) -> Array:
+        return np.unique(np.round(np.linspace(low, high, 400)))
+
+
+@dataclass(frozen=True)
+class FiniteSet(Support):
+    """What the user's :class:`Discrete` stands for. ``values`` are in increasing order."""
+
+    values: tuple[float, ...]
+
+    discrete = True
+
+    def __str__(self) -> str:
+        return str(self.argument())
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return self.values[0], self.values[-1]
+
+    def contains(self, y: Array) -> Array:
+        return np.isin(y, self.values)
+
+    def overlaps(self, lower: Array, upper: Array) -> Array:
+        values = np.array(self.values)
+        return np.searchsorted(values, upper, "right") > np.searchsorted(values, lower)
+
+    def argument(self) -> SupportArgument:
+        return Discrete(self.values)
+
+    def points(self, largest: float) -> Points:
+        return Points(np.array(self.values), np.zeros(len(self.values)))
+
+    def grid(self, low: float, high: float) -> Array:
+        return np.array(self.values)
+
+
+def read_support(support: SupportArgument) -> Support | str:
+    """The support that ``support=`` names, or the name of a rule for choosing one."""
+    if isinstance(support, Discrete):
+        return FiniteSet(support.values)
+    if isinstance(support, str):
+        if support in ("auto", "range", "open", "counts"):
+            return Counts() if support == "counts" else support
+    else:
+        try:
+            lower, upper = (float(end) for end in support)
+            if lower < upper:
+                return Interval(lower, upper)
+        except (TypeError, ValueError):
+            pass
+    raise SupportError(
+        'support must be "auto", "range", "open", "counts", cdewlr.Discrete(values) or a pair '
+        f"(lower, upper) with lower < upper, not {support!r}."
+    )

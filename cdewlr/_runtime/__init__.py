@@ -1,0 +1,1 @@
+"""Threads, progress and partitions: how work reaches all the rows."""

@@ -1,0 +1,1 @@
+"""The penalised bases behind ``s()``."""

@@ -1,0 +1,1 @@
+"""Saved files: their schema, the archive that holds them, and migrations."""

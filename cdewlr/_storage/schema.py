@@ -1,0 +1,115 @@
+"""The records of the saved format: for each, a tag and the names of its fields.
+
+Tags and field names are the format, and never change. The classes are free to: if an attribute is
+renamed, write its field as ``stored=attribute``. A new tag needs no new version, nor does a new
+field whose default means what older files meant. Anything else needs a version and a migration.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from cdewlr._data import roles, rows
+from cdewlr._fitting import fit, locations, structure
+from cdewlr._formula import design, expression, factors, function_design, stateful
+from cdewlr._likelihood import axis, coordinates, nodes, ties
+from cdewlr._response import supports, transforms
+from cdewlr._smooths import basis, splines
+from cdewlr.exceptions import StorageError
+
+VERSION = 2
+
+_CUBIC = "warp origin unit knots coefficients components"
+RECORDS: dict[str, tuple[type, str]] = {
+    # The data
+    "roles": (roles.Roles, "freq_weights sampling_weights event censored truncated"),
+    "rows": (rows.Rows, "frame index position weight y censored truncated start dropped"),
+    "census": (structure.Census, "roles n_rows nobs dropped censored fingerprint"),
+    # The formula
+    "module": (expression.Module, "name"),
+    "expression": (expression.Expression, "name source columns uses_response simple names states"),
+    "shift": (stateful.Shift, "mean scale"),
+    "b-spline": (stateful.Spline, "knots degree intercept"),
+    "regression spline": (stateful.Cubic, "function knots constraints"),
+    "tensor product": (stateful.TensorProduct, "constraints"),
+    "factor": (factors.Factor, "expression width levels smooth"),
+    "coded factor": (design.CodedFactor, "factor width contrast shift"),
+    "column": (design.Column, "name term a b m smooth penalty priority"),
+    "design": (
+        design.Design,
+        "formula response transform jacobian kinds factors a_parts b_parts m_parts columns offsets",
+    ),
+    "function design": (
+        function_design.FunctionDesign,
+        "function jac response transform jacobian kinds columns steps",
+    ),
+    # Smooths
+    "warp": (basis.Warp, "center scale"),
+    "levelling spline": (splines.LevellingSpline, f"{_CUBIC} fade"),
+    "response spline": (splines.ResponseSpline, f"{_CUBIC} fade tail_length tail_weight"),
+    "continued spline": (splines.ContinuedSpline, f"{_CUBIC} tail_length"),
+    # The response
+    "interval": (supports.Interval, "lower upper"),
+    "counts": (supports.Counts, ""),
+    "finite set": (supports.FiniteSet, "values"),
+    "log": (transforms.Log, ""),
+    "logistic": (transforms.Logistic, "center scale"),
+    "ties": (ties.Ties, "width atoms atom_width lower upper"),
+    # The quadrature and the working coordinates
+    "tail": (axis.Tail, "bound ladder closed"),
+    "axis": (axis.Axis, "center scale tails"),
+    "mesh": (nodes.Mesh, "axis edges order tolerance"),
+    "points": (nodes.Points, "y log_weight"),
+    "count nodes": (nodes.CountNodes, "y log_weight"),
+    "whitened products": (coordinates.WhitenedProducts, "white_a white_b lengths expand"),
+    "coordinates": (coordinates.Coordinates, "scale flat varying products"),
+    # Models and fits
+    "structure": (
+        structure.Structure,
+        "design support center nodes fixed quadrature coordinates aliased census ties",
+    ),
+    "covariance": (fit.Covariance, "kind root description meat draws groups"),
+    "convergence": (
+        fit.Convergence,
+        "method variant failure history quadrature_nodes integration_error",
+    ),
+    "fit": (
+        fit.Fit,
+        "structure coordinates phi llf information covariance nodes convergence freedom ridge "
+        "lasso smoothing steps",
+    ),
+    "locations": (locations.Locations, "h log_area index coordinates aliased dropped"),
+    "process fit": (locations.ProcessFit, "params root convergence llf nobs area dropped aliased"),
+}
+_TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
+
+
+@dataclass(frozen=True)
+class Record:
+    """A record as a file has it: what migrations work on. Its arrays are already loaded."""
+
+    tag: str
+    fields: dict[str, Any]
+
+
+def attributes(tag: str) -> dict[str, str]:
+    """The attribute that each stored field fills."""
+    return {field.split("=")[0]: field.split("=")[-1] for field in RECORDS[tag][1].split()}
+
+
+def describe(value: object) -> Record | None:
+    """The record for one of the schema's objects; None for any other value."""
+    if (tag := _TAGS.get(type(value))) is None:
+        return None
+    return Record(tag, {field: getattr(value, name) for field, name in attributes(tag).items()})
+
+
+def build(record: Record) -> object:
+    names = attributes(record.tag) if record.tag in RECORDS else None
+    if names is None or not record.fields.keys() <= names.keys():
+        raise StorageError(
+            f"The file has a kind of {record.tag!r} record that this cdewlr does not know, so it "
+            "was saved by a newer one. Upgrade cdewlr."
+        )
+    return RECORDS[record.tag][0](**{names[field]: v for field, v in record.fields.items()})
