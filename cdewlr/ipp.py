@@ -62,7 +62,12 @@ class IPPModel:
         scope = caller_scope(eval_env, 1)
         with job(n_jobs=1):
             self._design, self._locations = read_locations(
-                formula, presence, background, area, missing, scope
+                formula,
+                intake.as_frame(presence),
+                intake.as_frame(background),
+                area,
+                missing,
+                scope,
             )
 
     @classmethod

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from cdewlr._checks import check_between, check_choice
 from cdewlr._data.roles import Roles, read_roles
@@ -18,7 +17,7 @@ from cdewlr._data.sample import Sample, read_table
 from cdewlr._fitting import estimation, evaluation, structure
 from cdewlr._fitting.estimation import FitOptions
 from cdewlr._fitting.fit import Fit
-from cdewlr._fitting.maximum import read_vector
+from cdewlr._fitting.maximum import Vector, read_vector
 from cdewlr._fitting.structure import ModelOptions, Structure
 from cdewlr._formula.parser import caller_scope
 from cdewlr._runtime.jobs import job
@@ -241,37 +240,37 @@ class CDEModel:
             param_names=self.exog_names, xnames=self.exog_names, ynames=self.endog_names
         )
 
-    def _derivative(self, params: ArrayLike, order: int) -> Any:
+    def _derivative(self, params: Vector, order: int) -> Any:
         with job():
             return evaluation.derivative(self._structure, self._rows(), params, order)
 
-    def loglike(self, params: ArrayLike) -> float:
+    def loglike(self, params: Vector) -> float:
         """The log-likelihood; minus infinity where the density cannot be normalised."""
         try:
             return self._derivative(params, 0)
         except NormalizationError:
             return -np.inf
 
-    def score(self, params: ArrayLike) -> Array:
+    def score(self, params: Vector) -> Array:
         """The gradient of :meth:`loglike`."""
         return self._derivative(params, 1)
 
-    def hessian(self, params: ArrayLike) -> Array:
+    def hessian(self, params: Vector) -> Array:
         """The Hessian of :meth:`loglike`: for exact responses, minus the sum of Cov(h)."""
         return self._derivative(params, 2)
 
-    def loglikeobs(self, params: ArrayLike) -> Array:
+    def loglikeobs(self, params: Vector) -> Array:
         """Each row's weighted share of :meth:`loglike`."""
         with job():
             return evaluation.by_row(self._structure, self._rows(), params)[:, 0]
 
-    def score_obs(self, params: ArrayLike) -> Array:
+    def score_obs(self, params: Vector) -> Array:
         """Each row's weighted share of :meth:`score`."""
         with job():
             return evaluation.by_row(self._structure, self._rows(), params)[:, 1:]
 
     def stacked(
-        self, params: ArrayLike | None = None, *, W: float = 1e6, variant: str = "centered"
+        self, params: Vector | None = None, *, W: float = 1e6, variant: str = "centered"
     ) -> StackedData:
         """The weighted logistic regression for one round of ``method="wlr"``.
 

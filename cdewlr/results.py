@@ -203,7 +203,7 @@ class CDEResults(Saveable, PlottedResults):
         rng : int or Generator
             Seeds the draws for discrete and censored responses.
         """
-        rows = diagnostics.rows_to_judge(self._fit, self.model, exog)
+        rows = diagnostics.rows_to_judge(self._fit, self.model._rows, exog)
         return pd.Series(diagnostics.residuals(self._fit, rows, kind, rng), rows.index, name=kind)
 
     @property

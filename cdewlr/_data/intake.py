@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ _NUMBER_TEXT = re.compile(
 _DATE_TEXT = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?")
 
 
-def is_dask(data: Any) -> bool:
+def is_dask(data: object) -> bool:
     return hasattr(data, "__dask_graph__") and hasattr(data, "columns")
 
 
@@ -81,7 +81,7 @@ def snapshot(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)
 
 
-def missing_column(name: Any, columns: Sequence[Any]) -> DataError:
+def missing_column(name: object, columns: Sequence[Hashable]) -> DataError:
     texts = {str(column).strip("\ufeff \t").lower(): column for column in columns}
     near = difflib.get_close_matches(str(name).lower(), texts, n=1)
     if near:
@@ -167,7 +167,7 @@ def clean(
     return pd.DataFrame(plain, index=pd.RangeIndex(count), copy=False), complete
 
 
-def misread(name: str, values: Collection[Any]) -> str | None:
+def misread(name: str, values: Collection[object]) -> str | None:
     """Why text that looks like numbers or dates should not pass as labels; None if it may."""
     texts = [str(value).strip() for value in values]
     labels = (

@@ -27,7 +27,7 @@ R = TypeVar("R")
 class Remote(Protocol):
     """A table whose partitions stay where they are."""
 
-    columns: Sequence[Any]
+    columns: Sequence[str]
 
     def frames(self, names: Sequence[str]) -> Partitions[pd.DataFrame]: ...
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import numpy as np
 
@@ -60,7 +59,9 @@ def find_coordinates(design: Design, sample: Sample, y: Array) -> tuple[Array, C
     priority = np.array([column.priority for column in design.columns])
     ia, ib, im = design.indices()
     if design.factored:
-        pieces: Partitions[Any] = arrays.grouped(design, sample) or arrays.each_row(design, sample)
+        pieces: Partitions[Observations] | Partitions[GroupedObservations] = arrays.grouped(
+            design, sample
+        ) or arrays.each_row(design, sample)
         found = pieces.collect(functools.partial(_covariate_factor, sample.nobs))
         factor, b = r_factor(found), design.basis(y)
         keep, coordinates = product_coordinates(factor, b, ia, ib, penalized, priority)

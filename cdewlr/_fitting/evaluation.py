@@ -10,7 +10,7 @@ import numpy as np
 
 from cdewlr._data.sample import Sample
 from cdewlr._fitting.estimation import obstacle, warn_if_inaccurate
-from cdewlr._fitting.maximum import read_vector
+from cdewlr._fitting.maximum import Vector, read_vector
 from cdewlr._fitting.structure import Structure
 from cdewlr._likelihood.likelihood import Likelihood, row_scores
 from cdewlr._likelihood.observations import Observations
@@ -22,7 +22,7 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import UnsupportedError
 
 
-def _at(structure: Structure, sample: Sample, params: Any) -> tuple[Likelihood, Array]:
+def _at(structure: Structure, sample: Sample, params: Vector) -> tuple[Likelihood, Array]:
     """The likelihood on nodes that suit ``params``, and those as φ."""
     phi = structure.coordinates.from_theta(read_vector("params", params, structure.design.names))
     recorded = dataclasses.replace(structure, ties=None)
@@ -31,7 +31,7 @@ def _at(structure: Structure, sample: Sample, params: Any) -> tuple[Likelihood, 
     return likelihood, phi
 
 
-def derivative(structure: Structure, sample: Sample, params: Any, order: int) -> Any:
+def derivative(structure: Structure, sample: Sample, params: Vector, order: int) -> Any:
     likelihood, phi = _at(structure, sample, params)
     at, inverse = likelihood.evaluate(phi), structure.coordinates.inverse()
     if order < 2:
@@ -44,7 +44,7 @@ def _rows(summer: Summer, observations: Observations) -> Array:
     return (np.hstack(blocks) * observations.weight).T
 
 
-def by_row(structure: Structure, sample: Sample, params: Any) -> Array:
+def by_row(structure: Structure, sample: Sample, params: Vector) -> Array:
     """Each row's log-likelihood, then its score."""
     sample.whole("A value for each row")
     likelihood, phi = _at(structure, sample, params)
@@ -54,7 +54,7 @@ def by_row(structure: Structure, sample: Sample, params: Any) -> Array:
 
 
 def stacked_table(
-    structure: Structure, sample: Sample, params: Any, W: float, centered: bool
+    structure: Structure, sample: Sample, params: Vector | None, W: float, centered: bool
 ) -> stacked.StackedTable:
     if reason := obstacle(structure, sample):
         raise UnsupportedError(f"There is no stacked GLM for {reason}.")

@@ -6,7 +6,6 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +14,7 @@ from scipy import special
 from cdewlr._checks import check_between
 from cdewlr._data import intake
 from cdewlr._data import sample as samples
+from cdewlr._data.alignment import Beside
 from cdewlr._data.roles import Roles, read_roles
 from cdewlr._data.rows import complete_rows
 from cdewlr._fitting.fit import Convergence
@@ -113,9 +113,13 @@ def _coordinates(h: Array) -> tuple[Array, Coordinates]:
 
 
 def read_locations(
-    formula: str, presence: Any, background: Any, area: Any, missing: str, scope: Mapping[str, Any]
+    formula: str,
+    presence: pd.DataFrame,
+    background: pd.DataFrame,
+    area: float | Beside,
+    missing: str,
+    scope: Mapping[str, object],
 ) -> tuple[Design, Locations]:
-    presence, background = intake.as_frame(presence), intake.as_frame(background)
     parsed = parser.parse(formula, list(background.columns), scope, None)
     if parsed.response is not None:
         raise FormulaError(
@@ -128,8 +132,7 @@ def read_locations(
     if not parsed.factors or () not in parsed.terms:
         raise FormulaError("The formula needs a covariate, and keeps its intercept α.")
     names = list(dict.fromkeys(c for d in parsed.factors.values() for c in d.expression.columns))
-    shared = np.ndim(area) == 0 and not isinstance(area, str)
-    if shared:
+    if not isinstance(area, str | list) and np.ndim(area) == 0:
         check_between("area", area, 0, np.inf)
         area = np.full(len(background), area / max(len(background), 1))
     roles, arrays = read_roles(sampling_weights=area)

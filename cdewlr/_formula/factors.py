@@ -33,6 +33,7 @@ from cdewlr.exceptions import (
 
 MAX_COLUMNS = 2_000  # a Newton step factors a square matrix of this size in about a second
 
+Level = str | int | float
 Response = Callable[[Rows], Array | None]  # the value that stands for the response in a formula
 
 
@@ -42,7 +43,7 @@ class Factor:
 
     expression: Expression
     width: int = 1
-    levels: tuple[Any, ...] | None = None
+    levels: tuple[Level, ...] | None = None
     smooth: SmoothBasis | None = None
 
     @property
@@ -65,7 +66,7 @@ class Factor:
             else self.smooth(values)
         )
 
-    def _codes(self, levels: tuple[Any, ...], values: Any) -> Array:
+    def _codes(self, levels: tuple[Level, ...], values: object) -> Array:
         codes, found = pd.factorize(pd.Series(values))
         number = {level: i for i, level in enumerate(levels)}
         unseen = [value for value in found if _level(value) not in number]
@@ -77,7 +78,7 @@ class Factor:
         return np.array([number[_level(value)] for value in found], dtype=int)[codes]
 
 
-def _level(value: Any) -> Any:
+def _level(value: object) -> Level:
     """A label as a plain Python value, so that it can be compared and saved."""
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, str | int | float) else str(value)
@@ -177,8 +178,8 @@ class _Survey:
     """One partition's view of a factor. ``order`` is a categorical dtype's own order."""
 
     width: int = 1
-    levels: list[Any] | None = None
-    order: list[Any] | None = None
+    levels: list[Level] | None = None
+    order: list[Level] | None = None
 
 
 def _survey(expression: Expression, as_labels: bool, response: Response, rows: Rows) -> _Survey:
@@ -212,7 +213,7 @@ def _refuse_misread(expression: Expression, rows: Rows) -> None:
             raise DataError(problem)
 
 
-def _merge_levels(name: str, surveys: list[_Survey]) -> list[Any]:
+def _merge_levels(name: str, surveys: list[_Survey]) -> list[Level]:
     seen = set().union(*(survey.levels or () for survey in surveys))
     if len(seen) > MAX_COLUMNS:
         raise SizeError(

@@ -8,7 +8,7 @@ import copy
 import functools
 import inspect
 import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +16,12 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
+from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 from scipy import special
 
 from cdewlr._checks import warn
+from cdewlr._data.alignment import Beside
 from cdewlr._data.intake import missing_column
 from cdewlr._formula.expression import Expression, Module
 from cdewlr._formula.stateful import LEARNERS
@@ -66,7 +68,7 @@ class Parsed:
     response: Draft | None
     terms: list[tuple[str, ...]]
     factors: dict[str, Draft]
-    outside: dict[str, Any]
+    outside: dict[str, Beside]
 
 
 def _call(name: str, *args: ast.expr, keywords: Sequence[ast.keyword] = ()) -> ast.Call:
@@ -99,12 +101,14 @@ class _Resolver(ast.NodeTransformer):
     a variable called ``C`` or ``I`` does no harm.
     """
 
-    def __init__(self, columns: Sequence[Any], scope: Any, rows: int | None) -> None:
+    def __init__(
+        self, columns: Sequence[Hashable], scope: Mapping[str, Any], rows: int | None
+    ) -> None:
         self.columns, self.scope, self.rows = list(columns), scope, rows
         # Python folds look-alike characters in names, such as µ and μ.
         self.known = {unicodedata.normalize("NFKC", c): c for c in columns if isinstance(c, str)}
         self.names: dict[str, Any] = {}
-        self.outside: dict[str, Any] = {}
+        self.outside: dict[str, Beside] = {}
         self.bound: set[str] = set()
         self.in_keyword = False
 
@@ -255,7 +259,7 @@ class _Rewrite(ast.NodeTransformer):
         return self.function(self.generic_visit(node))
 
 
-def _warn_of_bare_powers(node: Any) -> None:
+def _warn_of_bare_powers(node: ParseNode) -> None:
     if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
         base, power = (arg.origin.relevant_code() for arg in node.args)
         warn(
@@ -277,7 +281,7 @@ def _describe(formula: str) -> patsy.ModelDesc:
 
 
 def parse(
-    formula: str, columns: Sequence[Any], scope: Mapping[str, Any], rows: int | None
+    formula: str, columns: Sequence[Hashable], scope: Mapping[str, Any], rows: int | None
 ) -> Parsed:
     """Read a formula. One with nothing on its left has no response."""
     description = _describe(formula)

@@ -7,12 +7,13 @@ Each ``learn_`` function takes the variable and then the transform's own argumen
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import patsy.builtins
+from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from cdewlr._checks import check_count
@@ -39,7 +40,7 @@ class Spline:
     degree: int
     intercept: bool
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         x = np.asarray(x, dtype=float).ravel()
         identity = np.eye(len(self.knots) - self.degree - 1)[:, 0 if self.intercept else 1 :]
         inside = np.clip(x, self.knots[0], self.knots[-1])
@@ -55,7 +56,7 @@ class Cubic:
     knots: Array
     constraints: Array | None
 
-    def __call__(self, x: Any) -> Array:
+    def __call__(self, x: ArrayLike) -> Array:
         x, knots = np.asarray(x, dtype=float), self.knots
         function = getattr(patsy.builtins, self.function)
         return function(x, None, knots[1:-1], knots[0], knots[-1], self.constraints)
@@ -65,7 +66,7 @@ class Cubic:
 class TensorProduct:
     constraints: Array | None
 
-    def __call__(self, *bases: Any) -> Array:
+    def __call__(self, *bases: ArrayLike) -> Array:
         return patsy.builtins.te(*map(np.asarray, bases), constraints=self.constraints)
 
 
@@ -91,7 +92,7 @@ def _all_knots(inner: Array, lower: float, upper: float) -> Array:
 def learn_bs(
     x: Variable,
     df: int | None = None,
-    knots: Any = None,
+    knots: Sequence[float] | Array | None = None,
     degree: int = 3,
     include_intercept: bool = False,
     lower_bound: float | None = None,
@@ -115,10 +116,10 @@ def learn_cubic(
     function: str,
     x: Variable,
     df: int | None = None,
-    knots: Any = None,
+    knots: Sequence[float] | Array | None = None,
     lower_bound: float | None = None,
     upper_bound: float | None = None,
-    constraints: Any = None,
+    constraints: ArrayLike | None = None,
 ) -> Cubic:
     lower = x.min if lower_bound is None else lower_bound
     upper = x.max if upper_bound is None else upper_bound
@@ -143,7 +144,7 @@ def learn_cubic(
     return Cubic(function, points, None if constraints is None else np.atleast_2d(constraints))
 
 
-def learn_te(product: Variable, constraints: Any = None) -> TensorProduct:
+def learn_te(product: Variable, constraints: ArrayLike | None = None) -> TensorProduct:
     if isinstance(constraints, str):
         constraints = product.mean()
     return TensorProduct(None if constraints is None else np.atleast_2d(constraints))

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +19,8 @@ from cdewlr._runtime.variables import Variable
 class Labels:
     """A categorical covariate. Its reference level comes first."""
 
-    levels: list[Any]
-    commonest: Any
+    levels: list[Hashable]
+    commonest: Hashable
 
 
 def numeric(sample: Sample, name: str) -> Variable:
@@ -46,7 +46,7 @@ def labels(structure: Structure, sample: Sample, name: str) -> Labels:
     return Labels(levels, counts.idxmax())
 
 
-def typical(structure: Structure, sample: Sample, name: str) -> Any:
+def typical(structure: Structure, sample: Sample, name: str) -> Hashable:
     """The median, or the commonest level."""
     if name in structure.design.categorical:
         return labels(structure, sample, name).commonest

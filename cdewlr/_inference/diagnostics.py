@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scipy import special
 from cdewlr._checks import check_between, check_choice
 from cdewlr._data import intake
 from cdewlr._data.rows import Rows, complete_rows, observe
+from cdewlr._data.sample import Sample
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._fitting.fit import Fit
 from cdewlr._runtime.jobs import job
@@ -21,7 +22,7 @@ from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import DataError
 
 
-def observed(fit: Fit, data: Any) -> Rows:
+def observed(fit: Fit, data: object) -> Rows:
     """New rows with their responses, censoring and truncation, read as in the fit.
 
     Weights are used if the new data has their column.
@@ -44,9 +45,9 @@ def observed(fit: Fit, data: Any) -> Rows:
     return observe(design.response.numbers, design.response.name, roles, rows)
 
 
-def rows_to_judge(fit: Fit, model: Any, data: Any) -> Rows:
-    """New rows, or else the model's own."""
-    return model._rows().whole("A residual for each row") if data is None else observed(fit, data)
+def rows_to_judge(fit: Fit, training: Callable[[], Sample], data: object) -> Rows:
+    """New rows, or else the ``training`` rows."""
+    return training().whole("A residual for each row") if data is None else observed(fit, data)
 
 
 def log_likelihoods(law: Law, rows: Rows) -> Array:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cdewlr._checks import check_choice, listing, warn
 from cdewlr._data.intake import missing_column
@@ -49,7 +49,7 @@ def _total(fit: Fit, quantity: Quantity, frame: pd.DataFrame, weight: Array, not
 
 
 def _at_levels(
-    fit: Fit, quantity: Quantity, name: str, levels: list[Any], notes: Notes, rows: Rows
+    fit: Fit, quantity: Quantity, name: str, levels: list[Hashable], notes: Notes, rows: Rows
 ) -> Array:
     frames = (rows.frame.copy(deep=False) for _ in levels)
     totals = []
@@ -74,7 +74,12 @@ def _slope(fit: Fit, quantity: Quantity, name: str, span: Array, notes: Notes, r
 
 
 def average_effects(
-    fit: Fit, sample: Sample, which: str, q: Any, variables: Sequence[str] | None, dummy: bool
+    fit: Fit,
+    sample: Sample,
+    which: str,
+    q: ArrayLike | None,
+    variables: Sequence[str] | None,
+    dummy: bool,
 ) -> Effects:
     check_choice("which", which, ("mean", "std", "var", "median", "quantile"))
     quantity, structure = Quantity.read(which, q, None), fit.structure
@@ -125,8 +130,8 @@ def average_effects(
         raise CDEError("The model has no covariate whose effect can be given.")
     found = np.concatenate(totals).reshape(-1, 1 + len(fit.phi))
     index = pd.Index(labels)
-    if np.ndim(q):
+    if np.ndim(np.asarray(q)):
         index = pd.MultiIndex.from_product([labels, quantity.points], names=[None, "q"])
-    target = which if q is None or np.ndim(q) else f"{q:g} quantile"
+    target = which if q is None or np.ndim(np.asarray(q)) else f"{q:g} quantile"
     title = f"Average marginal effects on the {target} of {design.response.name}"
     return Effects(title, pd.Series(found[:, 0], index), found[:, 1:] @ fit.root)

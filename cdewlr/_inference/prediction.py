@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cdewlr._checks import check_choice, listing
 from cdewlr._data import intake
@@ -39,7 +40,7 @@ class Quantity:
     own: pd.Series | None = None
 
     @classmethod
-    def read(cls, which: str, q: Any, y: Any) -> Quantity:
+    def read(cls, which: str, q: ArrayLike | None, y: ArrayLike | None) -> Quantity:
         check_choice("which", which, quantities.ALL)
         if (q is None) == (which == "quantile"):
             raise CDEError('which="quantile" and q= go together, as in q=[0.1, 0.9].')
@@ -95,11 +96,11 @@ class PredictionRows:
         )
 
     @classmethod
-    def of_new(cls, fit: Fit, data: Any, with_response: bool = False) -> PredictionRows:
+    def of_new(cls, fit: Fit, table: object, with_response: bool = False) -> PredictionRows:
         design = fit.structure.design
         kinds = dict(design.kinds)
-        labelled = isinstance(data, pd.DataFrame | pd.Series)
-        data = intake.as_frame(data, [*kinds, *design.response.columns])
+        labelled = isinstance(table, pd.DataFrame | pd.Series)
+        data = intake.as_frame(table, [*kinds, *design.response.columns])
         if with_response:
             absent = [name for name in design.response.columns if name not in data.columns]
             if absent:
@@ -157,7 +158,7 @@ def predict(fit: Fit, target: PredictionRows, quantity: Quantity) -> pd.Series |
     return pd.DataFrame(out.T, target.index, pd.Index(labels, name=quantity.label), copy=False)
 
 
-def predict_new(fit: Fit, quantity: Quantity, data: Any) -> pd.Series | pd.DataFrame:
+def predict_new(fit: Fit, quantity: Quantity, data: object) -> pd.Series | pd.DataFrame:
     return predict(fit, PredictionRows.of_new(fit, data, quantity.points is None), quantity)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,10 @@ from cdewlr._inference import diagnostics
 from cdewlr._inference.coefficients import CoefficientResults
 from cdewlr._reporting import plots
 from cdewlr._typing import Seed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 class PlottedResults(CoefficientResults):
@@ -29,8 +33,8 @@ class PlottedResults(CoefficientResults):
         which: str = "pdf",
         alpha: float | None = 0.05,
         simultaneous: bool = False,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Figure:
         """Plot the density at chosen covariate values, with confidence bands.
 
         Parameters
@@ -51,8 +55,8 @@ class PlottedResults(CoefficientResults):
         return plots.density(self._fit, self.model._sample, exog, y, which, alpha, simultaneous, ax)
 
     def plot_heatmap(
-        self, x: str | None = None, *, at: Mapping[str, Any] | None = None, ax: Any = None
-    ) -> Any:
+        self, x: str | None = None, *, at: Mapping[str, Any] | None = None, ax: Axes | None = None
+    ) -> Figure:
         """Plot the density over one covariate, under the data. Censored rows are crosses.
 
         Parameters
@@ -71,14 +75,14 @@ class PlottedResults(CoefficientResults):
         q: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
         *,
         at: Mapping[str, Any] | None = None,
-        ax: Any = None,
-    ) -> Any:
+        ax: Axes | None = None,
+    ) -> Figure:
         """Plot a fan of the quantiles ``q``. Other arguments are those of :meth:`plot_heatmap`."""
         return plots.quantile_fan(self._fit, self.model._sample, x, q, at, ax)
 
     def plot_coefficients(
-        self, alpha: float = 0.05, *, standardize: bool = False, ax: Any = None
-    ) -> Any:
+        self, alpha: float = 0.05, *, standardize: bool = False, ax: Axes | None = None
+    ) -> Figure:
         """Plot coefficients and their intervals; with ``standardize``, in standard errors.
 
         Of a smooth term, only the unpenalised coefficients are shown.
@@ -87,13 +91,13 @@ class PlottedResults(CoefficientResults):
         return plots.coefficients(self.summary_frame(alpha)[free], standardize, ax)
 
     def plot_diagnostics(
-        self, exog: Any = None, *, alpha: float = 0.05, rng: Seed = 0, ax: Any = None
-    ) -> Any:
+        self, exog: Any = None, *, alpha: float = 0.05, rng: Seed = 0, ax: Axes | None = None
+    ) -> Figure:
         """Plot a PIT histogram and a worm plot, for the training rows or for new ones.
 
         ``ax`` is a pair of Axes, or one to divide. ``rng`` is as for :meth:`get_residuals`.
         """
-        rows = diagnostics.rows_to_judge(self._fit, self.model, exog)
+        rows = diagnostics.rows_to_judge(self._fit, self.model._rows, exog)
         return plots.diagnostics(
             diagnostics.residuals(self._fit, rows, "quantile", rng), rows.weight, alpha, ax
         )

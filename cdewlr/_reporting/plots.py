@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from cdewlr._checks import check_between
@@ -19,34 +20,49 @@ from cdewlr._inference.prediction import PredictionRows, Quantity, predict
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, UnsupportedError
 
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 _MOST_CURVES = 12
 _MOST_POINTS = 5_000
 
 
-def _axes(ax: Any, count: int = 1, size: tuple[float, float] = (6.4, 4.0)) -> tuple[Any, Any]:
+def _subplots(count: int, size: tuple[float, float]) -> list[Axes]:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            'Plots need matplotlib: pip install ".[plot]" in the checkout.'
+        ) from error
+    return list(pyplot.subplots(1, count, figsize=size, layout="constrained", squeeze=False)[1][0])
+
+
+def _axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> tuple[Figure, Axes]:
+    ax = _subplots(1, size)[0] if ax is None else ax
+    return cast("Figure", ax.figure), ax
+
+
+def _pair_of_axes(ax: Axes | Sequence[Axes] | None) -> Sequence[Axes]:
     if ax is None:
-        try:
-            from matplotlib import pyplot
-        except ImportError as error:
-            raise ImportError(
-                'Plots need matplotlib: pip install ".[plot]" in the checkout.'
-            ) from error
-        return pyplot.subplots(1, count, figsize=size, layout="constrained")
-    if count > 1 and not np.ndim(ax):  # divide the one Axes that was given
-        cell = ax.get_subplotspec()
-        if cell is None:
-            raise CDEError("Pass a pair of Axes, or one that belongs to a grid of subplots.")
-        ax.set_axis_off()
-        return ax.figure, [ax.figure.add_subplot(part) for part in cell.subgridspec(1, count)]
-    return np.ravel(ax)[0].figure, ax
+        return _subplots(2, (9.0, 3.6))
+    if isinstance(ax, Sequence | np.ndarray):
+        return list(ax)
+    cell = ax.get_subplotspec()  # divide the one Axes that was given
+    if cell is None:
+        raise CDEError("Pass a pair of Axes, or one that belongs to a grid of subplots.")
+    ax.set_axis_off()
+    halves = cell.subgridspec(1, 2)
+    return [ax.figure.add_subplot(halves[k]) for k in range(2)]
 
 
-def _label(ax: Any, x: str, y: str) -> None:
+def _label(ax: Axes, x: str, y: str) -> None:
     ax.set_xlabel(x, parse_math=False, usetex=False)
     ax.set_ylabel(y, parse_math=False, usetex=False)
 
 
-def _legend(ax: Any, handles: list[Any], labels: list[str]) -> None:
+def _legend(ax: Axes, handles: Sequence[Artist], labels: list[str]) -> None:
     # Set afterwards, because matplotlib hides a label that starts with an underscore.
     legend = ax.legend(handles, ["-"] * len(handles), frameon=False)
     for text, label in zip(legend.get_texts(), labels, strict=True):
@@ -81,20 +97,20 @@ def _response_grid(
     return fit.structure.support.grid(low, high)
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def density(
     fit: Fit,
     sample: Sample | None,
-    exog: Any,
-    y: Any,
+    exog: object,
+    y: ArrayLike | None,
     which: str,
     alpha: float | None,
     simultaneous: bool,
-    ax: Any,
-) -> Any:
+    ax: Axes | None,
+) -> Figure:
     design = fit.structure.design
     frame = pd.DataFrame(index=[0]) if exog is None else intake.as_frame(exog, design.kinds)
     given = [name for name in design.kinds if name in frame.columns]
@@ -141,7 +157,7 @@ def density(
 
 
 def _along(
-    fit: Fit, sample: Sample | None, x: str | None, at: Mapping[str, Any] | None
+    fit: Fit, sample: Sample | None, x: str | None, at: Mapping[str, object] | None
 ) -> tuple[str, Array, PredictionRows]:
     """A grid of one numeric covariate, with the others held."""
     design, held = fit.structure.design, dict(at or {})
@@ -172,16 +188,19 @@ def _data(sample: Sample | None, x: str) -> tuple[Array, Array, Array]:
     return rows.frame[x].to_numpy()[chosen], rows.y[chosen], rows.exact[chosen]
 
 
-def _scatter(ax: Any, x: Array, y: Array, exact: Array) -> None:
-    style = {"color": "0.15", "alpha": float(np.clip(15 / np.sqrt(len(x) + 1), 0.15, 0.6))}
+def _scatter(ax: Axes, x: Array, y: Array, exact: Array) -> None:
+    style: dict[str, Any] = {
+        "color": "0.15",
+        "alpha": float(np.clip(15 / np.sqrt(len(x) + 1), 0.15, 0.6)),
+    }
     ax.scatter(x[exact], y[exact], s=7, linewidths=0, **style)
     if not exact.all():
         ax.scatter(x[~exact], y[~exact], s=14, marker="+", linewidths=0.7, **style)
 
 
 def heatmap(
-    fit: Fit, sample: Sample | None, x: str | None, at: Mapping[str, Any] | None, ax: Any
-) -> Any:
+    fit: Fit, sample: Sample | None, x: str | None, at: Mapping[str, object] | None, ax: Axes | None
+) -> Figure:
     x, grid, target = _along(fit, sample, x, at)
     points = _data(sample, x)
     y = _response_grid(
@@ -209,14 +228,15 @@ def quantile_fan(
     sample: Sample | None,
     x: str | None,
     q: Sequence[float],
-    at: Mapping[str, Any] | None,
-    ax: Any,
-) -> Any:
+    at: Mapping[str, object] | None,
+    ax: Axes | None,
+) -> Figure:
     x, grid, target = _along(fit, sample, x, at)
     levels = np.unique(q)
     curves = predict(fit, target, Quantity.read("quantile", levels, None)).to_numpy().T
     figure, ax = _axes(ax)
-    handles, labels, pairs = [], [], len(levels) // 2
+    handles: list[Artist] = []
+    labels, pairs = [], len(levels) // 2
     for k in range(pairs):
         shade = 0.18 + 0.25 * k / max(pairs - 1, 1)
         handles.append(
@@ -232,7 +252,7 @@ def quantile_fan(
     return figure
 
 
-def coefficients(table: pd.DataFrame, standardize: bool, ax: Any) -> Any:
+def coefficients(table: pd.DataFrame, standardize: bool, ax: Axes | None) -> Figure:
     values = table[["coef", "ci_lower", "ci_upper"]].to_numpy().T
     values = values / table["se"].to_numpy() if standardize else values
     figure, ax = _axes(ax, size=(6.4, min(1.2 + 0.3 * len(table), 40)))
@@ -246,10 +266,12 @@ def coefficients(table: pd.DataFrame, standardize: bool, ax: Any) -> Any:
     return figure
 
 
-def diagnostics(residuals: Array, weights: Array, alpha: float, ax: Any) -> Any:
+def diagnostics(
+    residuals: Array, weights: Array, alpha: float, ax: Axes | Sequence[Axes] | None
+) -> Figure:
     """A PIT histogram and a worm plot, each with the band that a correct model would keep to."""
     check_between("alpha", alpha, 0, 1)
-    figure, (left, right) = _axes(ax, 2, (9.0, 3.6))
+    left, right = _pair_of_axes(ax)
     n, z = weights.sum(), stats.norm.isf(alpha / 2)
     bins = int(np.clip(np.sqrt(n) / 2, 5, 20))
     left.hist(
@@ -273,4 +295,4 @@ def diagnostics(residuals: Array, weights: Array, alpha: float, ax: Any) -> Any:
     right.axhline(0, color="0.2", linewidth=0.8)
     right.plot(expected, residuals[order][shown] - expected, ".", markersize=4)
     _label(right, "normal quantile", "deviation of the quantile residual")
-    return figure
+    return _axes(left)[0]
