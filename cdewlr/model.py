@@ -14,11 +14,12 @@ from cdewlr._checks import check_between, check_choice
 from cdewlr._data.roles import Roles, read_roles
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, read_table
-from cdewlr._fitting import estimation, evaluation, structure
+from cdewlr._fitting import building, estimation, evaluation
 from cdewlr._fitting.estimation import FitOptions
 from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.maximum import Vector, read_vector
-from cdewlr._fitting.structure import ModelOptions, Structure
+from cdewlr._fitting.reading import ModelOptions
+from cdewlr._fitting.structure import Structure
 from cdewlr._formula.parser import caller_scope
 from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Local
@@ -108,6 +109,8 @@ class CDEModel:
         n_points: int | None = None,
         rng: Seed = None,
         transform: Any = None,
+        scale: str = "auto",
+        shape: str = "auto",
         freq_weights: Any = None,
         sampling_weights: Any = None,
         event: Any = None,
@@ -124,11 +127,21 @@ class CDEModel:
             truncated=truncated,
         )
         options = ModelOptions(
-            roles, arrays, support, quadrature, n_points, rng, transform, subset, missing
+            roles,
+            arrays,
+            support,
+            quadrature,
+            n_points,
+            rng,
+            transform,
+            subset,
+            missing,
+            scale,
+            shape,
         )
         scope = caller_scope(eval_env, 1)
         with job(n_jobs=1):
-            self._structure, self._sample = structure.from_formula(
+            self._structure, self._sample = building.from_formula(
                 formula, read_table(data), scope, options
             )
 
@@ -179,7 +192,7 @@ class CDEModel:
             raise CDEError("start_params must be finite numbers, with one distinct name each.")
         start.index = pd.Index([str(name) for name in names])
         with job(n_jobs=1):
-            built = structure.from_function(
+            built = building.from_function(
                 g, jac, read_table(data), response, covariates, start, _model_options(**keywords)
             )
         return cls._of(*built)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,25 @@ class Rows:
             self.frame.iloc[which], self.index[which], self.position[which], self.weight[which],
             self.y[which], windows[0], windows[1], self.start + which.start,
         )  # fmt: skip
+
+    def take(self, which: Array) -> Rows:
+        """Some of the rows, numbered afresh."""
+        windows = [None if w is None else w[:, which] for w in (self.censored, self.truncated)]
+        own = self.index[which], self.position[which], self.weight[which], self.y[which]
+        return Rows(self.frame.iloc[which].reset_index(drop=True), *own, windows[0], windows[1])
+
+    @classmethod
+    def join(cls, pieces: Sequence[Rows]) -> Rows:
+        """Rows from several partitions, numbered afresh."""
+        pieces = [piece for piece in pieces if len(piece)]
+        frame = pd.concat([piece.frame for piece in pieces], ignore_index=True)
+
+        def joined(name: str) -> Any:
+            each = [getattr(piece, name) for piece in pieces]
+            return None if each[0] is None else np.concatenate(each, axis=-1)
+
+        own = map(joined, ("weight", "y", "censored", "truncated"))
+        return cls(frame, frame.index, np.arange(len(frame)), *own)
 
     @property
     def exact(self) -> Array:

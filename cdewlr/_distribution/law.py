@@ -13,7 +13,6 @@ from cdewlr._distribution.density import Accuracy, Density
 from cdewlr._distribution.tables import DensityTable
 from cdewlr._distribution.tabulators import Tabulator
 from cdewlr._likelihood.kernels import DENSE_CELLS
-from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.refinement import still_rising
 from cdewlr._response.supports import Support
 from cdewlr._runtime.jobs import blocks, run
@@ -45,7 +44,7 @@ def as_column(y: Array) -> Array:
 @dataclass
 class Law:
     density: Density
-    nodes: Nodes
+    tabulator: Tabulator
     support: Support
     notes: Notes = field(default_factory=Notes)
     _tables: dict[Accuracy, list[DensityTable]] = field(default_factory=dict)
@@ -57,17 +56,13 @@ class Law:
     def discrete(self) -> bool:
         return self.support.discrete
 
-    @functools.cached_property
-    def _tabulator(self) -> Tabulator:
-        return Tabulator.on(self.nodes)
-
     def each(
         self, accuracy: Accuracy, visit: Callable[[DensityTable], None], which: Array | None = None
     ) -> None:
         """Show ``visit`` a table for each of the rows ``which``, and perhaps for others."""
         small = len(self) <= _CACHED_ROWS and accuracy.smallest == DEPTHS[0]
         density = self.density if which is None or small else self.density[which]
-        tables = self._tabulator.prepare(density, accuracy)
+        tables = self.tabulator.prepare(density, accuracy)
 
         def work(block: slice) -> None:
             if small and accuracy not in self._tables:
@@ -106,7 +101,7 @@ class Law:
                     out[points, block] = density[block].exponent(y[points, block])
         k, row = np.nonzero(np.isnan(out))
         if k.size:
-            nearest = self._tabulator.within_reach(y[k, row])
+            nearest = self.tabulator.within_reach(y[k, row])
             limit = density[row].exponent(nearest[None])[0]
             out[k, row] = np.where(np.isnan(limit), -np.inf, limit)
         return out
@@ -115,7 +110,7 @@ class Law:
         """Which points are in the support, and ``y`` with a harmless value for the others."""
         base = y[:, :1] if y.strides[1] == 0 else y
         inside = self.support.contains(base)
-        safe = np.where(inside, base, self.nodes.y[len(self.nodes.y) // 2])
+        safe = np.where(inside, base, self.tabulator.typical)
         return np.broadcast_to(inside, y.shape), np.broadcast_to(safe, y.shape)
 
     def log_density(self, y: Array, quiet: bool = False) -> Array:
@@ -167,7 +162,7 @@ class Law:
                 np.array([lower[pairs], upper[pairs]]),
             )
             density = Density(self.density.kernel, self.density.theta, covariates, pairs)
-            for table in self._tabulator.windows(density, window):
+            for table in self.tabulator.windows(density, window):
                 out[table.index] = table.log_norm - self.log_norm[row[table.index]]
         return np.where(out < -1e299, -np.inf, np.minimum(out, 0))
 
@@ -222,7 +217,7 @@ class Law:
         """(2, rows): whether E|Y|^power is infinite in each tail."""
         out = np.zeros((2, len(self)), dtype=bool)
         for block in blocks(len(self), 4):
-            far = self._tabulator.far_moments(self.density[block], power)
+            far = self.tabulator.far_moments(self.density[block], power)
             for side, mass in enumerate(far):
                 if len(mass) and mass.max() > -1e6:
                     mass = mass - self.log_norm[block]

@@ -42,13 +42,12 @@ def _averages(
     law: Law, accuracy: Accuracy, weights: Callable[[DensityTable, int], Array], asked: Array
 ) -> Array:
     """Σ weights · h over each row's nodes: (k, d, rows), zero where not ``asked``."""
-    kernel, theta = law.density.kernel, law.density.theta
-    out = np.zeros((len(asked), kernel.size, len(law)))
+    out = np.zeros((len(asked), law.density.kernel.size, len(law)))
 
     def visit(table: DensityTable) -> None:
-        covariates = law.density.covariates[table.index]
+        density = law.density[table.index]
         for k in np.flatnonzero(asked[:, table.index].any(axis=1)).tolist():
-            found = kernel.average(theta, covariates, table.y, weights(table, k))
+            found = table.average(density, weights(table, k))
             out[k][:, table.index] = np.where(asked[k, table.index], found, 0)
 
     if asked.any():

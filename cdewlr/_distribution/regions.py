@@ -6,14 +6,14 @@ import numpy as np
 
 from cdewlr._distribution.density import Accuracy
 from cdewlr._distribution.law import Law
-from cdewlr._distribution.tables import DensityTable, PanelTable, PointTable
+from cdewlr._distribution.tables import ContinuousTable, DensityTable
 from cdewlr._typing import Array
 from cdewlr.exceptions import InferenceWarning
 
 Region = list[tuple[float, float]]
 
 
-def _peaks(law: Law, table: PanelTable) -> tuple[Array, Array]:
+def _peaks(law: Law, table: ContinuousTable) -> tuple[Array, Array]:
     """Each row's grid and exponents there, with every high local maximum moved to its top."""
     y = table.grid().copy()
     logs = law.exponent(y, table.index)
@@ -34,16 +34,16 @@ def _peaks(law: Law, table: PanelTable) -> tuple[Array, Array]:
     return np.take_along_axis(y, order, 0), np.take_along_axis(logs, order, 0)
 
 
-def _snap(law: Law, table: PanelTable, y: Array) -> Array:
+def _snap(law: Law, table: ContinuousTable, y: Array) -> Array:
     """A point that floats cannot tell from a bound of the support is that bound."""
     for bound in law.support.bounds:
-        y = np.where(np.abs(y - bound) < 1e-12 * table.axis.scale, bound, y)
+        y = np.where(np.abs(y - bound) < 1e-12 * table.spread, bound, y)
     return y
 
 
 def mode(law: Law) -> Array:
     def find(table: DensityTable) -> Array:
-        if isinstance(table, PointTable):
+        if not isinstance(table, ContinuousTable):
             return table.y[table.p.argmax(axis=0)]
         y, logs = _peaks(law, table)
         return _snap(law, table, y[logs.argmax(axis=0), np.arange(len(table.index))])
@@ -55,7 +55,7 @@ def highest_density(law: Law, confidence: float) -> list[Region]:
     out: list[Region] = [[] for _ in range(len(law))]
 
     def visit(table: DensityTable) -> None:
-        if isinstance(table, PointTable):
+        if not isinstance(table, ContinuousTable):
             row, lower, upper = _discrete(table, confidence)
         else:
             row, lower, upper = _continuous(law, table, confidence)
@@ -73,7 +73,7 @@ def _runs(chosen: Array) -> tuple[Array, Array, Array]:
     return row, first, np.nonzero(change == -1)[1] - 1
 
 
-def _discrete(table: PointTable, confidence: float) -> tuple[Array, Array, Array]:
+def _discrete(table: DensityTable, confidence: float) -> tuple[Array, Array, Array]:
     order = np.argsort(-table.p, axis=0, kind="stable")
     p = np.take_along_axis(table.p, order, 0)
     chosen = np.empty(p.shape, dtype=bool)
@@ -82,7 +82,7 @@ def _discrete(table: PointTable, confidence: float) -> tuple[Array, Array, Array
     return row, table.y[first], table.y[last]
 
 
-def _continuous(law: Law, table: PanelTable, confidence: float) -> tuple[Array, Array, Array]:
+def _continuous(law: Law, table: ContinuousTable, confidence: float) -> tuple[Array, Array, Array]:
     """Bisect on the density level, until the set above it has the right probability."""
     y, logs = _peaks(law, table)
     n = len(table.index)

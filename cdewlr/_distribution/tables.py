@@ -1,6 +1,6 @@
 """A block of rows' fitted distributions, tabulated finely enough to read anything from.
 
-In both kinds of table, ``y`` holds the nodes (shared, or one column a row) and ``p`` (nodes,
+In every kind of table, ``y`` holds the nodes (shared, or one column a row) and ``p`` (nodes,
 rows) their probabilities. ``side`` 0 means at or below a point, and 1 above it. Queries come as
 flat pairs of a column number and a value.
 """
@@ -8,11 +8,14 @@ flat pairs of a column number and a value.
 from __future__ import annotations
 
 import functools
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.polynomial import legendre
 
+from cdewlr._distribution.density import Density
 from cdewlr._likelihood.axis import NUDGE, Axis, gauss
 from cdewlr._typing import Array
 
@@ -98,8 +101,55 @@ def _invert(values: Array, target: Array) -> Array:
     return u
 
 
+class DensityTable(ABC):
+    """``index`` numbers the rows, among all that were asked for. The arrays are (rows,)."""
+
+    index: Array
+    log_norm: Array
+    error: Array
+
+    if TYPE_CHECKING:  # a field in some variants, and computed in others
+
+        @property
+        def y(self) -> Array: ...
+
+        @property
+        def p(self) -> Array: ...
+
+    @abstractmethod
+    def tail(self, column: Array, y: Array, side: int) -> Array:
+        """The probability on one side of each y."""
+
+    @abstractmethod
+    def quantile(self, column: Array, q: Array, side: int) -> Array:
+        """The inverse of :meth:`tail`."""
+
+    @abstractmethod
+    def part(self, y: Array, side: int) -> Array:
+        """Weights like ``p`` that integrate over one side of each row's own ``y``."""
+
+    @abstractmethod
+    def middle_cdf(self) -> Array:
+        """The cdf at the nodes, counting half of any mass on the node itself."""
+
+    def average(self, density: Density, weights: Array) -> Array:
+        """Σ weights · h over the nodes: (d, rows). ``density`` holds this table's rows."""
+        return density.kernel.average(density.theta, density.covariates, self.y, weights)
+
+
+class ContinuousTable(DensityTable):
+    @property
+    @abstractmethod
+    def spread(self) -> float:
+        """A length typical of these densities."""
+
+    @abstractmethod
+    def grid(self) -> Array:
+        """Increasing points (k, rows) that resolve each density, panel ends included."""
+
+
 @dataclass(frozen=True)
-class PanelTable:
+class PanelTable(ContinuousTable):
     """A continuous density as a polynomial on each panel [a, b].
 
     ``values`` (panels, ORDER, rows) is density times dy/du, up to each row's ``total``. The
@@ -163,7 +213,6 @@ class PanelTable:
         return np.where(u < _SLIVER, b - u * slope if side else a + u * slope, y)
 
     def part(self, y: Array, side: int) -> Array:
-        """Weights like ``p`` that integrate over one side of each row's own ``y``."""
         column = np.arange(len(y))
         panel, values, weights = self._cut(column, y, side)
         number = np.arange(len(self.mass))[:, None, None]
@@ -176,8 +225,11 @@ class PanelTable:
         within = _partial_weights(_U) @ self.values
         return ((self._cumulative(0)[:-1, None] + within) / self.total).reshape(self.p.shape)
 
+    @property
+    def spread(self) -> float:
+        return self.axis.scale
+
     def grid(self) -> Array:
-        """Increasing points (k, rows) that resolve each density, panel ends included."""
         y = self.axis.place(self.a[:, None], self.b[:, None], POINTS[:, None])[0]
         y[0, 0], y[-1, -1] = self.a[0], self.b[-1]
         y = y.reshape(-1, y.shape[-1])
@@ -185,7 +237,7 @@ class PanelTable:
 
 
 @dataclass(frozen=True)
-class PointTable:
+class PointTable(DensityTable):
     """A discrete distribution."""
 
     index: Array
@@ -212,6 +264,3 @@ class PointTable:
 
     def middle_cdf(self) -> Array:
         return self._cumulative(0)[1:] - self.p / 2
-
-
-DensityTable = PanelTable | PointTable

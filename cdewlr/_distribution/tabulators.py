@@ -17,12 +17,17 @@ from cdewlr._typing import Array
 
 
 class Tabulator(ABC):
+    """``typical`` is some response at which every row's kernel is finite."""
+
+    typical: float
+
     @staticmethod
     def on(nodes: Nodes) -> Tabulator:
+        typical = nodes.y[len(nodes.y) // 2]
         if nodes.mesh is not None:
-            return PanelTabulator(nodes.mesh)
+            return PanelTabulator(nodes.mesh, typical)
         assert isinstance(nodes, Points)
-        return PointTabulator(nodes)
+        return PointTabulator(nodes, typical)
 
     @abstractmethod
     def prepare(
@@ -46,6 +51,7 @@ class Tabulator(ABC):
 @dataclass
 class PanelTabulator(Tabulator):
     mesh: Mesh
+    typical: float
     _shared: dict[Accuracy, Mesh | None] = field(default_factory=dict)
 
     def prepare(
@@ -71,6 +77,7 @@ class PanelTabulator(Tabulator):
 @dataclass
 class PointTabulator(Tabulator):
     points: Points
+    typical: float
 
     def prepare(
         self, density: Density, accuracy: Accuracy

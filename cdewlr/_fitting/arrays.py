@@ -12,15 +12,18 @@ from cdewlr._data.sample import Sample
 from cdewlr._formula.design import Design
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._likelihood.observations import GroupedObservations, Observations
+from cdewlr._regression.design import RegressionDesign
 from cdewlr._runtime.partitions import Partitions
 
+AnyDesign = Design | FunctionDesign | RegressionDesign
 
-def as_observations(design: Design | FunctionDesign, rows: Rows) -> Observations:
+
+def as_observations(design: AnyDesign, rows: Rows) -> Observations:
     covariates = design.covariates(rows.frame)
     return Observations(covariates, rows.y, rows.weight, rows.censored, rows.truncated, rows.start)
 
 
-def each_row(design: Design | FunctionDesign, sample: Sample) -> Partitions[Observations]:
+def each_row(design: AnyDesign, sample: Sample) -> Partitions[Observations]:
     return sample.split(len(design.columns)).map(functools.partial(as_observations, design))
 
 
@@ -37,9 +40,7 @@ def _group(design: Design, rows: Rows) -> GroupedObservations:
     )
 
 
-def grouped(
-    design: Design | FunctionDesign, sample: Sample
-) -> Partitions[GroupedObservations] | None:
+def grouped(design: AnyDesign, sample: Sample) -> Partitions[GroupedObservations] | None:
     """If all covariates are labels, their columns are built for the distinct rows alone."""
     if not (isinstance(design, Design) and design.factored) or sample.roles.windows:
         return None

@@ -18,7 +18,6 @@ from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Local
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import SolverOptions, inverse_root
-from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, InferenceWarning, NoMaximumError, UnsupportedError
 
@@ -45,7 +44,7 @@ def bootstrap(
     units = int(unit.max()) + 1
     if units < 2:
         raise CDEError("A cluster bootstrap needs at least two groups.")
-    structure, penalty = fit.structure, Penalty(fit.ridge, fit.lasso)
+    structure, penalty = fit.structure, fit.penalty
     full = structure.likelihood(sample, fit.coordinates, fit.steps).on(structure.fixed or fit.nodes)
     observations, options, draws = (
         full.observations.keep(),
@@ -73,7 +72,7 @@ def bootstrap(
                         inverse_root(
                             penalty.curvature(solution.at.information) - 1e-9 * fit.information
                         )
-                    draws.append(solution.phi)
+                    draws.append((solution.phi, solution.likelihood.theta(solution.phi)))
             except (CDEError, np.linalg.LinAlgError):
                 pass  # counted below
             work.advance()
@@ -83,11 +82,10 @@ def bootstrap(
         raise NoMaximumError(f"{cause}. Merge rare levels, or use a sandwich covariance.")
     if failed:
         warn(f"{cause}. They are left out, so standard errors may be too small.", InferenceWarning)
-    phi = np.array(draws)
+    phi, theta = np.array(draws).transpose(1, 0, 2)
     covariance = np.atleast_2d(np.cov(phi.T))
     curvature = penalty.curvature(fit.information)
     description = f"{len(phi)} resamples of " + ("rows" if groups is None else f"{units} clusters")
-    theta = phi @ fit.coordinates.scale.T
     meat = curvature @ covariance @ curvature
     return Covariance(
         "bootstrap", symmetric_root(covariance), description, meat, theta, named_groups(groups)

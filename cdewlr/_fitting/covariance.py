@@ -14,11 +14,9 @@ from cdewlr._checks import check_count, warn
 from cdewlr._data.alignment import Labels, label_columns
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
-from cdewlr._fitting.arrays import as_observations
+from cdewlr._fitting.arrays import AnyDesign, as_observations
 from cdewlr._fitting.fit import Covariance
-from cdewlr._fitting.structure import Structure
-from cdewlr._likelihood.likelihood import row_scores
-from cdewlr._likelihood.sums import Summer
+from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, InferenceWarning, UnsupportedError
 
@@ -73,18 +71,29 @@ def symmetric_root(matrix: Array) -> Array:
     return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
-def _scores(structure: Structure, summer: Summer, rows: Rows) -> Array:
-    """Weighted scores, one row a data row."""
-    found = [score for _, _, score in row_scores(summer, as_observations(structure.design, rows))]
-    return (np.hstack(found) * rows.weight).T
+class Scores:
+    """Rows' scores in φ. It holds no rows, so it is cheap to send to a partition."""
 
+    def __init__(self, design: AnyDesign, likelihood: Likelihood, phi: Array) -> None:
+        self.design, self.size, self._scorer = design, len(phi), likelihood.scorer(phi)
 
-def _outer(structure: Structure, summer: Summer, repeated: bool, rows: Rows) -> Array:
-    total = np.zeros((summer.scale.shape[1],) * 2)
-    weight = rows.weight if repeated else rows.weight**2
-    for block, _, score in row_scores(summer, as_observations(structure.design, rows)):
-        total += (score * weight[block]) @ score.T
-    return total
+    def weighted(self, rows: Rows) -> Array:
+        """(n, d)."""
+        found = [score for _, _, score in self._scorer(as_observations(self.design, rows))]
+        return (np.hstack(found) * rows.weight).T
+
+    def outer(self, repeated: bool, rows: Rows) -> Array:
+        total, weight = (
+            np.zeros((self.size, self.size)),
+            rows.weight if repeated else rows.weight**2,
+        )
+        for block, _, score in self._scorer(as_observations(self.design, rows)):
+            total += (score * weight[block]) @ score.T
+        return total
+
+    def by_cluster(self, rows: Rows, labels: pd.DataFrame) -> pd.DataFrame:
+        keys = [labels[k].to_numpy() for k in labels.columns]
+        return pd.DataFrame(self.weighted(rows)).groupby(keys, sort=False).sum()
 
 
 def named_groups(groups: Labels | None) -> tuple[str, ...]:
@@ -93,18 +102,8 @@ def named_groups(groups: Labels | None) -> tuple[str, ...]:
     return tuple(column for column in columns if isinstance(column, str))
 
 
-def _cluster_sums(
-    structure: Structure, summer: Summer, rows: Rows, labels: pd.DataFrame
-) -> pd.DataFrame:
-    keys = [labels[k].to_numpy() for k in labels.columns]
-    return pd.DataFrame(_scores(structure, summer, rows)).groupby(keys, sort=False).sum()
-
-
-def _cluster_meat(
-    structure: Structure, summer: Summer, sample: Sample, keywords: Mapping[str, Any]
-) -> tuple[Array, str]:
-    task = functools.partial(_cluster_sums, structure, summer)
-    found = sample.collect_labelled(keywords["groups"], "groups", task, structure.kernel.size)
+def _cluster_meat(scores: Scores, sample: Sample, keywords: Mapping[str, Any]) -> tuple[Array, str]:
+    found = sample.collect_labelled(keywords["groups"], "groups", scores.by_cluster, scores.size)
     cells = pd.concat(found)
     ways = [(0, 1)] if cells.index.nlevels == 1 else [(0, 1), (1, 1), ([0, 1], -1)]
     size, counts = cells.shape[1], []
@@ -129,9 +128,8 @@ def _cluster_meat(
 def estimate(
     kind: str,
     keywords: Mapping[str, Any],
-    structure: Structure,
+    scores: Scores,
     sample: Sample,
-    summer: Summer,
     root: Array,
     ridge: Array | None,
     parameters: float,
@@ -139,20 +137,18 @@ def estimate(
     """``root`` is that of the inverse penalised information; ``parameters`` is the model's df."""
     if kind in ("nonrobust", "bootstrap"):
         return Covariance("nonrobust", root)
-    pieces = sample.split(structure.kernel.size)
+    pieces = sample.split(scores.size)
     description, correct = "", kind == "HC1" or keywords.get("use_correction", False)
     if kind == "cluster":
-        meat, description = _cluster_meat(
-            structure, summer, sample, {**keywords, "parameters": parameters}
-        )
+        meat, description = _cluster_meat(scores, sample, {**keywords, "parameters": parameters})
         correct = False
     elif kind == "HAC":
-        scores = np.vstack(pieces.collect(functools.partial(_scores, structure, summer)))
-        meat = sandwich.S_hac_simple(scores, keywords["maxlags"], keywords["kernel"])
+        in_order = np.vstack(pieces.collect(scores.weighted))
+        meat = sandwich.S_hac_simple(in_order, keywords["maxlags"], keywords["kernel"])
         description = f"{keywords['maxlags']} lags"
     else:
         repeated = sample.roles.freq_weights is not None
-        meat = pieces.total(functools.partial(_outer, structure, summer, repeated))
+        meat = pieces.total(functools.partial(scores.outer, repeated))
     meat = meat * (sample.nobs / (sample.nobs - parameters) if correct else 1)
     # The penalty stands for the smoothing bias, as it does in the non-robust covariance.
     middle = root.T @ (meat if ridge is None else meat + ridge) @ root

@@ -30,11 +30,13 @@ _SMOOTH_PANEL_TOLERANCE = 1e-9
 def read_transform(transform: TransformArgument, sample: Sample) -> Transform | None:
     if transform is None or isinstance(transform, Logistic):
         return transform
+    if transform == "identity":
+        return None
     if transform == "logistic":
         y = sample.response
         return Logistic(float(y.mean()), float(y.std()))
     if transform != "log":
-        choices = 'None, "log", "logistic" or cdewlr.Logistic(center, scale)'
+        choices = 'None, "identity", "log", "logistic" or cdewlr.Logistic(center, scale)'
         raise CDEError(f"transform must be {choices}, not {transform!r}.")
     problem, cure = "The response is not positive", 'transform="log" needs it to be.'
     sample.partitions.collect(lambda p: p.refuse((p.y <= 0) & p.exact, problem, cure, SupportError))
@@ -85,18 +87,7 @@ class Domain:
         return self.sample.response.quantiles([0, 0.25, 0.5, 0.75, 1])
 
     def extent(self, lower: float = -np.inf, upper: float = np.inf) -> tuple[float, float]:
-        """The range of the responses, and of the censoring points between two bounds."""
-        if not self.sample.roles.censoring:
-            return self.quantiles[0], self.quantiles[-1]
-
-        def span(rows: Rows) -> tuple[float, float]:
-            points = np.append(rows.censored, rows.y)  # type: ignore[arg-type]
-            inside = (points > np.nextafter(lower, np.inf)) & (points < upper)
-            points = np.append(points[inside], rows.y[rows.exact])
-            return points.min(initial=np.inf), points.max(initial=-np.inf)
-
-        lows, highs = zip(*self.sample.partitions.collect(span), strict=True)
-        return min(lows), max(highs)
+        return extent(self.sample, lower, upper)
 
     def probe(self, y: Array) -> Array:
         design, start = self.design, self.start
@@ -200,10 +191,7 @@ class Domain:
         """What tied responses stand for, if the kernel has a smooth that could chase them."""
         if support.discrete or not self.design.open_tails:
             return None
-        spread = Spread.of(self.sample.response)
-        if not (spread.step or spread.atoms.size):
-            return None
-        return Ties(spread.step, spread.atoms, spread.atom_width, *support.bounds)
+        return find_ties(Spread.of(self.sample.response), support)
 
     def across_data(self, nodes: Nodes) -> Array:
         """The nodes on which columns are compared: those among the data and the knots."""
@@ -241,3 +229,24 @@ def check_n_points(n_points: int | None) -> None:
         check_count("n_points", n_points, 2)
         if n_points > MAX_NODES:
             raise SizeError(f"n_points is limited to {MAX_NODES:,}, not {n_points:,}.")
+
+
+def extent(sample: Sample, lower: float = -np.inf, upper: float = np.inf) -> tuple[float, float]:
+    """The range of the responses, and of the censoring points between two bounds."""
+    if not sample.roles.censoring:
+        return sample.response.min, sample.response.max
+
+    def span(rows: Rows) -> tuple[float, float]:
+        points = np.append(rows.censored, rows.y)  # type: ignore[arg-type]
+        inside = (points > np.nextafter(lower, np.inf)) & (points < upper)
+        points = np.append(points[inside], rows.y[rows.exact])
+        return points.min(initial=np.inf), points.max(initial=-np.inf)
+
+    lows, highs = zip(*sample.partitions.collect(span), strict=True)
+    return min(lows), max(highs)
+
+
+def find_ties(spread: Spread, support: Support) -> Ties | None:
+    if not (spread.step or spread.atoms.size):
+        return None
+    return Ties(spread.step, spread.atoms, spread.atom_width, *support.bounds)

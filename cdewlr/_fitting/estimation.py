@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,19 +10,27 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from cdewlr._checks import listing, warn
 from cdewlr._data.sample import Sample
 from cdewlr._fitting import covariance
 from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.fit import Fit
-from cdewlr._fitting.maximum import Vector, convergence, maximize, with_noise
+from cdewlr._fitting.maximum import Vector, convergence, information_root, maximize, with_noise
+from cdewlr._fitting.regression_structure import (
+    RegressionFit,
+    RegressionStructure,
+    as_regression_fit,
+    residual_extent,
+)
 from cdewlr._fitting.structure import Structure
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.refinement import adapt, negligible
+from cdewlr._regression.smoothing import RegressionSmoothing
 from cdewlr._solvers import newton
-from cdewlr._solvers.base import Solution, SolverOptions, newton_step
+from cdewlr._solvers.base import Solution, SolverOptions, inverse_root, newton_step
 from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._solvers.smoothing import Smoothing
 from cdewlr._typing import Array
@@ -48,13 +57,9 @@ class FitOptions:
     shrinkage: tuple[Array, Array] | None = None
 
 
-def _components(structure: Structure) -> list[str]:
-    return list(dict.fromkeys(c.penalty for c in structure.design.columns if c.penalty))
-
-
 def smoothing_search(structure: Structure, given: Strengths | None = None) -> Smoothing | None:
     """``given`` fixes strengths: all of them, or some by the name of a component or a term."""
-    names, columns = _components(structure), structure.design.columns
+    names, columns = structure.components, structure.design.columns
     if not names:
         if given is not None:
             raise CDEError("smoothing= applies only to a formula with s().")
@@ -72,16 +77,16 @@ def smoothing_search(structure: Structure, given: Strengths | None = None) -> Sm
             if not (isinstance(value, int | float | np.number) and 0 < value < np.inf):
                 raise CDEError(f"A smoothing parameter must be a positive number, not {value!r}.")
             fixed[chosen] = value
-    group = np.array([names.index(c.penalty) if c.penalty else -1 for c in columns])
-    return Smoothing(group, np.diag(structure.coordinates.scale) ** 2, fixed)
+    return structure.smoothing(fixed)
 
 
 def obstacle(structure: Structure, sample: Sample, penalized: bool = False) -> str | None:
     """What keeps a model from being one stacked GLM, if anything does."""
     reasons = {
+        "a regression formula": isinstance(structure, RegressionStructure),
         "a penalised or smooth model": penalized or structure.smooth,
         "censored or truncated responses": sample.roles.windows,
-        "a kernel that is not linear in its parameters": not structure.kernel.linear,
+        "a kernel that is not linear in its parameters": not structure.linear,
         "a Dask DataFrame": not sample.local,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
@@ -89,7 +94,12 @@ def obstacle(structure: Structure, sample: Sample, penalized: bool = False) -> s
 
 def _shrink(structure: Structure, ridge: Array, lasso: Array) -> tuple[Coordinates, Penalty]:
     if structure.smooth:
-        raise UnsupportedError("A formula with s() is already penalised. Use fit(smoothing=...).")
+        raise UnsupportedError(
+            'A model with s(), or with an "auto" scale or shape, is already penalised. Use '
+            "fit(smoothing=...)."
+        )
+    if isinstance(structure, RegressionStructure) and structure.pins is not None:
+        raise UnsupportedError("fit_regularized needs a named shape, and not a kernel.")
     coordinates = structure.coordinates
     if lasso.any():  # columns are scaled but not mixed, so that a zero in φ is a zero in θ
         sizes = np.linalg.norm(coordinates.inverse(), axis=0)
@@ -111,10 +121,11 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
         coordinates, prior = _shrink(structure, *options.shrinkage)
     likelihood = structure.likelihood(sample, coordinates)
     blocked = obstacle(structure, sample, options.shrinkage is not None)
+    start = structure.start if options.start_params is None else options.start_params
     try:
-        solution, root = maximize(
-            likelihood, options.method, options.start_params, options.solver, prior, blocked
-        )
+        solution = maximize(likelihood, options.method, start, options.solver, prior, blocked)
+        extent = residual_extent(solution) if isinstance(structure, RegressionStructure) else None
+        root = information_root(solution, options.solver)
     except NoMaximumError as failure:
         hint = "" if structure.fixed is None else ' Or try quadrature="auto", for finer nodes.'
         raise NoMaximumError(f"{failure}{hint}") from None
@@ -122,8 +133,16 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     ridge, freedom = solution.penalty.ridge, np.array(root.any(axis=1), dtype=float)
     if ridge is not None:
         freedom = ((root @ root.T) * at.information).sum(axis=1)
-    summer, df = likelihood.summer(phi), freedom.sum()
-    found = covariance.estimate(kind, keywords, structure, sample, summer, root, ridge, df)
+    if isinstance(search, RegressionSmoothing):
+        freedom = search.freedom(at)
+    freedom[structure.pinned] = 0
+    scores = covariance.Scores(structure.design, likelihood, phi)
+    bread, relieved = _allow_for_smoothing(search, solution, root)
+    found = covariance.estimate(kind, keywords, scores, sample, bread, relieved, freedom.sum())
+    if isinstance(structure, RegressionStructure) and structure.learned:
+        # A shape learned from the residuals flatters them, as a fitted variance does.
+        inflation = sample.nobs / max(sample.nobs - freedom.sum(), 1)
+        found = dataclasses.replace(found, root=found.root * np.sqrt(inflation))
     nodes, error = _vouch_for_integrals(structure, solution)
     strengths = [] if search is None else search.strength.tolist()
     fit = Fit(
@@ -138,14 +157,31 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
         freedom=freedom,
         ridge=ridge,
         lasso=solution.penalty.lasso,
-        smoothing=dict(zip(_components(structure), strengths, strict=True)),
+        smoothing=dict(zip(structure.components, strengths, strict=True)),
         steps=likelihood.kernel.difference_steps,
     )
+    if extent is not None:
+        fit = as_regression_fit(fit, solution, root, extent)
     if kind == "bootstrap":
         count = keywords.get("n_boot", REPLICATES)
         found = bootstrap(fit, sample, count, keywords.get("groups"), options.solver.rng)
     found = dataclasses.replace(found, root=with_noise(found.root, solution))
     return dataclasses.replace(fit, covariance=found)
+
+
+def _allow_for_smoothing(
+    search: Smoothing | None, solution: Solution, root: Array
+) -> tuple[Array, Array | None]:
+    """The root and the ridge for a covariance that doubts a regression's smoothing parameters."""
+    ridge = solution.penalty.ridge
+    if isinstance(search, RegressionSmoothing) and ridge is not None:
+        relief = np.diag(search.relief(solution.at))
+        for share in (1, 0.5):  # with less penalty, the observed information may be indefinite
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return inverse_root(
+                    solution.at.information + ridge - share * relief
+                ), ridge - share * relief
+    return root, ridge
 
 
 def warn_if_inaccurate(error: float, nobs: float) -> None:
@@ -184,7 +220,9 @@ def _vouch_for_integrals(structure: Structure, solution: Solution) -> tuple[Node
 def null_llf(fit: Fit, sample: Sample) -> float:
     """The maximum with no covariate effects, under the same penalty; NaN if there is none."""
     structure = fit.structure
-    if not structure.kernel.linear:
+    if isinstance(fit, RegressionFit):
+        return regression_null_llf(fit, sample)
+    if not structure.linear:
         return np.nan
     coordinates = fit.coordinates
     free = coordinates.split_varying()[1]
@@ -201,3 +239,31 @@ def null_llf(fit: Fit, sample: Sample) -> float:
     except CDEError:
         return np.nan
     return np.nan if solution.failure else likelihood.as_recorded(solution.phi, solution.at)
+
+
+def regression_null_llf(fit: RegressionFit, sample: Sample) -> float:
+    """The same for a constant location and scale, and one shape, on the fit's own transform."""
+    structure, white = fit.structure, fit.structure.coordinates
+    location, scale, shape = structure.design.blocks
+    # The directions left free are found block by block, since pinned entries must not be mixed.
+    constants = [
+        Coordinates(white.scale[b, b], white.flat[b], white.varying[:, b]).split_varying()[1]
+        for b in (location, scale)
+    ]
+    kept = np.abs(white.varying[:, shape]).sum(axis=0) == 0
+    free = linalg.block_diag(*constants, np.eye(len(kept))[:, kept])
+    likelihood = dataclasses.replace(structure.likelihood(sample), mix=free)
+    likelihood = dataclasses.replace(
+        likelihood, coordinates=dataclasses.replace(white, scale=white.scale @ free)
+    )
+    penalty = Penalty(
+        free.T @ fit.ridge @ free if structure.smooth and fit.ridge is not None else None
+    )
+    start, options = free.T @ white.from_theta(white.flat), SolverOptions(structure.design.names)
+    try:
+        solution = newton.solve(likelihood, start, options, penalty)
+    except CDEError:
+        return np.nan
+    return (
+        np.nan if solution.failure else solution.likelihood.as_recorded(solution.phi, solution.at)
+    )

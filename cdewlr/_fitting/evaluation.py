@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,9 @@ from cdewlr._data.sample import Sample
 from cdewlr._fitting.estimation import obstacle, warn_if_inaccurate
 from cdewlr._fitting.maximum import Vector, read_vector
 from cdewlr._fitting.structure import Structure
-from cdewlr._likelihood.likelihood import Likelihood, row_scores
+from cdewlr._likelihood.likelihood import Likelihood, RowScores
 from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.refinement import adapt
-from cdewlr._likelihood.sums import Summer
 from cdewlr._solvers import newton, stacked
 from cdewlr._solvers.base import SolverOptions
 from cdewlr._typing import Array
@@ -25,8 +25,7 @@ from cdewlr.exceptions import UnsupportedError
 def _at(structure: Structure, sample: Sample, params: Vector) -> tuple[Likelihood, Array]:
     """The likelihood on nodes that suit ``params``, and those as φ."""
     phi = structure.coordinates.from_theta(read_vector("params", params, structure.design.names))
-    recorded = dataclasses.replace(structure, ties=None)
-    likelihood, error = adapt(recorded.likelihood(sample), phi)
+    likelihood, error = adapt(structure.as_recorded().likelihood(sample), phi)
     warn_if_inaccurate(error, sample.nobs)
     return likelihood, phi
 
@@ -35,12 +34,12 @@ def derivative(structure: Structure, sample: Sample, params: Vector, order: int)
     likelihood, phi = _at(structure, sample, params)
     at, inverse = likelihood.evaluate(phi), structure.coordinates.inverse()
     if order < 2:
-        return at.score @ inverse if order else at.llf
+        return at.score @ inverse if order else likelihood.as_recorded(phi, at)
     return -inverse.T @ likelihood.with_curvature(phi, at).information @ inverse
 
 
-def _rows(summer: Summer, observations: Observations) -> Array:
-    blocks = [np.vstack([value, score]) for _, value, score in row_scores(summer, observations)]
+def _rows(scorer: Callable[[Observations], RowScores], observations: Observations) -> Array:
+    blocks = [np.vstack([value, score]) for _, value, score in scorer(observations)]
     return (np.hstack(blocks) * observations.weight).T
 
 
@@ -48,9 +47,8 @@ def by_row(structure: Structure, sample: Sample, params: Vector) -> Array:
     """Each row's log-likelihood, then its score."""
     sample.whole("A value for each row")
     likelihood, phi = _at(structure, sample, params)
-    in_theta = dataclasses.replace(structure.coordinates, scale=np.eye(len(phi)))
-    summer = Summer(likelihood.kernel, in_theta, likelihood.nodes, likelihood.theta(phi))
-    return np.vstack(likelihood.observations.collect(functools.partial(_rows, summer)))
+    scorer = likelihood.scorer(phi, in_theta=True)
+    return np.vstack(likelihood.observations.collect(functools.partial(_rows, scorer)))
 
 
 def stacked_table(

@@ -11,9 +11,11 @@ import pandas as pd
 
 from cdewlr._distribution.density import Density
 from cdewlr._distribution.law import Law, Notes
+from cdewlr._distribution.tabulators import Tabulator
 from cdewlr._fitting.structure import Structure
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.nodes import Nodes
+from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
 
@@ -80,6 +82,10 @@ class Fit:
         return self.coordinates.scale @ self.covariance.root
 
     @property
+    def penalty(self) -> Penalty:
+        return Penalty(self.ridge, self.lasso)
+
+    @property
     def penalized(self) -> bool:
         return self.ridge is not None or self.lasso is not None
 
@@ -89,4 +95,4 @@ class Fit:
         density = Density(
             structure.kernel_with(self.steps), self.theta, rows, np.arange(len(frame))
         )
-        return Law(density, self.nodes, structure.support, notes or Notes())
+        return Law(density, Tabulator.on(self.nodes), structure.support, notes or Notes())

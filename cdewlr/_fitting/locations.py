@@ -18,7 +18,7 @@ from cdewlr._data.alignment import Beside
 from cdewlr._data.roles import Roles, read_roles
 from cdewlr._data.rows import complete_rows
 from cdewlr._fitting.fit import Convergence
-from cdewlr._fitting.maximum import Vector, convergence, maximize, with_noise
+from cdewlr._fitting.maximum import Vector, convergence, information_root, maximize, with_noise
 from cdewlr._formula import coding, parser
 from cdewlr._formula.design import Design
 from cdewlr._formula.expression import Expression
@@ -95,7 +95,9 @@ def fit_process(
     places: Locations, method: str, start_params: Vector | None, options: SolverOptions
 ) -> ProcessFit:
     options = dataclasses.replace(options, one_group=True)
-    solution, root = maximize(places.likelihood(), method, start_params, options)
+    start = places.coordinates.flat if start_params is None else start_params
+    solution = maximize(places.likelihood(), method, start, options)
+    root = information_root(solution, options)
     theta, root = solution.likelihood.theta(solution.phi), with_noise(root, solution)
     params, root, llf = places.with_intercept(
         theta, places.coordinates.scale @ root, solution.at.llf

@@ -26,22 +26,19 @@ Vector: TypeAlias = Sequence[float] | Mapping[str, float] | Array | pd.Series
 def maximize(
     likelihood: Likelihood,
     method: str,
-    start_params: Vector | None,
+    start: Vector,
     options: SolverOptions,
     prior: Prior | None = None,
     obstacle: str | None = None,
-) -> tuple[Solution, Array]:
-    """The solution with its exact information, and a root of that information's inverse."""
-    start = likelihood.coordinates.flat
-    if start_params is not None:
-        start = read_vector("start_params", start_params, options.names)
-    phi = likelihood.coordinates.from_theta(start)
+) -> Solution:
+    """The solution, with its exact information."""
+    phi = likelihood.coordinates.from_theta(read_vector("start_params", start, options.names))
     solution = dispatch.solve(method, likelihood, phi, options, prior, obstacle)
     solution = _with_suitable_differences(solution, options)
-    if likelihood.kernel.linear:
+    if likelihood.linear:
         exact = solution.likelihood.with_curvature(solution.phi, solution.at)
         solution = dataclasses.replace(solution, at=exact)
-    return solution, information_root(solution, options)
+    return solution
 
 
 def _with_suitable_differences(solution: Solution, options: SolverOptions) -> Solution:

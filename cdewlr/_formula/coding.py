@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import patsy
 from scipy import linalg
 
-from cdewlr._checks import check_count, listing, warn
+from cdewlr._checks import listing, warn
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._formula import factors as factor_module
@@ -19,23 +20,29 @@ from cdewlr._formula.design import CodedFactor, Column, Design, Product, width
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import MAX_COLUMNS, Factor, Response
 from cdewlr._formula.parser import Parsed
-from cdewlr._response.transforms import Transform
-from cdewlr._smooths import choice
-from cdewlr._smooths.basis import COMPONENT_NAMES, LINEAR, QUADRATIC, Spread, Warp
-from cdewlr._smooths.splines import covariate_spline, response_spline
+from cdewlr._formula.smooths import WarpChooser, kernel_smooths, predictor_smooths, values_of
+from cdewlr._response.transforms import Transform, forward
+from cdewlr._smooths.basis import COMPONENT_NAMES, LINEAR, QUADRATIC
 from cdewlr._typing import Array
-from cdewlr.exceptions import CDEError, FormulaError, FormulaWarning, SizeError
+from cdewlr.exceptions import FormulaError, FormulaWarning, SizeError
 
 Term = tuple[str, ...]
+INTERCEPT = Column("Intercept", "Intercept", 0, 0, 0)
+
+
+def check_offsets(parsed: Parsed) -> list[str]:
+    """The names of the offsets, each of which must be a whole term."""
+    offsets = [name for name, draft in parsed.factors.items() if draft.wrapper == "offset"]
+    for term in parsed.terms:
+        if len(term) > 1 and set(term) & set(offsets):
+            raise FormulaError(f"In {':'.join(term)}, put the whole product inside offset().")
+    return offsets
 
 
 def check_terms(parsed: Parsed, response: str) -> None:
     """Refuse a formula with no term in the response; warn of covariates that cancel."""
     drafts = parsed.factors
-    offsets = [name for name, draft in drafts.items() if draft.wrapper == "offset"]
-    for term in parsed.terms:
-        if len(term) > 1 and set(term) & set(offsets):
-            raise FormulaError(f"In {':'.join(term)}, put the whole product inside offset().")
+    offsets = check_offsets(parsed)
     live = [t for t in parsed.terms if any(drafts[f].expression.uses_response for f in t)]
     if all(term[0] in offsets for term in live):
         others = " + ".join(":".join(term) for term in parsed.terms if term and term not in live)
@@ -67,138 +74,78 @@ def build_design(
     transform: Transform | None,
     jacobian: bool,
 ) -> Design:
-    def stand_in(rows: Rows) -> Array:
-        return rows.y if transform is None else transform._forward(rows.y)
+    """The design of a kernel, or of a point process if ``parsed`` has no response."""
 
-    built = {name: factor_module.build(d, sample, stand_in) for name, d in parsed.factors.items()}
-    factors = {name: factor for name, (factor, _) in built.items()}
+    def stand_in(rows: Rows) -> Array:
+        return forward(transform, rows.y)
 
     def live(term: Term) -> bool:
         if parsed.response is None:  # a point process, in which only the intercept cancels
             return bool(term)
-        return any(factors[name].expression.uses_response for name in term)
+        return any(parsed.factors[name].expression.uses_response for name in term)
 
+    def smooths(factors: Mapping[str, Factor]) -> dict[str, Factor]:
+        return kernel_smooths(factors, parsed, sample, stand_in)
+
+    design = _lay_out(formula, parsed, sample, stand_in, live, smooths)
+    if not design.columns:
+        raise FormulaError("The kernel has no columns: each factor in it has only one level.")
+    return dataclasses.replace(design, response=response, transform=transform, jacobian=jacobian)
+
+
+def build_predictor(formula: str, parsed: Parsed, sample: Sample, choose: WarpChooser) -> Design:
+    """The design of a location or a log scale, whose columns are Patsy's own."""
+
+    def smooths(factors: Mapping[str, Factor]) -> dict[str, Factor]:
+        return predictor_smooths(factors, parsed, sample, choose)
+
+    return _lay_out(formula, parsed, sample, lambda rows: None, lambda term: True, smooths)
+
+
+def _lay_out(
+    formula: str,
+    parsed: Parsed,
+    sample: Sample,
+    stand_in: Response,
+    live: Callable[[Term], bool],
+    smooths: Callable[[Mapping[str, Factor]], dict[str, Factor]],
+) -> Design:
+    """The columns of the ``live`` terms. The others still affect how factors are coded."""
+    built = {name: factor_module.build(d, sample, stand_in) for name, d in parsed.factors.items()}
+    factors = {name: factor for name, (factor, _) in built.items()}
     fixed = [t for t in parsed.terms if t and parsed.factors[t[0]].wrapper == "offset"]
     needed = {name for term in parsed.terms if live(term) for name in term}
-    factors |= _add_smooths(
-        {n: f for n, f in factors.items() if n in needed}, parsed, sample, stand_in
-    )
+    factors |= smooths({name: factor for name, factor in factors.items() if name in needed})
     terms = _with_margins([term for term in parsed.terms if term not in fixed], factors)
     _check_size([term for term in terms if live(term)], factors)
 
     layout = _Layout(factors)
     stubs = {name: _Stub(factors[name], built[name][1]) for term in terms for name in term}
-    columns = []
-    for term, subterms in code_terms(terms, stubs).items():
-        for subterm in subterms if live(term) else ():
+    columns = [INTERCEPT] if () in terms and live(()) else []
+    for term, subterms in code_terms(terms, stubs).items() if any(terms) else ():
+        for subterm in subterms if term and live(term) else ():
             coded, labels = _coded_factors(term, subterm, terms, factors, sample)
             columns += layout.columns(":".join(term), coded, labels)
     offsets = [layout.columns(t[0], [CodedFactor(t[0], 1)], [[t[0]]])[0] for t in fixed if live(t)]
-    if not columns:
-        raise FormulaError("The kernel has no columns: each factor in it has only one level.")
     factors = {name: factor for name, factor in factors.items() if name in needed}
+    return design_of(formula, factors, sample, layout.parts, columns, offsets)
+
+
+def design_of(
+    formula: str,
+    factors: Mapping[str, Factor],
+    sample: Sample,
+    parts: Sequence[Sequence[Product]],
+    columns: Sequence[Column],
+    offsets: Sequence[Column] = (),
+) -> Design:
+    """A design with no response as yet. ``parts`` are its a, b and m."""
     kinds = {c: sample.kinds[c] for factor in factors.values() for c in factor.expression.columns}
-    a, b, m = (tuple(parts) for parts in layout.parts)
+    a, b, m = map(tuple, parts)
+    none = Expression("", "None")
     return Design(
-        formula,
-        response,
-        transform,
-        jacobian,
-        kinds,
-        factors,
-        a,
-        b,
-        m,
-        tuple(columns),
-        tuple(offsets),
+        formula, none, None, False, kinds, factors, a, b, m, tuple(columns), tuple(offsets)
     )
-
-
-def _basis_size(k: int | None = None) -> int | None:
-    if k is not None:
-        check_count("k", k, 4)
-        if k > 200:
-            raise CDEError("k is limited to 200")
-    return k
-
-
-def _add_smooths(
-    factors: Mapping[str, Factor], parsed: Parsed, sample: Sample, response: Response
-) -> dict[str, Factor]:
-    """Give each ``s()`` its basis, on the warp that suits it."""
-    sizes, values, spreads = {}, {}, {}
-    for name, factor in factors.items():
-        if parsed.factors[name].wrapper != "s":
-            continue
-        expression = factor.expression
-        if expression.uses_response and expression.columns:
-            raise FormulaError(f"{name} mixes the response with covariates. Use s(y):s(x).")
-        args, kwargs = factor_module.read_options(parsed.factors[name].options, sample, response)
-        try:
-            sizes[name] = _basis_size(*args, **kwargs)
-        except (TypeError, CDEError) as error:
-            advice = "s takes one variable and k=; for two, write s(x1):s(x2)"
-            raise FormulaError(
-                f"In {name}: {error if isinstance(error, CDEError) else advice}"
-            ) from error
-        values[name] = _values(expression, response)
-        spreads[name] = Spread.of(sample.variable(values[name]))
-
-    if not sizes:
-        return {}
-    unseen = (
-        sample.partitions.total(_unseen_sides) > 0 if sample.roles.windows else np.zeros(2, bool)
-    )
-
-    def smoothed(name: str, warp: Warp, role: str) -> Factor:
-        given = (name, spreads[name], sizes[name], warp)
-        if role == "covariate":
-            smooth = covariate_spline(*given)
-        else:
-            smooth = response_spline(*given, unseen, shared=role == "shared")
-        return Factor(factors[name].expression, len(smooth.components), smooth=smooth)
-
-    in_response = [name for name, factor in factors.items() if factor.expression.uses_response]
-    roles = {name: "shared" if name in in_response else "covariate" for name in sizes}
-    done = {name: smoothed(name, Warp(), role) for name, role in roles.items()}
-    name = in_response[0] if len(in_response) == 1 else ""
-    if name not in sizes or factors[name].expression.source != "_y":
-        return done
-    if unseen.any():  # the recorded values would mislead the choice of a warp
-        return done | {name: smoothed(name, Warp(), "response")}
-    others = [factor for other, factor in {**factors, **done}.items() if other != name]
-    warp = choice.response_warp(sample, spreads[name], values[name], _additive(others))
-    done[name] = smoothed(name, warp, "response")
-    target = choice.scaled_response(warp, spreads[name], values[name])
-    for other in sizes.keys() - {name}:
-        warp = choice.covariate_warp(sample, spreads[other], values[other], target)
-        if warp != Warp():
-            done[other] = smoothed(other, warp, "covariate")
-    return done
-
-
-def _unseen_sides(rows: Rows) -> Array:
-    """How many rows are censored openly, or truncated, below and above."""
-    censored = 0 if rows.censored is None else np.isinf(rows.censored).sum(axis=1)
-    truncated = 0 if rows.truncated is None else np.isfinite(rows.truncated).sum(axis=1)
-    return np.zeros(2) + censored + truncated
-
-
-def _values(expression: Expression, response: Response | None = None) -> choice.Values:
-    return lambda rows: expression.numbers(rows.frame, response and response(rows)).ravel()
-
-
-def _additive(factors: Sequence[Factor]) -> choice.Values:
-    """Every covariate's main effect, for the regression that chooses the response's warp."""
-
-    def columns(rows: Rows) -> Array:
-        found = [np.empty((0, len(rows)))]
-        for factor in factors:
-            value = factor(rows.frame)
-            found.append(value if factor.levels is None else np.eye(len(factor.levels))[1:, value])
-        return np.vstack(found)
-
-    return columns
 
 
 def _with_margins(terms: list[Term], factors: Mapping[str, Factor]) -> list[Term]:
@@ -222,7 +169,7 @@ def _check_size(terms: list[Term], factors: Mapping[str, Factor]) -> None:
 
     if (total := sum(map(columns, terms))) > MAX_COLUMNS:
         raise SizeError(
-            f"The kernel would have {total:,.0f} columns or more, past the limit of "
+            f"The formula would have {total:,.0f} columns or more, past the limit of "
             f"{MAX_COLUMNS:,}. Its widest term is {':'.join(max(terms, key=columns))}: use fewer "
             "levels or a smaller basis there."
         )
@@ -288,7 +235,7 @@ def _coded_factors(
         plain = factor.width == 1 and not factor.smooth and not factor.expression.uses_response
         shift = 0.0
         if penalized and plain and set(term) - {name} in map(set, terms):
-            shift = float(sample.variable(_values(factor.expression)).mean())
+            shift = float(sample.variable(values_of(factor.expression)).mean())
         coded.append(CodedFactor(name, factor.width, None, shift))
         labels.append(
             [name] if factor.width == 1 else [f"{name}[{i}]" for i in range(factor.width)]

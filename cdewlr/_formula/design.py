@@ -19,12 +19,16 @@ from cdewlr._typing import Array
 
 @dataclass(frozen=True)
 class CodedFactor:
-    """A factor as one term codes it: through a contrast matrix, or less a ``shift``."""
+    """A factor as one term codes it: through a contrast matrix, or less a ``shift``.
+
+    ``limits`` (2, width) are values at which its columns level off.
+    """
 
     factor: str
     width: int
     contrast: Array | None = None
     shift: float = 0.0
+    limits: Array | None = None
 
 
 Product = tuple[CodedFactor, ...]
@@ -69,6 +73,10 @@ class Design:
         return [column.name for column in self.columns]
 
     @property
+    def designs(self) -> tuple[Design, ...]:
+        return (self,)
+
+    @property
     def factored(self) -> bool:
         return len(self.m_parts) == 1
 
@@ -92,17 +100,26 @@ class Design:
         return dataclasses.replace(self, columns=kept)
 
     def _evaluate(
-        self, parts: Sequence[Product], frame: pd.DataFrame | None, y: Array | None, n: int
+        self,
+        parts: Sequence[Product],
+        frame: pd.DataFrame | None,
+        y: Array | None,
+        n: int,
+        known: dict[int, Array] | None = None,
     ) -> Array:
-        values: dict[str, Array] = {}
+        """The parts' columns. ``known`` keeps each factor's value on these rows, by its id."""
+        known = {} if known is None else known
         out = np.empty((sum(width(part) for part in parts), n))
         at = 0
         for part in parts if n else ():
             product = None
             for coded in part:
-                if coded.factor not in values:
-                    values[coded.factor] = self.factors[coded.factor](frame, y)
-                value = values[coded.factor]
+                factor = self.factors[coded.factor]
+                if id(factor) not in known:
+                    known[id(factor)] = factor(frame, y)
+                value = known[id(factor)]
+                if coded.limits is not None:
+                    value = np.clip(value, *coded.limits[:, :, None])
                 if coded.contrast is not None:
                     value = coded.contrast.T[:, value]
                 value = value - coded.shift if coded.shift else value
@@ -115,10 +132,10 @@ class Design:
             at += width(part)
         return out
 
-    def covariates(self, frame: pd.DataFrame) -> Covariates:
+    def covariates(self, frame: pd.DataFrame, known: dict[int, Array] | None = None) -> Covariates:
         mixed = [self.factors[coded.factor] for part in self.m_parts for coded in part]
         needed = list(dict.fromkeys(c for factor in mixed for c in factor.expression.columns))
-        a = self._evaluate(self.a_parts, frame, None, len(frame))
+        a = self._evaluate(self.a_parts, frame, None, len(frame), known)
         return Covariates(a, frame[needed] if needed else None)
 
     def covariate_columns(self, frame: pd.DataFrame) -> Array:

@@ -31,6 +31,7 @@ class FunctionDesign:
     steps: Array
 
     open_tails = False
+    designs = ()
 
     @property
     def formula(self) -> str:

@@ -106,7 +106,33 @@ class PredictionResults:
             if self._steps:
                 return [self._invert_cdf(sign * critical) for sign in (-1, 1)]
             value, limits = self.predicted.to_numpy(), _range(self._which, self._fit)
+            if self._which in ("quantile", "median") and self._fit.structure.learned:
+                ends = [self._follow_the_shape(sign * critical, limits) for sign in (-1, 1)]
+                return [np.clip(end, *limits) for end in ends]
             return [_shifted(value, sign * critical * self._se, *limits) for sign in (-1, 1)]
+
+    def _follow_the_shape(self, distance: float, limits: tuple[float, float]) -> Array:
+        """An end of the interval for a learned shape's quantile, which may lie near a trough.
+
+        The share of the error that an empirical cdf would have moves the quantile's level, as in
+        Woodruff's interval. The rest comes from the location and the scale, and moves its value.
+        """
+        value, target = self.predicted.to_numpy(), self._target
+        shape, rows = (len(target.index), len(self._at)), np.flatnonzero(target.complete)
+        moved, rest = np.full(shape, np.nan), self._se.reshape(shape).copy()
+        for block, law in target.laws(self._fit, len(self._at), Notes()):
+            level, own = self._at[:, block], rows[block]
+            density = np.exp(law.log_density(value.reshape(shape)[own].T, quiet=True))
+            binomial = np.sqrt(level * (1 - level) / self._fit.structure.census.nobs)
+            error = np.nan_to_num(np.minimum(rest[own].T * density, binomial))
+            # Beyond the data a binomial error says nothing, and the tail's own form takes over.
+            error = np.minimum(error, level * (1 - level) / 2)
+            moved[own] = law.quantile(_shifted(level, distance * error, 0, 1)).T
+            rest[own] = np.sqrt(
+                np.maximum(rest[own] ** 2 - np.nan_to_num(error / density).T ** 2, 0)
+            )
+        others = _shifted(value, distance * rest.ravel(), *limits) - value
+        return value + np.sign(distance) * np.hypot(moved.ravel() - value, others)
 
     def _invert_cdf(self, distance: float) -> Array:
         """An integer quantile has no slope, so move its level by the cdf's error instead."""

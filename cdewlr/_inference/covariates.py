@@ -11,7 +11,6 @@ import pandas as pd
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._fitting.structure import Structure
-from cdewlr._formula.design import Design
 from cdewlr._runtime.variables import Variable
 
 
@@ -33,8 +32,7 @@ def labels(structure: Structure, sample: Sample, name: str) -> Labels:
 
     counts = pd.concat(sample.partitions.collect(count)).groupby(level=0, sort=False).sum()
     levels = sorted(counts.index.tolist(), key=lambda level: (isinstance(level, str), level))
-    design = structure.design
-    if isinstance(design, Design):
+    for design in structure.design.designs[:1]:
         for piece in (p for part in design.a_parts for p in part if p.contrast is not None):
             factor = design.factors[piece.factor]
             if factor.expression.columns == (name,) and set(factor.levels or ()) == set(levels):
@@ -57,7 +55,6 @@ def stepped(structure: Structure) -> set[str]:
     """Covariates that have neither a slope nor levels: dates, and numbers cut into classes."""
     design = structure.design
     found = {name for name, kind in design.kinds.items() if kind == "dates"}
-    if isinstance(design, Design):
-        cut = (f.expression.columns for f in design.factors.values() if f.levels is not None)
-        found |= {name for columns in cut for name in columns} - design.categorical
-    return found
+    factors = (factor for each in design.designs for factor in each.factors.values())
+    cut = {name for f in factors if f.levels is not None for name in f.expression.columns}
+    return found | (cut - design.categorical)

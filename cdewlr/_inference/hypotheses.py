@@ -7,6 +7,7 @@ from scipy import stats
 
 from cdewlr._checks import warn
 from cdewlr._fitting.fit import Fit
+from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._inference.coefficients import wald
 from cdewlr._solvers.base import inverse_root
 from cdewlr._typing import Array
@@ -23,6 +24,8 @@ def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
     and its first three cumulants are matched to those of a shifted and scaled χ².
     """
     assert fit.ridge is not None
+    chosen = chosen.copy()
+    chosen[fit.structure.pinned] = False
     columns, scale = fit.structure.design.columns, fit.coordinates.scale
     free = np.array([not column.penalty for column in columns])
     # Free columns are mixed in φ, so separate the chosen ones again, orthonormally.
@@ -55,7 +58,7 @@ def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
 def no_covariates(fit: Fit) -> tuple[float, float]:
     """The test that the density is the same for every row: (χ², df)."""
     structure = fit.structure
-    if not structure.kernel.linear:
+    if isinstance(structure.design, FunctionDesign):
         raise UnsupportedError(
             "A kernel function does not say which parameters go with covariates."
         )

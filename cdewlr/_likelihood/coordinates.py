@@ -92,7 +92,7 @@ def _inverse(triangle: Array) -> Array:
     return linalg.solve_triangular(triangle, np.eye(len(triangle))) if triangle.size else triangle
 
 
-def _whiten(
+def whiten_columns(
     columns: Array, offset: Array, sizes: Array, penalized: Array, priority: Array
 ) -> tuple[Array, Array, Array]:
     """Which columns to keep, T for those, and the θ that best cancels the offset.
@@ -144,7 +144,7 @@ def product_coordinates(
     sizes = np.linalg.norm(columns, axis=0)
     if side_a.independent.all() and side_b.independent[: len(lengths)].all():
         sizes *= 1e-5  # products of independent columns are independent, however ill-scaled
-    keep, scale, flat = _whiten(columns, offsets.sum(axis=1), sizes, penalized, priority)
+    keep, scale, flat = whiten_columns(columns, offsets.sum(axis=1), sizes, penalized, priority)
     kept = np.flatnonzero(keep)
     # 4. Record how a pass gets from a and b to the cells, and from those back to the columns.
     white_a, white_b = _inverse(side_a.full).T, _inverse(side_b.full).T[: len(lengths), place]
@@ -186,6 +186,6 @@ def dense_coordinates(
     factor: Array, sizes: Array, varying: Array, penalized: Array, priority: Array
 ) -> tuple[Array, Coordinates]:
     """The same from the factor of [h, offset], centred within rows, over rows and nodes."""
-    keep, scale, flat = _whiten(factor[:, :-1], factor[:, -1], sizes, penalized, priority)
+    keep, scale, flat = whiten_columns(factor[:, :-1], factor[:, -1], sizes, penalized, priority)
     selector = np.diag(1 / np.linalg.norm(scale, axis=1))[varying[keep]]
     return keep, Coordinates(scale, flat, selector)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,13 +26,17 @@ from cdewlr._likelihood.observations import (
     prepare,
     thin,
 )
-from cdewlr._likelihood.sums import Summer
+from cdewlr._likelihood.sums import Integrals, Summer
 from cdewlr._likelihood.ties import Ties
 from cdewlr._runtime.jobs import blocks
 from cdewlr._runtime.partitions import Local, Partitions
 from cdewlr._typing import Array
 
 _NARROW = 5e4  # in φ; for a normal density, some 700 standard deviations across the data
+_SHARPEST = 5e7  # in the same terms, about 20,000 standard deviations
+
+# Blocks of rows, each with its unweighted log-likelihoods (n,) and scores (d, n).
+RowScores = Iterator[tuple[slice, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -63,7 +67,7 @@ class Evaluation:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """``rows`` counts the data's rows, and ``nobs`` adds their weights."""
+    """``n_rows`` counts the data's rows, and ``nobs`` adds their weights."""
 
     kernel: Kernel
     coordinates: Coordinates
@@ -73,6 +77,16 @@ class Likelihood:
     n_rows: int
     nobs: float
     ties: Ties | None = None
+
+    @property
+    def linear(self) -> bool:
+        """Whether the exponent is linear in θ."""
+        return self.kernel.linear
+
+    @property
+    def analytic(self) -> bool:
+        """Whether a pass gives the exact information, and not only a guide to it."""
+        return self.linear
 
     @classmethod
     def build(
@@ -86,7 +100,7 @@ class Likelihood:
         ties: Ties | None = None,
         grouped: Partitions[GroupedObservations] | None = None,
     ) -> Likelihood:
-        """``grouped`` holds the same rows as ``batches``, if they can be held so."""
+        """``grouped`` holds the same rows as ``observations``, if they can be held so."""
         width = kernel.size if coordinates.products is None else len(coordinates.products.white_a)
         source: Partitions[Any] = grouped or observations
         contributions = source.map(functools.partial(prepare, kernel, coordinates, ties))
@@ -98,6 +112,10 @@ class Likelihood:
         if not isinstance(self.contributions, Local) or not self.contributions.stored:
             return self.n_rows
         return self.contributions.total(lambda contribution: len(contribution.normalizers))
+
+    def pilot_rows(self, size: int) -> int:
+        """Enough rows for a fit of ``size`` coefficients to land a few steps from the full one."""
+        return max(4_000, 30 * size)
 
     def on(self, nodes: Nodes) -> Likelihood:
         return dataclasses.replace(self, nodes=nodes)
@@ -122,6 +140,26 @@ class Likelihood:
 
     def theta(self, phi: Array) -> Array:
         return self.coordinates.scale @ phi
+
+    def jacobian(self, phi: Array) -> Array:
+        """dθ/dφ."""
+        return self.coordinates.scale
+
+    def too_sharp(self, phi: Array) -> bool:
+        """Whether a density has become too narrow for floating point to follow."""
+        return self.linear and bool(np.abs(phi).max() > _SHARPEST)
+
+    def integrals(self, phi: Array) -> tuple[Array, Partitions[list[Integrals]]]:
+        """The kernel's θ, and every integral of the kernel that a pass takes."""
+        return self.theta(phi), self.contributions.map(Contribution.integrals)
+
+    def scorer(self, phi: Array, in_theta: bool = False) -> Callable[[Observations], RowScores]:
+        """A function that gives any rows' log-likelihoods and their scores, in φ or in θ."""
+        coordinates = self.coordinates
+        if in_theta:
+            coordinates = dataclasses.replace(coordinates, scale=np.eye(self.kernel.size))
+        summer = Summer(self.kernel, coordinates, self.nodes, self.theta(phi))
+        return functools.partial(_row_scores, summer)
 
     def summer(self, phi: Array) -> Summer:
         return Summer(self.kernel, self.coordinates, self.nodes, self.theta(phi))
@@ -161,8 +199,7 @@ class Likelihood:
         return self.over(self.observations.map(choose).keep(), size, self.nobs * size / self.n_rows)
 
 
-def row_scores(summer: Summer, observations: Observations) -> Iterator[tuple[slice, Array, Array]]:
-    """Each row's unweighted log-likelihood and score in φ, a block at a time."""
+def _row_scores(summer: Summer, observations: Observations) -> RowScores:
     kernel, theta = summer.kernel, summer.theta
     for block in blocks(len(observations), kernel.size, DENSE_CELLS):
         piece = observations[block]

@@ -195,13 +195,18 @@ def pool(contributions: Partitions[Contribution]) -> Partitions[Contribution]:
     return Local.of([Contribution(merged[first], None, constant, statistic), *others])
 
 
+def systematic(start: int, chance: Array) -> Array:
+    """Choose rows with these chances, by their numbers alone, which count from ``start``."""
+    draw = np.arange(start, start + len(chance)) * _GOLDEN
+    return np.flatnonzero(draw - np.floor(draw) < chance)
+
+
 def thin(coordinates: Coordinates, rate: float, observations: Observations) -> Observations:
     """Keep about ``rate`` of the rows, favouring those of high leverage, and reweight them."""
     chance = np.full(len(observations), rate)
     if coordinates.products is not None:
         white = coordinates.products.white_a @ observations.covariates.a
         chance *= (1 + np.einsum("pn,pn->n", white, white) / len(white)) / 2
-    draw = np.arange(observations.start, observations.start + len(observations)) * _GOLDEN
-    chosen = np.flatnonzero(draw - np.floor(draw) < chance)
+    chosen = systematic(observations.start, chance)
     kept = observations[chosen]
     return dataclasses.replace(kept, weight=kept.weight * rate / np.minimum(chance[chosen], 1))

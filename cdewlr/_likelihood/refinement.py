@@ -11,7 +11,6 @@ from cdewlr._likelihood.axis import gauss, lobatto
 from cdewlr._likelihood.kernels import Kernel
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import MAX_NODES, Mesh, Nodes
-from cdewlr._likelihood.observations import Contribution
 from cdewlr._likelihood.sums import Integrals, scaled_exp
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
@@ -141,12 +140,12 @@ def _assess_rows(
 
 
 def _assess(
-    kernel: Kernel, theta: Array, nodes: Nodes, contribution: Contribution
+    kernel: Kernel, theta: Array, nodes: Nodes, each: list[Integrals]
 ) -> list[QuadratureErrors]:
     width = 2 * nodes.panels + 32 if nodes.panels else len(nodes.y)
     reports = [
         _assess_rows(kernel, theta, nodes, integrals[chunk])
-        for integrals in contribution.integrals()
+        for integrals in each
         for chunk in blocks(len(integrals), width * (1 if integrals.lower is None else 8), 2**22)
     ]
     return [functools.reduce(QuadratureErrors.__add__, reports)] if reports else []
@@ -154,8 +153,9 @@ def _assess(
 
 def assess(likelihood: Likelihood, phi: Array) -> QuadratureErrors:
     """One pass over the data, with a second rule beside the first."""
-    task = functools.partial(_assess, likelihood.kernel, likelihood.theta(phi), likelihood.nodes)
-    return functools.reduce(QuadratureErrors.__add__, likelihood.contributions.total(task))
+    theta, integrals = likelihood.integrals(phi)
+    task = functools.partial(_assess, likelihood.kernel, theta, likelihood.nodes)
+    return functools.reduce(QuadratureErrors.__add__, integrals.total(task))
 
 
 def refine(

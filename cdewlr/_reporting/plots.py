@@ -88,9 +88,9 @@ def _response_grid(
 ) -> Array:
     ends = predict(fit, target, Quantity.read("quantile", [tail, 1 - tail], None)).to_numpy()
     low, high = np.min([ends.min(), *include]), np.max([ends.max(), *include])
-    mesh = fit.nodes.mesh
-    if fit.structure.census.censored and mesh is not None:  # show little of what is unseen
-        first, last = mesh.axis.data_range
+    seen = fit.structure.data_range
+    if fit.structure.census.censored and seen is not None:  # show little of what is unseen
+        first, last = seen
         room = (last - first) / 4
         if low < last and high > first:
             low, high = max(low, first - room), min(high, last + room)

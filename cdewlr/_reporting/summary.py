@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._fitting.fit import Convergence, Fit
+from cdewlr._fitting.regression_structure import RegressionFit
 from cdewlr._inference.coefficients import CoefficientResults, z_table
 from cdewlr._inference.margins import Effects
+from cdewlr._reporting import wording
 from cdewlr._reporting.rendering import Summary, TextTable, number
 from cdewlr.exceptions import CDEError
 
@@ -23,9 +25,9 @@ def _fixed(value: float, places: int = 3) -> str:
     return "" if np.isnan(value) else f"{value:.{places}f}"
 
 
-def estimate_table(frame: pd.DataFrame, alpha: float) -> TextTable:
+def estimate_table(frame: pd.DataFrame, alpha: float, heading: str = "") -> TextTable:
     header = [
-        "",
+        heading,
         frame.columns[0],
         "std err",
         "z",
@@ -109,21 +111,26 @@ def fit_summary(
     rule = {"auto": "Gauss"}.get(structure.quadrature, structure.quadrature)
     rule = rule if not structure.support.discrete else "sum"
     left = {"Dep. Variable": response or design.response.name, "Support": str(structure.support)}
-    left |= {"Transform": str(design.transform)} if design.transform else {}
+    if design.transform or isinstance(fit, RegressionFit):
+        left["Transform"] = str(design.transform or "identity")
     left |= {"Nodes": f"{convergence.quadrature_nodes} ({rule})", **convergence_facts(convergence)}
     right = {"No. Observations": f"{census.nobs:.0f}"}
     right |= {"Dropped (missing)": str(census.dropped)} if census.dropped else {}
     right |= {"Censored rows": str(census.censored)} if census.roles.censoring else {}
     right |= {**likelihood_facts(results), "Covariance Type": covariance.kind}
     tables = [facts_table(left, right)]
-    parametric = np.array([not column.smooth for column in design.columns])
-    if parametric.any():
-        tables.append(estimate_table(table[parametric], alpha))
-    if len(smooths):
-        rows = [
-            [name, *map(_fixed, values, (2, 2, 2, 3))] for name, *values in smooths.itertuples()
-        ]
-        tables.append(TextTable(rows, "lrrrr", ["Smooth terms", "edf", "ref df", "chi2", "P>chi2"]))
+    shown_columns = np.array([not column.smooth for column in design.columns])
+    shown_columns[structure.pinned] = False
+    for heading, block in wording.blocks(fit):
+        if shown_columns[block].any():
+            tables.append(estimate_table(table[block][shown_columns[block]], alpha, heading))
+        own = smooths[smooths.index.isin([column.term for column in design.columns[block]])]
+        if len(own):
+            rows = [
+                [name, *map(_fixed, values, (2, 2, 2, 3))] for name, *values in own.itertuples()
+            ]
+            label = f"{heading}: smooth terms" if heading else "Smooth terms"
+            tables.append(TextTable(rows, "lrrrr", [label, "edf", "ref df", "chi2", "P>chi2"]))
     roles, error = census.roles, convergence.integration_error
     sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not structure.smooth
     notes = {
@@ -138,7 +145,7 @@ def fit_summary(
     shown = convergence_notes(convergence) + aliased_notes(structure.aliased)
     shown += [note for note, applies in notes.items() if applies]
     return Summary(
-        title or "Conditional Density Results", tables, [f"Formula: {design.formula}"], shown
+        title or wording.title(fit), tables, wording.lead(fit, response), shown + wording.notes(fit)
     )
 
 

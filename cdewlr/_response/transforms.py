@@ -29,6 +29,7 @@ class Logistic:
     scale: float = 1.0
 
     _least = -np.inf  # the lower end of the transform's domain
+    _exponential = (False, False)  # whether y grows exponentially with T(y), below and above
 
     def __post_init__(self) -> None:
         check_between("Logistic's center", self.center, -np.inf, np.inf)
@@ -36,6 +37,9 @@ class Logistic:
 
     def __str__(self) -> str:
         return f"logistic({self.center:.4g}, {self.scale:.4g})"
+
+    def _of(self, name: str) -> str:
+        return f"expit({_standardized(name, self.center, self.scale)})"
 
     def _forward(self, y: Array) -> Array:
         return special.expit((y - self.center) / self.scale)
@@ -54,9 +58,13 @@ class Log:
     """The response transform ``log(y)``."""
 
     _least = 0.0
+    _exponential = (False, True)
 
     def __str__(self) -> str:
         return "log"
+
+    def _of(self, name: str) -> str:
+        return f"log({name})"
 
     def _forward(self, y: Array) -> Array:
         return np.log(y)
@@ -68,5 +76,48 @@ class Log:
         return -np.log(y)
 
 
-Transform = Logistic | Log
+@dataclass(frozen=True)
+class Asinh:
+    """``asinh((y - center) / scale)``: a logarithm far from ``center``, and defined everywhere."""
+
+    center: float
+    scale: float
+
+    _least = -np.inf
+    _exponential = (True, True)
+
+    def __str__(self) -> str:
+        return f"asinh({self.center:.4g}, {self.scale:.4g})"
+
+    def _of(self, name: str) -> str:
+        return f"asinh({_standardized(name, self.center, self.scale)})"
+
+    def _forward(self, y: Array) -> Array:
+        return np.arcsinh((y - self.center) / self.scale)
+
+    def _inverse(self, u: Array) -> Array:
+        return self.center + self.scale * np.sinh(u)
+
+    def _log_slope(self, y: Array) -> Array:
+        return -np.log(np.hypot(y - self.center, self.scale))
+
+
+def _standardized(name: str, center: float, scale: float) -> str:
+    shifted = f"({name} {'-' if center > 0 else '+'} {abs(center):.6g})" if center else name
+    return f"{shifted} / {scale:.6g}"
+
+
+Transform = Logistic | Log | Asinh
 TransformArgument = str | Logistic | None
+
+
+def forward(transform: Transform | None, y: Array) -> Array:
+    return y if transform is None else transform._forward(y)
+
+
+def inverse(transform: Transform | None, u: Array) -> Array:
+    return u if transform is None else transform._inverse(u)
+
+
+def log_slope(transform: Transform | None, y: Array) -> Array:
+    return np.zeros(np.shape(y)) if transform is None else transform._log_slope(y)

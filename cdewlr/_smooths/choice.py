@@ -81,14 +81,19 @@ def response_warp(sample: Sample, spread: Spread, response: Values, covariates: 
     return warps[int(np.argmax(fit))]
 
 
-def covariate_warp(sample: Sample, spread: Spread, covariate: Values, target: Values) -> Warp:
-    """Keep a covariate as it is, or even out its skew, whichever gives the simpler trend."""
+def even_warp(spread: Spread) -> Warp:
+    """The shifted logarithm that best evens out a skewed variable; no warp for any other."""
 
     def skew(warp: Warp) -> float:
         return abs(np.mean(_scaled(warp, spread, spread.quantiles) ** 3))
 
-    warps = [Warp(), min(_candidates(spread, two_sided=False), key=skew)]
-    if skew(warps[0]) < 0.5:
+    return Warp() if skew(Warp()) < 0.5 else min(_candidates(spread, two_sided=False), key=skew)
+
+
+def covariate_warp(sample: Sample, spread: Spread, covariate: Values, target: Values) -> Warp:
+    """Keep a covariate as it is, or even out its skew, whichever gives the simpler trend."""
+    warps = [Warp(), even_warp(spread)]
+    if warps[1] == warps[0]:
         return warps[0]
 
     def columns(rows: Rows) -> Array:

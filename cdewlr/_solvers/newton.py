@@ -25,13 +25,9 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, NoMaximumError
 
 _MAXITER = 500  # a smooth with little noise can take hundreds of steps
-# A pilot has this many rows, and this many for each coefficient: enough to land within a few
-# Newton steps of the full fit.
-_PILOT_ROWS, _PILOT_ROWS_EACH = 4_000, 30
 _ROUGH = 1e-5  # the panel error that is tolerated on the way to the maximum
 _HOPELESS = 1e-3  # an error that refinement leaves only if a density has collapsed to a spike
 _UNCHECKED_STEPS = 6  # the nodes are checked at least this often while the fit is still moving
-_SHARPEST = 5e7  # for a normal density, about 20,000 standard deviations across the data
 
 
 class _Collapse(NoMaximumError):
@@ -66,7 +62,7 @@ def solve(
 ) -> Solution:
     """Maximise the likelihood. Unless ``start`` is ``warm``, many rows begin from a subsample."""
     prior = prior or Penalty()
-    size = max(_PILOT_ROWS, _PILOT_ROWS_EACH * len(start))
+    size = likelihood.pilot_rows(len(start))
     # A smoothing search takes the same path however the rows are held, merged or not.
     n_rows = likelihood.n_rows if prior.tunable else likelihood.distinct_rows()
     if not warm and n_rows > 4 * size:
@@ -111,13 +107,13 @@ class _Climb:
         warm: bool = False,
     ) -> None:
         self.likelihood, self.phi, self.options, self.prior = likelihood, phi, options, prior
-        self.linear = likelihood.kernel.linear
-        self.maxiter = options.maxiter or (_MAXITER if self.linear else _MAXITER // 5)
+        self.analytic = likelihood.analytic
+        self.maxiter = options.maxiter or (_MAXITER if self.analytic else _MAXITER // 5)
         self.history, self.integration_error = History(), 0.0
         prior.begin()
         self.penalty = prior.penalty()
         if not warm:
-            if not self.linear:
+            if not self.analytic:
                 self.phi = approach(likelihood, phi, self.penalty, self.history, self.maxiter)
             self._improve_nodes(final=False)
         self._start_afresh()
@@ -157,15 +153,22 @@ class _Climb:
 
     def _direction(self) -> tuple[Array, float]:
         """The Newton step, and its length in standard errors."""
+        settled = self.watch.distances[-1] if self.tuned and self.watch.distances else np.inf
+        self._renew_penalty(settled)
         step, distance = newton_step(self.phi, self.at, self.penalty)
-        if not self.linear and (distance < self.options.tol or self.watch.crawling(distance)):
+        if not self.analytic and (distance < self.options.tol or self.watch.crawling(distance)):
             self.at = self.likelihood.with_curvature(self.phi, self.at)
             step, distance = newton_step(self.phi, self.at, self.penalty)
         if not self.tuned and distance**2 < NEAR_PER_ROW * self.likelihood.nobs + 1:
-            self.tuned = self.prior.update(self.phi, self.at, distance)
-            self.penalty = self.prior.penalty()
-            step, distance = newton_step(self.phi, self.at, self.penalty)
+            self.tuned = self.prior.update(self.phi, self.at, self.penalty, distance)
+            if not self.tuned:
+                self._renew_penalty(np.inf)
+                step, distance = newton_step(self.phi, self.at, self.penalty)
         return step, distance
+
+    def _renew_penalty(self, settled: float) -> None:
+        where = self.likelihood, self.phi, self.at
+        self.penalty = self.prior.penalty_at(*where, self.penalty, settled)
 
     def _improve_nodes(self, final: bool) -> bool:
         """Refine the nodes for this φ; True if they changed. Tails are followed only at the end."""
@@ -191,7 +194,7 @@ class _Climb:
         if self.watch.record(distance, curvatures, self.likelihood.nobs):
             raise no_maximum(self.options, self.likelihood, taken)
         self.phi, self.at = found
-        if self.linear and np.abs(self.phi).max() > _SHARPEST:
+        if self.likelihood.too_sharp(self.phi):
             raise _collapse(self.options, self.likelihood, self.phi)
         return True
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdewlr._likelihood.likelihood import Evaluation
+from cdewlr._likelihood.likelihood import Evaluation, Likelihood
 from cdewlr._typing import Array
 
 
@@ -27,7 +27,16 @@ class Prior(ABC):
     def begin(self) -> None:  # noqa: B027 (most priors have nothing to reset)
         """Prepare for a climb."""
 
-    def update(self, phi: Array, at: Evaluation, distance: float) -> bool:
+    def penalty_at(
+        self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
+    ) -> Penalty:
+        """The penalty for a step from φ, where the last step had the penalty ``before``.
+
+        ``settled`` is that step's distance if the tuning is over, and otherwise infinite.
+        """
+        return self.penalty()
+
+    def update(self, phi: Array, at: Evaluation, penalty: Penalty, distance: float) -> bool:
         """Adapt the penalty to the fit at φ, ``distance`` from its maximum. True once settled."""
         return True
 
@@ -39,23 +48,31 @@ class Prior(ABC):
 
 @dataclass(frozen=True)
 class Penalty(Prior):
-    """½ φᵀ ``ridge`` φ + Σ ``lasso`` |φ|. Either part may be absent."""
+    """½ φᵀ ``ridge`` φ + Σ ``lasso`` |φ| - ``tilt`` · φ. Any part may be absent."""
 
     ridge: Array | None = None
     lasso: Array | None = None
+    tilt: Array | None = None
 
     def penalty(self) -> Penalty:
         return self
 
     def for_share(self, share: float) -> Penalty:
-        return Penalty(*(None if p is None else share * p for p in (self.ridge, self.lasso)))
+        ridge, lasso = (None if p is None else share * p for p in (self.ridge, self.lasso))
+        return Penalty(ridge, lasso, self.tilt)
 
     def value(self, phi: Array) -> float:
         quadratic = 0.0 if self.ridge is None else phi @ self.ridge @ phi / 2
+        quadratic -= 0.0 if self.tilt is None else self.tilt @ phi
         return float(quadratic + (0.0 if self.lasso is None else self.lasso @ np.abs(phi)))
+
+    def objective(self, phi: Array, at: Evaluation) -> float:
+        """What a fit maximises."""
+        return at.llf - self.value(phi)
 
     def gradient(self, phi: Array, score: Array) -> Array:
         """The gradient of the objective's differentiable part."""
+        score = score if self.tilt is None else score + self.tilt
         return score if self.ridge is None else score - self.ridge @ phi
 
     def curvature(self, information: Array) -> Array:

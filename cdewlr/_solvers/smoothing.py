@@ -72,7 +72,7 @@ class Smoothing(Prior):
             return None
         return "The smoothing parameters have not settled. Lower k, or fix them with smoothing=."
 
-    def update(self, phi: Array, at: Evaluation, distance: float) -> bool:
+    def update(self, phi: Array, at: Evaluation, penalty: Penalty, distance: float) -> bool:
         """Improve the strengths on the local quadratic. True once they have settled."""
         free, start = np.isnan(self.fixed), self.strength
         if self._on_a_flat_ridge() or self.failure or not free.any():

@@ -36,19 +36,20 @@ def search(
     def attempt(length: float, least: float) -> tuple[Array, Evaluation] | None:
         point = phi + length * step
         there = evaluate(point)
-        if there is not None and there.finite and there.llf - penalty.value(point) > least:
+        if there is not None and there.finite and penalty.objective(point, there) > least:
             return point, there
         return None
 
+    least = penalty.objective(phi, at) - slack
     for length in shorter:
         if length < 1 and np.array_equal(phi + length * step, phi):
             return None
-        if found := attempt(length, at.llf - penalty.value(phi) - slack):
+        if found := attempt(length, least):
             break
     else:
         return None
     for more in longer if length == 1 else ():
-        if not (further := attempt(more, found[1].llf - penalty.value(found[0]))):
+        if not (further := attempt(more, penalty.objective(*found))):
             break
         found = further
     return found

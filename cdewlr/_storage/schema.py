@@ -11,16 +11,23 @@ from dataclasses import dataclass
 from typing import Any
 
 from cdewlr._data import roles, rows
-from cdewlr._fitting import fit, locations, structure
+from cdewlr._fitting import fit, locations, regression_structure, structure
 from cdewlr._formula import design, expression, factors, function_design, stateful
-from cdewlr._likelihood import axis, coordinates, nodes, ties
+from cdewlr._likelihood import axis, coordinates, kernels, nodes, ties
+from cdewlr._regression import kernel_shape, learned_shape, pins, placement, shapes
+from cdewlr._regression.design import RegressionDesign
 from cdewlr._response import supports, transforms
-from cdewlr._smooths import basis, splines
+from cdewlr._smooths import basis, splines, standard
 from cdewlr.exceptions import StorageError
 
 VERSION = 2
 
 _CUBIC = "warp origin unit knots coefficients components"
+_STRUCTURE = "design support center nodes fixed quadrature coordinates aliased census ties"
+_FIT = (
+    "structure coordinates phi llf information covariance nodes convergence freedom ridge lasso "
+    "smoothing steps"
+)
 RECORDS: dict[str, tuple[type, str]] = {
     # The data
     "roles": (roles.Roles, "freq_weights sampling_weights event censored truncated"),
@@ -34,7 +41,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "regression spline": (stateful.Cubic, "function knots constraints"),
     "tensor product": (stateful.TensorProduct, "constraints"),
     "factor": (factors.Factor, "expression width levels smooth"),
-    "coded factor": (design.CodedFactor, "factor width contrast shift"),
+    "coded factor": (design.CodedFactor, "factor width contrast shift limits"),
     "column": (design.Column, "name term a b m smooth penalty priority"),
     "design": (
         design.Design,
@@ -55,6 +62,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "finite set": (supports.FiniteSet, "values"),
     "log": (transforms.Log, ""),
     "logistic": (transforms.Logistic, "center scale"),
+    "asinh": (transforms.Asinh, "center scale"),
     "ties": (ties.Ties, "width atoms atom_width lower upper"),
     # The quadrature and the working coordinates
     "tail": (axis.Tail, "bound ladder closed"),
@@ -65,22 +73,34 @@ RECORDS: dict[str, tuple[type, str]] = {
     "whitened products": (coordinates.WhitenedProducts, "white_a white_b lengths expand"),
     "coordinates": (coordinates.Coordinates, "scale flat varying products"),
     # Models and fits
-    "structure": (
-        structure.Structure,
-        "design support center nodes fixed quadrature coordinates aliased census ties",
-    ),
+    "structure": (structure.Structure, _STRUCTURE),
     "covariance": (fit.Covariance, "kind root description meat draws groups"),
     "convergence": (
         fit.Convergence,
         "method variant failure history quadrature_nodes integration_error",
     ),
-    "fit": (
-        fit.Fit,
-        "structure coordinates phi llf information covariance nodes convergence freedom ridge "
-        "lasso smoothing steps",
-    ),
+    "fit": (fit.Fit, _FIT),
     "locations": (locations.Locations, "h log_area index coordinates aliased dropped"),
     "process fit": (locations.ProcessFit, "params root convergence llf nobs area dropped aliased"),
+    # Regression formulas
+    "regression design": (RegressionDesign, "formula response transform location scale shape"),
+    "fixed shape": (shapes.FixedShape, "name"),
+    "student shape": (shapes.StudentShape, "most_df"),
+    "kernel shape": (kernel_shape.KernelShape, "design coordinates"),
+    "learned shape": (learned_shape.LearnedShape, "base turn anchor spline drifts drift_width"),
+    "drift": (learned_shape.Drift, "name term column mean unit lower upper"),
+    "standard spline": (standard.StandardSpline, "reach coefficients"),
+    "covariates": (kernels.Covariates, "a extra"),
+    "pins": (pins.Pins, "entries conditions weights reference"),
+    "taper": (placement.Taper, "residuals least bend"),
+    "regression structure": (
+        regression_structure.RegressionStructure,
+        f"{_STRUCTURE} pins reference first strengths extent",
+    ),
+    "regression fit": (
+        regression_structure.RegressionFit,
+        f"{_FIT} params jacobian tilt taper widening",
+    ),
 }
 _TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
 

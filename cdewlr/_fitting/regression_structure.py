@@ -1,0 +1,227 @@
+"""What a regression formula learns from its data before θ, and the record of its fit."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._data.sample import Sample
+from cdewlr._distribution.density import Density
+from cdewlr._distribution.law import Law, Notes
+from cdewlr._fitting import arrays
+from cdewlr._fitting.fit import Fit
+from cdewlr._fitting.structure import Structure, penalty_groups
+from cdewlr._likelihood.coordinates import Coordinates, r_factor
+from cdewlr._likelihood.kernels import Covariates
+from cdewlr._regression.design import RegressionDesign, in_block
+from cdewlr._regression.law import PlacedTabulator, ResponseKernel
+from cdewlr._regression.learned_shape import LearnedShape, PilotShape
+from cdewlr._regression.likelihood import RegressionLikelihood
+from cdewlr._regression.pins import Pins
+from cdewlr._regression.placement import Taper
+from cdewlr._regression.responses import Prepared, limits
+from cdewlr._regression.smoothing import RegressionSmoothing
+from cdewlr._regression.start import ROUNDING, exact_fit, least_strength
+from cdewlr._runtime.partitions import Local
+from cdewlr._solvers.base import Solution
+from cdewlr._solvers.penalty import Penalty
+from cdewlr._typing import Array
+
+# An automatic scale's terms are mostly idle, so their degrees of freedom count this many times.
+_SCALE_CHARGE = 1.4
+_SHAPE_CHARGE = 1.0
+_LOCATION_CHARGE = 1.0
+# The most, in standard deviations, that a learned shape's second differences may be. A sharp edge
+# asks for ever more, and would leave the location's estimate to the few rows beside it.
+_SHAPE_ROUGHNESS = 1.0
+_SHAPE_SMOOTHNESS = 0.25
+_SCALE_DOUBT, _SHAPE_DOUBT = 0.4, 3.0
+# The taper starts no nearer than this many scales, which leaves a normal shape's moments alone.
+# This bend is the gentlest that keeps a Cauchy tail's variance near the data's own.
+_TAPER_FROM, _TAPER_BEND = 5.0, 0.1
+
+
+@dataclass(frozen=True)
+class RegressionStructure(Structure):
+    """``nodes`` are in z, and the coordinates' ``flat`` is a θ with no covariate effects.
+
+    ``reference`` holds a few rows of the shape's covariates. ``first`` and ``strengths`` are a
+    pilot fit's θ and smoothing parameters, and ``extent`` is the range of the responses.
+    """
+
+    design: RegressionDesign
+    pins: Pins | None
+    reference: Covariates
+    first: Array
+    strengths: Mapping[str, float]
+    extent: tuple[float, float]
+
+    @property
+    def start(self) -> Array:
+        return self.first
+
+    @property
+    def learned(self) -> bool:
+        return isinstance(self.design.shape, PilotShape | LearnedShape)
+
+    @property
+    def pinned(self) -> Array:
+        return (
+            super().pinned if self.pins is None else self.design.blocks[2].start + self.pins.entries
+        )
+
+    @property
+    def data_range(self) -> tuple[float, float]:
+        return self.extent
+
+    def smoothing(self, fixed: Array) -> RegressionSmoothing:
+        design, names = self.design, self.components
+        priors = {in_block("shape", name): value for name, value in design.shape.priors.items()}
+        fixed = np.where(np.isnan(fixed), [priors.get(name, np.nan) for name in names], fixed)
+        strength = np.where(np.isnan(fixed), [self.strengths[name] for name in names], fixed)
+        group, charge = penalty_groups(design.columns), np.ones(len(names) + 1)
+        charges = (
+            _LOCATION_CHARGE,
+            _SCALE_CHARGE if design.scale.formula == "auto" else 1,
+            _SHAPE_CHARGE,
+        )
+        for block, value in zip(design.blocks, charges, strict=True):
+            charge[group[block]] = value
+        floor, ceiling = np.zeros(len(names) + 1), np.full(len(names) + 1, np.inf)
+        if isinstance(design.shape, LearnedShape):
+            floor[group[design.blocks[2]]] = _SHAPE_ROUGHNESS**-2
+            ceiling[group[design.blocks[2]]] = (
+                _SHAPE_SMOOTHNESS * min(self.census.nobs / 1000, 1)
+            ) ** -2
+        doubt = np.zeros(len(names) + 1)
+        if isinstance(design.shape, LearnedShape):
+            doubt[group[design.blocks[2]]] = _SHAPE_DOUBT
+        if design.scale.formula == "auto":
+            doubt[group[design.blocks[1]]] = _SCALE_DOUBT
+        leverage = self.learned or any(column.smooth for column in design.location.columns)
+        unit = np.diag(self.coordinates.scale) ** 2
+        return RegressionSmoothing(
+            group,
+            unit,
+            fixed,
+            strength,
+            charge=charge[:-1],
+            floor=floor[:-1],
+            ceiling=ceiling[:-1],
+            doubt=doubt[:-1],
+            least=least_strength(self.census.nobs, design.blocks[0].stop),
+            leverage=leverage,
+        )
+
+    def as_recorded(self) -> RegressionStructure:
+        return dataclasses.replace(self, ties=None, pins=None)
+
+    def likelihood(
+        self, sample: Sample, coordinates: Coordinates | None = None, steps: Array | None = None
+    ) -> RegressionLikelihood:
+        white, design, roles = self.coordinates, self.design, sample.roles
+        other = coordinates is not None and not np.array_equal(coordinates.scale, white.scale)
+        empty = RegressionLikelihood(
+            coordinates=coordinates or white,
+            nodes=self.nodes,
+            observations=Local.of([]),
+            n_rows=0,
+            nobs=0,
+            ties=self.ties,
+            kernel=design.shape,
+            contributions=Local.of([]),
+            design=design,
+            support=self.support,
+            white=white,
+            pins=self.pins,
+            reference=self.reference,
+            windowed=roles.truncated is not None
+            or limits(self.support, design.transform) is not None,
+            censored=roles.censoring,
+            mix=white.from_theta(coordinates.scale) if coordinates and other else None,
+        )
+        return empty.over(arrays.each_row(design, sample), sample.n_rows, sample.nobs)
+
+
+@dataclass(frozen=True, kw_only=True)
+class RegressionFit(Fit):
+    """``params`` is θ, and ``jacobian`` is dθ/dφ there: pinned entries are not linear in φ.
+
+    A prediction adds the location's own variance, xᵀ ``widening`` ``widening``ᵀ x, to σ².
+    """
+
+    structure: RegressionStructure
+    params: Array
+    jacobian: Array
+    tilt: Array | None
+    taper: Taper | None
+    widening: Array | None
+
+    @property
+    def theta(self) -> Array:
+        return self.params
+
+    @functools.cached_property
+    def root(self) -> Array:
+        return self.jacobian @ self.covariance.root
+
+    @property
+    def penalty(self) -> Penalty:
+        return Penalty(self.ridge, self.lasso, self.tilt)
+
+    def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> Law:
+        structure, design = self.structure, self.structure.design
+        covariates = design.covariates(frame)
+        if self.widening is not None:
+            log_sigma = covariates.place(self.theta)[1]
+            share = covariates.location.variance(self.widening) * np.exp(-2 * log_sigma)
+            wider = covariates.scale.shifted(np.log1p(share) / 2)
+            covariates = dataclasses.replace(covariates, scale=wider)
+        kernel = ResponseKernel(design.shape, design.transform, self.taper, len(self.theta))
+        assert self.nodes.mesh is not None
+        tabulator = PlacedTabulator(kernel, self.nodes.mesh, structure.support, structure.center)
+        density = Density(kernel, self.theta, covariates, np.arange(len(frame)))
+        return Law(density, tabulator, structure.support, notes or Notes())
+
+
+def residual_extent(solution: Solution) -> Array:
+    """The extremes of T(y) - m, windows' ends included. Raises if some σ is only rounding."""
+    likelihood = solution.likelihood
+    assert isinstance(likelihood, RegressionLikelihood)
+    point = likelihood.pass_at(solution.phi).point
+    found = np.array(likelihood.contributions.collect(functools.partial(_extremes, point)))
+    if found[:, 2].any():
+        raise exact_fit()
+    return np.array([found[:, 0].min(), found[:, 1].max()])
+
+
+def _extremes(point: Array, rows: Prepared) -> tuple[float, float, bool]:
+    m, log_sigma = rows.covariates.place(point)
+    windows = [w for w in (rows.censored, rows.truncated) if w is not None]
+    residuals = np.vstack([rows.t, *windows]) - m
+    residuals = residuals[np.isfinite(residuals)]
+    collapsed = np.exp(log_sigma) < ROUNDING / 10 * (np.abs(m) + np.abs(m).mean())
+    return residuals.min(initial=0), residuals.max(initial=0), bool(collapsed.any())
+
+
+def as_regression_fit(fit: Fit, solution: Solution, root: Array, extent: Array) -> RegressionFit:
+    """Add what a regression's record has beyond a kernel's. ``root`` is the model's own."""
+    structure, likelihood = fit.structure, solution.likelihood
+    assert isinstance(structure, RegressionStructure)
+    jacobian, taper, widening = likelihood.jacobian(fit.phi), None, None
+    if structure.learned:
+        taper = Taper(extent, _TAPER_FROM, _TAPER_BEND)
+        widening = r_factor([(jacobian[structure.design.blocks[0]] @ root).T]).T
+    return RegressionFit(
+        **{field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)},
+        params=likelihood.theta(fit.phi),
+        jacobian=jacobian,
+        tilt=solution.penalty.tilt,
+        taper=taper,
+        widening=widening,
+    )

@@ -1,0 +1,116 @@
+"""``scale="auto"``: each of the location's covariates, shrunk so that an idle one costs nothing."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Collection, Mapping
+
+import numpy as np
+from scipy import linalg
+
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Sample
+from cdewlr._formula.coding import INTERCEPT, design_of
+from cdewlr._formula.design import CodedFactor, Column, Design, Product
+from cdewlr._formula.factors import Factor
+from cdewlr._formula.smooths import WarpChooser, covariate_smooth, values_of
+from cdewlr._smooths.basis import COMPONENT_NAMES, Spread
+from cdewlr._typing import Array
+
+MANY_VALUES = 10  # a covariate with this many can show a curve
+_CURVE_SIZE = 6  # the basis for a covariate that the location takes as linear
+
+
+def automatic_scale(location: Design, sample: Sample, choose: WarpChooser) -> Design:
+    """Main effects of the location's factors, each with a smoothing parameter of its own.
+
+    A number enters as a line, centred, and level beyond its observed range. Since spread seldom
+    grows exactly exponentially, one with many values gets a curve too.
+    """
+    factors = dict(location.factors)
+    plain = {n: f for n, f in factors.items() if f.levels is None and f.smooth is None}
+    extents = _extents(plain, sample)
+    terms: list[tuple[CodedFactor, list[Column]]] = []
+    for name, factor in location.factors.items():
+        if factor.smooth is not None:
+            terms.append(_curve(name, factor))
+        elif factor.levels is not None:
+            terms.append(_contrasts(name, factor))
+        else:
+            terms.append(_line(name, extents[name]))
+            if factor.width == 1 and f"s({name})" not in factors:
+                spread = Spread.of(sample.variable(values_of(factor.expression)))
+                if spread.count >= MANY_VALUES:
+                    curve = covariate_smooth(factor.expression, spread, _CURVE_SIZE, choose)
+                    factors[f"s({name})"] = curve
+                    coded, columns = _curve(f"s({name})", curve)
+                    terms.append((coded, columns[1:]))  # its line is there already
+    parts: list[Product] = [()]
+    found, start = [INTERCEPT], 1
+    for coded, columns in terms:
+        found += [dataclasses.replace(column, a=start + column.a) for column in columns]
+        parts, start = [*parts, (coded,)], start + coded.width
+    return design_of("auto", factors, sample, (parts, [], [()]), found)
+
+
+def without_terms(scale: Design, idle: Collection[str]) -> Design:
+    """An automatic scale that neither has these terms nor evaluates their factors."""
+    parts: list[Product] = [()]
+    columns, removed = [INTERCEPT], 0
+    for (coded,) in scale.a_parts[1:]:
+        if coded.factor in idle:
+            removed += coded.width
+            continue
+        own = (column for column in scale.columns if column.term == coded.factor)
+        parts.append((coded,))
+        columns += [dataclasses.replace(column, a=column.a - removed) for column in own]
+    factors = {name: factor for name, factor in scale.factors.items() if name not in idle}
+    return dataclasses.replace(scale, factors=factors, a_parts=tuple(parts), columns=tuple(columns))
+
+
+def _extents(factors: Mapping[str, Factor], sample: Sample) -> dict[str, Array]:
+    """The least, greatest and mean value (3, width) of each factor's columns."""
+    found = sample.split().collect(functools.partial(_partial_extents, factors))
+    stacked = {name: np.array([each[name] for each in found]) for name in factors}
+    return {
+        name: np.array(
+            [v[:, 0].min(axis=0), v[:, 1].max(axis=0), v[:, 2].sum(axis=0) / sample.nobs]
+        )
+        for name, v in stacked.items()
+    }
+
+
+def _partial_extents(factors: Mapping[str, Factor], rows: Rows) -> dict[str, Array]:
+    values = {name: factor(rows.frame) for name, factor in factors.items()}
+    return {n: np.array([v.min(axis=1), v.max(axis=1), v @ rows.weight]) for n, v in values.items()}
+
+
+def _line(name: str, extent: Array) -> tuple[CodedFactor, list[Column]]:
+    width = extent.shape[1]
+    coded = CodedFactor(name, width, None, float(extent[2].mean()), extent[:2])
+    names = [name] if width == 1 else [f"{name}[{k}]" for k in range(width)]
+    varies = np.flatnonzero(extent[0] < extent[1]).tolist()
+    return coded, [Column(names[k], name, k, 0, 0, width > 1, name) for k in varies]
+
+
+def _contrasts(name: str, factor: Factor) -> tuple[CodedFactor, list[Column]]:
+    """Orthonormal contrasts, so that shrinking them treats every level alike."""
+    levels = factor.levels or ()
+    if len(levels) == 2:
+        column = Column(f"{name}[T.{levels[1]}]", name, 0, 0, 0, False, name)
+        return CodedFactor(name, 1, np.array([[-0.5], [0.5]])), [column]
+    columns = [
+        Column(f"{name}[H.{level}]", name, k, 0, 0, True, name)
+        for k, level in enumerate(levels[1:])
+    ]
+    return CodedFactor(name, len(columns), -linalg.helmert(len(levels)).T), columns
+
+
+def _curve(name: str, factor: Factor) -> tuple[CodedFactor, list[Column]]:
+    assert factor.smooth is not None
+    columns = [
+        Column(f"{name}[{k}]", name, k, 0, 0, True, f"{name}[{COMPONENT_NAMES[component]}]")
+        for k, component in enumerate(factor.smooth.components)
+    ]
+    return CodedFactor(name, factor.width), columns

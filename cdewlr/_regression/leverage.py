@@ -1,0 +1,103 @@
+"""What the scale and the shape must allow for the location's having been fitted.
+
+Left to the penalised likelihood, σ would shrink to nothing wherever the location follows single
+rows, and the shape would sharpen round them. Integrating the location's coefficients out, by
+Laplace's method, subtracts log|H| / 2, where H = I Σ w xxᵀ/σ² + ridge is their information and
+I = E(e′²) is the shape's information for location. For a normal shape this is REML.
+
+With leverages h = w I xᵀH⁻¹x / σ², the slope of log|H| / 2 is -h in each row's log σ, and Σ h / 2
+in log I.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._likelihood.likelihood import Evaluation
+from cdewlr._regression.likelihood import RegressionLikelihood
+from cdewlr._regression.responses import Prepared
+from cdewlr._solvers.base import inverse_root
+from cdewlr._solvers.penalty import Penalty
+from cdewlr._typing import Array
+
+_FEW_ROWS = 400  # up to here the curvature in log σ matters, and the hat matrix is cheap
+
+
+@dataclass(frozen=True, kw_only=True)
+class PenaltyWithLeverage(Penalty):
+    """``ridge`` and ``tilt`` hold the allowance as a quadratic about one φ, to guide a step.
+
+    The step is judged on the allowance itself. ``diagonal`` is the smooths' own ridge, whose first
+    ``width`` entries are the location's.
+    """
+
+    diagonal: Array
+    width: int
+
+    def objective(self, phi: Array, at: Evaluation) -> float:
+        try:
+            root = _location_root(at, self.diagonal[: self.width])
+        except np.linalg.LinAlgError:
+            return -np.inf
+        return at.llf - self.diagonal @ phi**2 / 2 + np.log(np.diag(root)).sum()
+
+
+def _location_root(at: Evaluation, ridge: Array) -> Array:
+    information = at.complete[: len(ridge), : len(ridge)]
+    # A trace on the diagonal, for columns that a subsample does not inform or tell apart.
+    return inverse_root(information + np.diag(ridge + 1e-14 * np.diag(information) + 1e-12))
+
+
+def with_leverage(
+    likelihood: RegressionLikelihood, phi: Array, at: Evaluation, diagonal: Array
+) -> PenaltyWithLeverage:
+    (location, scale, shape), work = likelihood.design.blocks, likelihood.pass_at(phi)
+    slope, curvature = np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
+    root = _location_root(at, diagonal[location]) * np.sqrt(work.sharpness)
+    found = likelihood.contributions.collect(
+        functools.partial(_scale_sums, work.point, root, likelihood.n_rows <= _FEW_ROWS)
+    )
+    total, slope[scale], curvature[scale, scale], products = (
+        sum(each) for each in zip(*found, strict=True)
+    )
+    if likelihood.n_rows <= _FEW_ROWS:
+        flat = np.reshape(products, (scale.stop - scale.start, -1))
+        curvature[scale, scale] -= 2 * flat @ flat.T
+    if likelihood.kernel.size:
+        first, second = _sharpness_derivatives(likelihood, phi)
+        slope[shape], curvature[shape, shape] = total / 2 * first, total / 2 * second
+    tilt, curvature = curvature @ phi - slope, curvature + np.diag(diagonal)
+    return PenaltyWithLeverage(curvature, None, tilt, diagonal=diagonal, width=location.stop)
+
+
+def _scale_sums(point: Array, root: Array, few: bool, rows: Prepared) -> tuple[Array, ...]:
+    """Σ h and the slope -Σ h v in the scale's coefficients; for ``few`` rows, the curvature too.
+
+    With u = √(wI) H^-½ x / σ, that is 2 Σ h vvᵀ less twice the inner products of Σ v_k uuᵀ.
+    """
+    x, v = rows.covariates.location, rows.covariates.scale
+    weight = rows.weight * np.exp(-2 * rows.covariates.place(point)[1])
+    h = weight * x.variance(root)
+    if not few:
+        return h.sum(), -v.total(h), np.zeros(()), np.zeros(())
+    u = root.T @ x.dense() * np.sqrt(weight)
+    return h.sum(), -v.total(h), 2 * v.cross(v, h), (v.dense()[:, None] * u) @ u.T
+
+
+def _sharpness_derivatives(likelihood: RegressionLikelihood, phi: Array) -> tuple[Array, Array]:
+    """The gradient of log I in the shape's coordinates, and a stand-in for its Hessian.
+
+    With g = 2h′ + e′(h - E h), I's gradient is E(e′g). E(ggᵀ) / 2 is the Gauss-Newton Hessian.
+    """
+    work, shape, reference = likelihood.pass_at(phi), likelihood.kernel, likelihood.reference
+    z, mass = likelihood.nodes.y, work.mass
+    node, row = np.nonzero(mass > 1e-30)
+    on = shape.along(work.theta, reference[row], z[node])
+    mean = shape.average(work.theta, reference, z, mass / mass.sum(axis=0))
+    g = 2 * on.feature_slopes + on.slope * (on.features - mean[:, row])
+    g = likelihood.shape_jacobian(work).T @ g
+    weighted = g * mass[node, row] / work.sharpness
+    return weighted @ on.slope, weighted @ g.T / 2

@@ -1,0 +1,119 @@
+"""A regression formula's smoothing parameters, by the Laplace marginal likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._likelihood.likelihood import Evaluation, Likelihood
+from cdewlr._regression.leverage import with_leverage
+from cdewlr._regression.likelihood import FISHER_ROWS, RegressionLikelihood
+from cdewlr._solvers.base import safe_curvature
+from cdewlr._solvers.penalty import Penalty
+from cdewlr._solvers.smoothing import Smoothing
+from cdewlr._typing import Array
+
+_MOST = 1e3  # the limit on a strength, relative to its columns' information: idle, to all purposes
+_LONGEST_MOVE = 3.0  # in log strength, for one update
+_FROZEN = 0.01  # within this many standard errors, the allowance for leverage is left as it is
+
+
+@dataclass
+class RegressionSmoothing(Smoothing):
+    """``charge`` multiplies each group's degrees of freedom: above 1, idle groups vanish sooner.
+
+    No strength goes below its ``floor``, or ``least`` times its columns' information.
+    ``tolerance`` is the gain in marginal likelihood that is not worth another pass.
+    ``leverage`` asks for the allowance of that name.
+    """
+
+    charge: Array | float = 1.0
+    floor: Array | float = 0.0
+    ceiling: Array | float = np.inf
+    least: float = 0.0
+    doubt: Array | float = 0.0
+    leverage: bool = False
+    tolerance: float = 0.01
+
+    def penalty_at(
+        self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
+    ) -> Penalty:
+        assert isinstance(likelihood, RegressionLikelihood)
+        if not self.leverage or likelihood.n_rows > FISHER_ROWS:  # it is negligible there
+            return self.penalty()
+        if settled < _FROZEN:
+            return Penalty(before.ridge, None, before.tilt)
+        return with_leverage(likelihood, phi, at, self._diagonal())
+
+    def freedom(self, at: Evaluation) -> Array:
+        """Each coefficient's effective degrees of freedom."""
+        return 1 - self._diagonal() * (self._root(at) ** 2).sum(axis=1)
+
+    def relief(self, at: Evaluation) -> Array:
+        """How much of each coefficient's ridge a covariance should leave out.
+
+        A term that is shrunk to nothing is not thereby known to be nothing. So each prior variance
+        grows by ``doubt`` times the variance that the data alone would leave, shared in its group.
+        """
+        size = self._in_theta(np.abs(np.diag(at.complete))) + 1e-300
+        more = self.doubt * self.strength / size
+        return (
+            np.append(np.where(np.isnan(self.fixed), more / (1 + more), 0), 0)[self.group]
+            * self._diagonal()
+        )
+
+    def _root(self, at: Evaluation) -> Array:
+        """The expected information is used, since the observed can be far from definite."""
+        expected = Evaluation(at.llf, at.score, at.complete, at.complete)
+        return safe_curvature(expected, self.penalty())[1]
+
+    def update(self, phi: Array, at: Evaluation, penalty: Penalty, distance: float) -> bool:
+        if self._on_a_flat_ridge() or self.failure:
+            return True
+        self.llf.append(at.llf)
+        start = self.strength
+        # 1. Find how far each strength should move, and stop if that would gain little.
+        pull = penalty.gradient(phi, at.score) + self._diagonal() * phi
+        move, gain = self._moves(phi, at, pull)
+        if gain < self.tolerance:
+            return distance < 3 * np.sqrt(self.tolerance)
+        # 2. Move. Passes over many rows are dear, so there the local quadratic is used again.
+        self.strength = start * np.exp(move)
+        for _ in range(6 if at.complete is at.information else 0):
+            self.strength = self.strength * np.exp(0.7 * self._moves(phi, at, pull)[0])
+        self._damp(start)
+        return False
+
+    def _moves(self, phi: Array, at: Evaluation, pull: Array) -> tuple[Array, float]:
+        """Each log strength's move, and the gain to be expected from them all.
+
+        ``pull`` is the objective's gradient without the smooths' ridge. Fellner and Schall move by
+        F = log(edf / spent), which crawls where a term is nearly idle. This is Newton's step on
+        F = 0, one group at a time. With A = λ V_gg and u = √λ θ_g, each unit of log λ changes edf
+        by tr A² - tr A, and spent by uᵀu - 2 uᵀAu.
+        """
+        diagonal, root = self._diagonal(), self._root(at)
+        best = phi + root @ (root.T @ (pull - diagonal * phi))
+        freedom, spent, rate = np.empty((3, len(self.strength)))
+        for g in range(len(self.strength)):
+            own = self.group == g
+            scaled, u = root[own] * np.sqrt(diagonal[own, None]), best[own] * np.sqrt(diagonal[own])
+            shrunk = scaled @ scaled.T
+            freedom[g], spent[g] = max(len(u) - np.trace(shrunk), 1e-12), u @ u + 1e-300
+            falls = (np.trace(shrunk) - np.vdot(shrunk, shrunk)) / freedom[g]
+            rate[g] = 1 + falls - 2 * u @ shrunk @ u / spent[g]
+        charged = self.charge * freedom
+        move = np.log(charged / spent) / np.clip(rate, 0.15, None)
+        size = self._in_theta(np.abs(np.diag(at.complete))) + 1e-300
+        room = np.log(
+            np.array(
+                [np.maximum(self.least * size, self.floor), np.minimum(_MOST * size, self.ceiling)]
+            )
+            / self.strength
+        )
+        move = np.maximum(np.minimum(move, room[1]), room[0])
+        move = np.where(np.isnan(self.fixed), np.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE), 0)
+        gain = np.abs((charged - spent) * np.expm1(-move)) / 4
+        # A huge strength on its way down gains little at first, and much later.
+        return move, float(gain.sum() + self.tolerance * np.any(move < -1))
