@@ -12,7 +12,7 @@ from cdewlr import exceptions as e
 @pytest.mark.parametrize(
     "formula, keywords, error, message",
     [
-        ("y ~ x", {}, e.FormulaError, r"y ~ y \+ I\(y\*\*2\) \+ \(x\):y"),
+        ("y ~ x + offset(-y)", {}, e.FormulaError, r"y ~ y \+ I\(y\*\*2\) \+ \(x\):y"),
         ("~ x", {}, e.FormulaError, "needs a response"),
         ("y + x ~ y", {}, e.FormulaError, "one response"),
         ("y ~ y + (", {}, e.FormulaError, "Cannot read"),

@@ -13,7 +13,7 @@ import numpy as np
 
 from cdewlr._fitting.pilot import Problem, standard_mesh
 from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._fitting.whitening import Whitening
+from cdewlr._fitting.whitening import Whitening, in_memory
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._regression import pinning
 from cdewlr._regression.automatic_scale import without_terms
@@ -37,6 +37,7 @@ _MARGIN = 2.0
 _OTHER_NATS, _OTHER_MARGIN = 8.0, 0.02
 _DRIFT_MARGIN = 0.01  # a changing shape costs an integral for every row, so it must gain this a row
 _MOST_DRIFTS = 6
+_WILD = 5  # a response is wild if it lies this many of the others' ranges beyond them
 _SPLINE_LEEWAY = 0.02  # a row: about the most by which the spline changes a transform's lead
 _REACH = 2.5, 4.0  # the spline's knots end between asinh(6) and asinh(27)
 _ROUGH = 0.1  # in nats, and in standard errors: a pilot need be no nearer to its maximum
@@ -73,7 +74,10 @@ def learn(problem: Problem, choose_transform: bool) -> RegressionStructure:
     # 1. Fit a skew t on each plausible scale, and then add the spline on those still in doubt.
     transform, n = problem.design.transform, problem.few.nobs
     starts, handicaps = {transform: problem.first_fit(transform, True, True)}, {transform: 0.0}
-    if choose_transform:
+    if choose_transform and (tame := _without_wild_rows(problem)) is not None:
+        transform = learn(tame, choose_transform).design.transform
+        starts, handicaps = {transform: problem.first_fit(transform, True, True)}, {transform: 0.0}
+    elif choose_transform:
         starts, handicaps = _plausible_transforms(problem, starts[None])
 
     def merit(trial: Trial) -> float:
@@ -165,11 +169,23 @@ def _try(problem: Problem, structure: RegressionStructure, start: Start) -> Tria
     return Trial(dataclasses.replace(structure, **learned), start, score, freedom)  # type: ignore[arg-type]
 
 
+def _without_wild_rows(problem: Problem) -> Problem | None:
+    """The pilot less a few responses far from all others, which must not decide the transform."""
+    rows = problem.few.whole("")
+    ordered, most = np.sort(rows.y), 1 + len(rows) // 200
+    low, high = ordered[most], ordered[-1 - most]
+    tame = np.abs(rows.y - np.clip(rows.y, low, high)) <= _WILD * (high - low)
+    if tame.all() or low == high:
+        return None
+    return dataclasses.replace(problem, few=in_memory(problem.few, rows.take(np.flatnonzero(tame))))
+
+
 def _other_transforms(problem: Problem) -> list[Transform]:
     """Logarithms that start near zero or at either end of the data, and are defined everywhere."""
     q = problem.spread.quantiles
     low, middle, high = q[0], np.median(np.unique(q)), q[-1]
-    reaches = [(0.0, middle / 10), (0.0, middle)] if low >= 0 else []
+    size = np.median(np.abs(np.unique(q)))
+    reaches = [(0.0, size / 10), (0.0, size)]
     reaches += [(end, abs(middle - end) / 3) for end in (low, high)]
     least = max(problem.spread.step, 1e-300)
     rounded = ((centre, float(f"{scale:.2g}")) for centre, scale in reaches if scale >= least)

@@ -30,7 +30,12 @@ def subsample(sample: Sample, favour: Callable[[Rows], Array] | None = None) -> 
     rate = 1.0 if sample.n_rows <= 2 * PILOT_ROWS else PILOT_ROWS / sample.n_rows
     if rate == 1 and sample.local:
         return sample
-    rows = Rows.join(sample.split().collect(functools.partial(_choose, rate, favour)))
+    chosen = sample.split().collect(functools.partial(_choose, rate, favour))
+    return in_memory(sample, Rows.join(chosen))
+
+
+def in_memory(sample: Sample, rows: Rows) -> Sample:
+    """A sample like this one that holds only these rows."""
     counts = {"n_rows": len(rows), "nobs": float(rows.weight.sum()), "source": None}
     return dataclasses.replace(sample, partitions=Local.of([rows]), **counts)  # type: ignore[arg-type]
 

@@ -18,7 +18,7 @@ _REFERENCE_ROWS = 32  # enough for a regression on a few covariates, and cheap a
 # The middle fifth of a normal spans 0.2 of its middle four fifths, and of a uniform 0.25. If it
 # spans more than this, the median lies in a trough between two modes and is ill determined.
 _TROUGH = 0.33
-_DIP = 0.85  # a shallower dip than this share of the lower peak may be the spline's noise
+_DIP = 0.7  # a shallower dip than this share of the lower peak may be the spline's noise
 _GRID = np.linspace(-3, 3, 61)
 _ROOT_MASS = np.exp(-(_GRID**2) / 4)
 

@@ -88,6 +88,7 @@ class PlottedResults(CoefficientResults):
         Of a smooth term, only the unpenalised coefficients are shown.
         """
         free = np.array([not column.penalty for column in self._fit.structure.design.columns])
+        free[self._fit.structure.pinned] = False
         return plots.coefficients(self.summary_frame(alpha)[free], standardize, ax)
 
     def plot_diagnostics(
