@@ -219,7 +219,7 @@ class CDEModel:
     @property
     def formula(self) -> str:
         """The formula, as given."""
-        return self._structure.design.formula
+        return self._structure.formula
 
     @property
     def endog_names(self) -> str:
@@ -409,7 +409,9 @@ class CDEModel:
 
 
 @loads_kind(CDEResults)
-def _loaded(fit: Fit, rows: Rows | None, llnull: float | None) -> CDEResults:
+def _loaded(
+    fit: Fit, rows: Rows | None, llnull: float | None, importance: pd.Series | None = None
+) -> CDEResults:
     """Saved results, with a model rebuilt round the rows if the file has them."""
     census, sample = fit.structure.census, None
     if rows is not None:
@@ -418,6 +420,7 @@ def _loaded(fit: Fit, rows: Rows | None, llnull: float | None) -> CDEResults:
     results = CDEResults(CDEModel._of(fit.structure, sample), fit)
     if llnull is not None:
         results.__dict__["llnull"] = llnull
+    results._importance = importance
     return results
 
 

@@ -18,9 +18,10 @@ from cdewlr._distribution.frozen import ConditionalDistribution
 from cdewlr._fitting import estimation
 from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.fit import Fit
-from cdewlr._inference import diagnostics, hypotheses, margins, prediction
+from cdewlr._inference import diagnostics, hypotheses, margins, prediction, random_effects
 from cdewlr._inference.bands import PredictionResults
 from cdewlr._inference.coefficients import chi2_result
+from cdewlr._inference.importance import importance
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._reporting.plot_methods import PlottedResults
 from cdewlr._reporting.rendering import Summary
@@ -49,6 +50,7 @@ class CDEResults(Saveable, PlottedResults):
         terms = [column.term for column in fit.structure.design.columns]
         super().__init__(model, fit.theta, fit.root, terms, fit.convergence)
         self._fit = fit
+        self._importance: pd.Series | None = None
 
     @property
     def llf(self) -> float:
@@ -105,6 +107,27 @@ class CDEResults(Saveable, PlottedResults):
     def smoothing(self) -> pd.Series:
         """The smoothing parameters, in the form that ``fit(smoothing=)`` accepts."""
         return pd.Series(self._fit.smoothing, dtype=float)
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each level's predicted ``effect`` and its ``se``, indexed by term and level."""
+        return random_effects.predicted(self._fit)
+
+    @property
+    def random_effects_sd(self) -> pd.Series:
+        """The estimated standard deviation of each random effect."""
+        return random_effects.standard_deviations(self._fit)["sd"].astype(float)
+
+    @property
+    def importance(self) -> pd.Series:
+        """The covariates, ranked by the nats that a row loses if one is taken from another row.
+
+        Like any such measure, it divides the credit arbitrarily between correlated covariates.
+        """
+        if self._importance is None:
+            with job():
+                self._importance = importance(self._fit, self.model._rows())
+        return self._importance.copy()
 
     @property
     def bootstrap_params(self) -> pd.DataFrame | None:
@@ -181,7 +204,7 @@ class CDEResults(Saveable, PlottedResults):
         which : {"mean", "std", "var", "median", "quantile"}
         q : float or list, optional
         variables : list of str, optional
-            By default, all covariates.
+            By default all covariates, other than random effects of more than twelve levels.
         dummy : bool
             Give a numeric 0/1 covariate the contrast of 1 with 0.
         """
@@ -286,11 +309,17 @@ class CDEResults(Saveable, PlottedResults):
     ) -> Summary:
         """The fit and its coefficients. ``yname`` and ``xname`` replace the names shown."""
         table = estimates(self, xname, alpha)
-        return fit_summary(self, self._fit, table, self.smooth_terms(), alpha, yname, title)
+        return fit_summary(
+            self, self._fit, table, self.smooth_terms(), self._ranking(), alpha, yname, title
+        )
+
+    def _ranking(self) -> pd.Series | None:
+        """The importance, where the summary shows it."""
+        return self.importance if self._fit.structure.expansion else None
 
     def remove_data(self) -> None:
         """Drop the training rows from these results. The original model keeps its own."""
-        self.llnull  # noqa: B018 (computed while the rows are here)
+        self._content(with_data=False)  # what needs the rows is computed while they are here
         self.model = self.model._without_rows()
 
     def _content(self, with_data: bool) -> dict[str, Any]:
@@ -301,4 +330,9 @@ class CDEResults(Saveable, PlottedResults):
                 "rows": sample.rows_with(self._fit.covariance.groups),
                 "llnull": None,
             }
-        return {"fit": self._fit, "rows": None, "llnull": self.llnull}
+        return {
+            "fit": self._fit,
+            "rows": None,
+            "llnull": self.llnull,
+            "importance": self._ranking(),
+        }

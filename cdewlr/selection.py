@@ -12,6 +12,7 @@ import pandas as pd
 from cdewlr._checks import check_count
 from cdewlr._data import intake
 from cdewlr._data.alignment import Beside, Selection
+from cdewlr._formula import dot
 from cdewlr._formula.parser import caller_scope
 from cdewlr._inference import diagnostics
 from cdewlr._runtime.jobs import job
@@ -63,7 +64,14 @@ def cross_validate(
     """
     formulas = [formulas] if isinstance(formulas, str) else list(formulas)
     scope, frame = caller_scope(eval_env, 1), intake.as_frame(data)
-    models = [CDEModel(formula, frame, eval_env=scope, **keywords) for formula in formulas]
+    # A column of groups or folds has a role, so a dot does not stand for it.
+    aside = "".join(f" - {dot.code_for(name)}" for name in (groups, folds) if isinstance(name, str))
+    models = [
+        CDEModel(
+            formula + aside if dot.has_dot(formula) else formula, frame, eval_env=scope, **keywords
+        )
+        for formula in formulas
+    ]
     if len({model._structure.design.response.source for model in models}) != 1:
         raise CDEError(
             "The formulas must have one and the same response. To compare scales, use transform=."
@@ -80,10 +88,12 @@ def cross_validate(
     fit_kwds, losses = {"rng": seed, **(fit_kwds or {})}, np.empty((len(models), len(common)))
     with job(progress=progress) as work:
         work.restart("Cross-validation", (fold.max() + 1) * len(models))
-        for model, rows, loss in zip(models, used, losses, strict=True):
+        for formula, model, rows, loss in zip(formulas, models, used, losses, strict=True):
             shared = np.isin(rows.position, common)
             for held in fold == np.unique(fold)[:, None]:
-                loss[held] = _held_out(model, rows.frame[shared], held, scope, keywords, fit_kwds)
+                loss[held] = _held_out(
+                    formula, model, rows.frame[shared], held, scope, keywords, fit_kwds
+                )
                 work.advance()
     repeated = keywords.get("freq_weights") is not None and groups is None
     scores = _compare(losses, rows.weight[shared], unit, repeated)
@@ -116,6 +126,7 @@ def _folds(
 
 
 def _held_out(
+    formula: str,
     model: CDEModel,
     frame: pd.DataFrame,
     held: Array,
@@ -124,8 +135,8 @@ def _held_out(
     fit_kwds: Mapping[str, Any],
 ) -> Array:
     roles = dataclasses.asdict(model._structure.census.roles)
-    options = {**keywords, **roles, "support": model.support}
-    trained = CDEModel(model.formula, frame[~held], eval_env=scope, **options)
+    options = {**keywords, **roles, "support": _support_for_folds(model, keywords)}
+    trained = CDEModel(formula, frame[~held], eval_env=scope, **options)
     # Only the estimate is scored, so a covariance would be wasted.
     fit_kwds = {k: value for k, value in fit_kwds.items() if k not in ("cov_type", "cov_kwds")}
     if "alpha" in fit_kwds:
@@ -137,6 +148,15 @@ def _held_out(
     loss = -diagnostics.log_likelihoods(law, rows)
     law.notes.flush()
     return loss
+
+
+def _support_for_folds(model: CDEModel, keywords: Mapping[str, Any]) -> Any:
+    """The support on all rows. A regression may choose its transform afresh, if any would do."""
+    structure = model._structure
+    chooses = structure.learned or structure.expansion is not None
+    positive = (structure.data_range or (0.0,))[0] > 0
+    asked = keywords.get("support", "auto")
+    return asked if chooses and positive and asked in ("auto", "open") else model.support
 
 
 def _compare(losses: Array, weight: Array, unit: Array, repeated: bool) -> pd.DataFrame:

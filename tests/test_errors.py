@@ -25,7 +25,7 @@ from cdewlr import exceptions as e
         ("np.exp(y) ~ y + I(y**2)", {}, e.FormulaError, "outside that expression|No term"),
         ("y ~ y + bs(x):y", {}, e.FormulaError, "df"),
         ("y ~ s(y, k=2)", {}, e.FormulaError, "k must"),
-        ("y ~ s(y) * s(g)", {}, e.FormulaError, "numeric"),
+        ("y ~ s(y) * s(g, k=5)", {}, e.FormulaError, "one column a level"),
         ("y ~ s(y - x)", {}, e.FormulaError, "mixes"),
         ("y ~ y + xx:y", {}, e.DataError, "Did you mean 'x'"),
         ("g ~ g + x:g", {}, e.DataError, "'g' holds text"),

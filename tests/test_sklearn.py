@@ -44,5 +44,5 @@ def test_pipeline_and_parallel_search(normal):
 def test_default_formula_and_weights(normal):
     X, weight = normal[["x", "g"]], 1.0 * (np.arange(300) < 200)
     weighted = CDERegressor().fit(X, normal.y, sample_weight=weight)
-    assert weighted.results_.model.formula == "y ~ s(y) * (s(x) + g)"
+    assert weighted.results_.model.formula == "y ~ ."
     assert_allclose(weighted.predict(X), CDERegressor().fit(X[:200], normal.y[:200]).predict(X))

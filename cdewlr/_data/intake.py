@@ -167,13 +167,17 @@ def clean(
     return pd.DataFrame(plain, index=pd.RangeIndex(count), copy=False), complete
 
 
+def are_dates(texts: Collection[str]) -> bool:
+    return sum(bool(_DATE_TEXT.fullmatch(text.strip())) for text in texts) > len(texts) / 2
+
+
 def misread(name: str, values: Collection[object]) -> str | None:
     """Why text that looks like numbers or dates should not pass as labels; None if it may."""
     texts = [str(value).strip() for value in values]
     labels = (
         f"If its values are labels, write C({name if name.isidentifier() else f'Q({name!r})'})."
     )
-    if sum(bool(_DATE_TEXT.fullmatch(text)) for text in texts) > len(texts) / 2:
+    if are_dates(texts):
         return f"Column {name!r} holds dates as text. Convert them to a number of days. {labels}"
     strays = [text for text in texts if not _NUMBER_TEXT.fullmatch(text)]
     if len(strays) > len(texts) / 2 or not texts:

@@ -7,13 +7,15 @@ degrees of freedom, which approximates its leave-one-out score.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from cdewlr._data.subsample import in_memory
 from cdewlr._fitting.pilot import Problem, standard_mesh
 from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._fitting.whitening import Whitening, in_memory
+from cdewlr._fitting.whitening import Whitening
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._regression import pinning
 from cdewlr._regression.automatic_scale import without_terms
@@ -40,6 +42,7 @@ _MOST_DRIFTS = 6
 _WILD = 5  # a response is wild if it lies this many of the others' ranges beyond them
 _SPLINE_LEEWAY = 0.02  # a row: about the most by which the spline changes a transform's lead
 _REACH = 2.5, 4.0  # the spline's knots end between asinh(6) and asinh(27)
+_OFF_CENTRE = 1.0  # in standard errors
 _ROUGH = 0.1  # in nats, and in standard errors: a pilot need be no nearer to its maximum
 
 
@@ -70,20 +73,28 @@ class Trial:
         return (forward(self.structure.design.transform, y) - m) * np.exp(-log_sigma)
 
 
-def learn(problem: Problem, choose_transform: bool) -> RegressionStructure:
-    # 1. Fit a skew t on each plausible scale, and then add the spline on those still in doubt.
-    transform, n = problem.design.transform, problem.few.nobs
-    starts, handicaps = {transform: problem.first_fit(transform, True, True)}, {transform: 0.0}
+def _skew_ts(
+    problem: Problem, choose_transform: bool
+) -> tuple[list[Trial], Callable[[Trial], float]]:
+    """A pilot with no spline on each plausible scale, and the merit by which to compare them."""
+    transform = problem.design.transform
     if choose_transform and (tame := _without_wild_rows(problem)) is not None:
-        transform = learn(tame, choose_transform).design.transform
-        starts, handicaps = {transform: problem.first_fit(transform, True, True)}, {transform: 0.0}
-    elif choose_transform:
+        transform, choose_transform = learn(tame, True).structure.design.transform, False
+    starts, handicaps = {transform: problem.first_fit(transform, True, True)}, {transform: 0.0}
+    if choose_transform:
         starts, handicaps = _plausible_transforms(problem, starts[None])
-
-    def merit(trial: Trial) -> float:
-        return trial.score - handicaps[trial.structure.design.transform]
-
     trials = [_try(problem, _structure(problem, t, s, PilotShape()), s) for t, s in starts.items()]
+    return trials, lambda trial: trial.score - handicaps[trial.structure.design.transform]
+
+
+def best_skew_t(problem: Problem, choose_transform: bool) -> Trial:
+    trials, merit = _skew_ts(problem, choose_transform)
+    return max(trials, key=merit)
+
+
+def learn(problem: Problem, choose_transform: bool) -> Trial:
+    # 1. Fit a skew t on each plausible scale, and then add the spline on those still in doubt.
+    (trials, merit), n = _skew_ts(problem, choose_transform), problem.few.nobs
     least = max(map(merit, trials)) - _SPLINE_LEEWAY * n - _MARGIN
     best = max((_with_spline(problem, t) for t in trials if merit(t) >= least), key=merit)
     # 2. A median between two modes is ill determined, so then start again and pin the mean.
@@ -93,6 +104,7 @@ def learn(problem: Problem, choose_transform: bool) -> RegressionStructure:
         pilot = _structure(problem, best.structure.design.transform, start, PilotShape())
         again = _with_spline(problem, _try(problem, pilot, start))
         best = again if again.score > -np.inf else best
+    best = _recentred(problem, best)
     # 3. Let the shape change with the covariates, if that is plainly better.
     if drifts := _drifts(problem, best):
         shape = dataclasses.replace(best.shape, drifts=drifts)
@@ -100,8 +112,9 @@ def learn(problem: Problem, choose_transform: bool) -> RegressionStructure:
         if changing.score > best.score + _MARGIN + _DRIFT_MARGIN * n:
             best = changing
     if problem.census.n_rows > FISHER_ROWS and problem.design.scale.formula == "auto":
-        return _carried(_without_idle_curves(problem, best), best.shape, best)
-    return best.structure
+        smaller = _carried(_without_idle_curves(problem, best), best.shape, best)
+        return dataclasses.replace(best, structure=smaller)
+    return best
 
 
 def _with_spline(problem: Problem, trial: Trial) -> Trial:
@@ -118,6 +131,34 @@ def _with_spline(problem: Problem, trial: Trial) -> Trial:
     assert structure.pins is not None
     shape = PilotShape().with_spline(trial.theta, structure.pins, structure.nodes, spline)
     return _try(problem, _carried(problem, shape, trial), trial.start)
+
+
+def _off_centre(problem: Problem, trial: Trial) -> tuple[float, float]:
+    """The residuals' own median or mean, and how many standard errors that is from zero."""
+    assert trial.structure.pins is not None
+    z, weight = trial.residuals(problem), problem.observations.weight
+    if MEDIAN in trial.structure.pins.conditions:
+        centre, z = weighted_quantiles(z, weight, [0.5])[0], np.sign(z)
+    else:
+        centre = np.average(z, weights=weight)
+    return centre, abs(z @ weight) / np.sqrt(z**2 @ weight)
+
+
+def _recentred(problem: Problem, trial: Trial) -> Trial:
+    """Move the knots if the residuals' centre is not where the shape is pinned.
+
+    A density's sharp edges lock on to knots. They then hold the intercept wherever the skew t left
+    it, against the evidence of the rows.
+    """
+    for _ in range(0 if problem.census.roles.windows or trial.score == -np.inf else 2):
+        centre, off = _off_centre(problem, trial)
+        if off < _OFF_CENTRE:
+            break
+        again = _try(problem, _carried(problem, trial.shape.moved(-centre), trial), trial.start)
+        if again.score < trial.score - _MARGIN or _off_centre(problem, again)[1] > 0.8 * off:
+            break
+        trial = again
+    return trial
 
 
 def _carried(problem: Problem, shape: LearnedShape, trial: Trial) -> RegressionStructure:
@@ -240,7 +281,11 @@ def _drifts(problem: Problem, trial: Trial) -> tuple[Drift, ...]:
     unexplained = np.linalg.qr((functions * root).T)[0][:, 3:] * np.sqrt(n)
     terms: dict[str, list[Drift]] = {}
     for k, column in enumerate(design.location.columns):
-        values = covariates.location.columns[k] if not column.penalty else np.zeros(1)
+        values = (
+            covariates.location.columns[k]
+            if not column.penalty or column.penalty.endswith("[linear]")
+            else np.zeros(1)
+        )
         if np.ptp(values) > 0:
             mean = np.average(values, weights=rows.weight)
             unit = np.sqrt(np.average((values - mean) ** 2, weights=rows.weight))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,8 +12,11 @@ import pandas as pd
 
 from cdewlr._distribution.density import Density
 from cdewlr._distribution.law import Law, Notes
+from cdewlr._distribution.mixture import MixtureKernel
 from cdewlr._distribution.tabulators import Tabulator
 from cdewlr._fitting.structure import Structure
+from cdewlr._formula.design import Design
+from cdewlr._formula.new_levels import draw_new_levels, has_new_levels
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._solvers.penalty import Penalty
@@ -89,10 +93,29 @@ class Fit:
     def penalized(self) -> bool:
         return self.ridge is not None or self.lasso is not None
 
+    @functools.cached_property
+    def prior_variances(self) -> Array:
+        """Each coefficient's variance under its penalty; infinite if it has none."""
+        strengths = [self.smoothing.get(c.penalty, 0.0) for c in self.structure.design.columns]
+        with np.errstate(divide="ignore"):
+            return 1 / np.array(strengths, dtype=float)
+
     def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> Law:
         structure = self.structure
         rows = structure.design.covariates(frame)
         density = Density(
             structure.kernel_with(self.steps), self.theta, rows, np.arange(len(frame))
         )
+        if isinstance(structure.design, Design) and has_new_levels(structure.design, frame):
+            density = self._over_new_levels(structure.design, density, frame)
         return Law(density, Tabulator.on(self.nodes), structure.support, notes or Notes())
+
+    def _over_new_levels(self, design: Design, density: Density, frame: pd.DataFrame) -> Density:
+        """The mixture of each row's densities, over the effects that its new levels might have."""
+        each, log_norms = list(draw_new_levels(design, self.theta, self.prior_variances, frame)), []
+        for covariates in each:
+            one = dataclasses.replace(density, covariates=covariates)
+            log_norms.append(Law(one, Tabulator.on(self.nodes), self.structure.support).log_norm)
+        covariates = MixtureKernel.stack(each, log_norms)
+        kernel = MixtureKernel(density.kernel, len(each), self.nodes)
+        return Density(kernel, self.theta, covariates, density.index)

@@ -38,6 +38,7 @@ from cdewlr._response.supports import Interval, Support
 from cdewlr._response.transforms import Transform, forward
 from cdewlr._smooths.basis import Spread
 from cdewlr._typing import Array
+from cdewlr.exceptions import UnsupportedError
 
 _PANEL_TOLERANCE = 2e-10  # as for a kernel
 _FAR_RUNGS = 9  # the first mesh reaches z = ±10⁷, so that no censoring point is beyond it
@@ -60,6 +61,7 @@ class Problem:
     asked: Support | str
     census: Census
     extent: tuple[float, float]
+    aliased: tuple[str, ...]
 
     @functools.cached_property
     def observations(self) -> Observations:
@@ -186,6 +188,10 @@ def with_kernel(problem: Problem, text: str, parsed: Parsed, sample: Sample) -> 
     theta = problem.white[0].scale @ start.location
     residuals = sample.map(functools.partial(_standardized, problem.design, theta, start.sigma))
     design = coding.build_design(text, parsed, residuals, parsed.response.expression, None, False)
+    if design.random_terms:
+        raise UnsupportedError(
+            "shape= takes no random effect. Put it in the location or the scale."
+        )
     where = domain.Domain(design, residuals)
     mesh = where.nodes(Interval(-np.inf, np.inf), None).mesh
     assert mesh is not None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -95,14 +96,34 @@ def _fingerprint(rows: Rows) -> int:
     return int(mixed.sum())
 
 
+@dataclass(frozen=True)
+class Training:
+    """The complete rows with their responses, the response's expression, and their count."""
+
+    sample: Sample
+    response: Expression
+    census: Census
+
+
+@dataclass(frozen=True)
+class Reader:
+    """Parses formulas against one table's ``columns``, in the caller's ``scope``."""
+
+    columns: Sequence[str]
+    scope: Mapping[str, Any]
+    n_rows: int | None
+
+    def __call__(self, formula: str, *more: str) -> parser.Parsed:
+        return parser.parse(formula, [*self.columns, *more], self.scope, self.n_rows)
+
+
 def read_sample(
     source: pd.DataFrame | Remote,
     covariates: Sequence[str],
     outside: Mapping[str, Beside],
     draft: parser.Draft,
     options: ModelOptions,
-) -> tuple[Sample, Expression, Census]:
-    """The complete rows with their responses, the response's expression, and their count."""
+) -> Training:
     asked, roles = read_support(options.support), options.roles
     check_choice("quadrature", options.quadrature, ("auto", "grid", "random"))
     domain.check_n_points(options.n_points)
@@ -114,7 +135,8 @@ def read_sample(
     sample, response = _observe(sample, draft)
     censored = domain.check_response(response.name, sample, asked)
     counts = (sample.n_rows, sample.nobs, sample.dropped, censored)
-    return sample, response, Census(roles, *counts, sample.split().total(_fingerprint) % 2**64)
+    census = Census(roles, *counts, sample.split().total(_fingerprint) % 2**64)
+    return Training(sample, response, census)
 
 
 def needed_columns(*formulas: parser.Parsed) -> list[str]:

@@ -3,87 +3,133 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Mapping, Sequence
-from typing import Any
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from cdewlr._checks import listing
-from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Remote, Sample
+from cdewlr._data.subsample import subsample
 from cdewlr._fitting import choosing, domain, pilot, whitening
-from cdewlr._fitting.reading import ModelOptions, check_rows, needed_columns, read_sample
+from cdewlr._fitting.reading import (
+    ModelOptions,
+    Reader,
+    Training,
+    check_rows,
+    needed_columns,
+    read_sample,
+)
 from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._formula import coding, parser
+from cdewlr._formula import coding
+from cdewlr._formula.design import Design
 from cdewlr._formula.parser import Parsed
-from cdewlr._formula.smooths import WarpChooser
 from cdewlr._regression.automatic_scale import automatic_scale
 from cdewlr._regression.design import RegressionDesign, in_block
 from cdewlr._regression.shapes import NAMED, FixedShape, StudentShape
 from cdewlr._response.supports import Support, read_support
-from cdewlr._smooths import choice
-from cdewlr._smooths.basis import Spread, Warp
-from cdewlr._typing import Array
+from cdewlr._smooths.basis import Spread
 from cdewlr.exceptions import CDEError, DataError, FormulaError, UnsupportedError
 
 
-def build(
-    formula: str,
-    parsed: Parsed,
-    columns: Sequence[str],
-    source: pd.DataFrame | Remote,
-    scope: Mapping[str, Any],
-    options: ModelOptions,
-) -> tuple[RegressionStructure, Sample]:
+@dataclass(frozen=True)
+class Prepared:
+    """The rows, a ``few`` of them for pilot fits, and the parsed ``scale=`` and ``shape=``."""
+
+    training: Training
+    few: Sample
+    spread: Spread
+    options: ModelOptions
+    scale_terms: Parsed | None
+    kernel_terms: Parsed | None
+
+    def predictor(self, formula: str, parsed: Parsed) -> Design:
+        return coding.build_predictor(formula, parsed, self.training.sample)
+
+    def transform_is_free(self, location: Design) -> bool:
+        """An offset, or an expression on the left, already says which scale the user means."""
+        plain = re.fullmatch(r"_col\([^()]*\)|_col\('.*'\)", self.training.response.source)
+        free = self.options.shape == "auto" and self.options.transform is None
+        return (
+            free
+            and len(self.training.response.columns) == 1
+            and bool(plain)
+            and not location.offsets
+        )
+
+
+def prepare(
+    parsed: Parsed, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
+) -> Prepared:
+    """Read the scale's and the shape's formulas, and the rows that all three need."""
     assert parsed.response is not None
-    name, asked = parsed.response.expression.name, read_support(options.support)
-    _refuse_unsupported(name, parsed, asked, options)
-    # 1. Read the three formulas, and the rows that they need.
-    rows = len(source) if isinstance(source, pd.DataFrame) else None
-    read = functools.partial(parser.parse, scope=scope, rows=rows)
-    scale_terms = _read_scale(options.scale, name, columns, read)
-    kernel_terms = _read_kernel(options.shape, name, columns, read)
+    name = parsed.response.expression.name
+    _refuse_unsupported(name, parsed, read_support(options.support), options)
+    scale_terms, kernel_terms = (
+        _read_scale(options.scale, name, read),
+        _read_kernel(options.shape, name, read),
+    )
     formulas = [each for each in (parsed, scale_terms, kernel_terms) if each is not None]
     outside = {key: value for each in formulas for key, value in each.outside.items()}
-    sample, response, census = read_sample(
-        source, needed_columns(*formulas), outside, parsed.response, options
-    )
-    # 2. Lay out the location and the scale, and drop their aliased columns.
-    spread, few = Spread.of(sample.response), whitening.subsample(sample)
-    transform = domain.read_transform(options.transform, sample)
-    choose = _warp_chooser(few, spread)
-    location = coding.build_predictor(formula, parsed, sample, choose)
-    if scale_terms is None:
-        scale = automatic_scale(location, sample, choose)
+    training = read_sample(source, needed_columns(*formulas), outside, parsed.response, options)
+    few, spread = subsample(training.sample), Spread.of(training.sample.response)
+    return Prepared(training, few, spread, options, scale_terms, kernel_terms)
+
+
+def pose(location: Design, prepared: Prepared, minor: Collection[str] = ()) -> pilot.Problem:
+    """Add the scale to a location, and drop their aliased columns."""
+    training, options = prepared.training, prepared.options
+    sample = training.sample
+    if prepared.scale_terms is None:
+        scale = automatic_scale(location, sample, minor)
     else:
-        scale = coding.build_predictor(options.scale, scale_terms, sample, choose)
-    shape = StudentShape() if options.shape == "t" else FixedShape("normal")
-    shape = FixedShape(options.shape) if options.shape in NAMED[:3] else shape
-    design = RegressionDesign(formula, response, transform, location, scale, shape)
+        scale = prepared.predictor(options.scale, prepared.scale_terms)
+    name = options.shape if options.shape in NAMED else "normal"  # a stand-in, until it is known
+    shape = StudentShape() if name == "t" else FixedShape(name)
+    transform = domain.read_transform(options.transform, sample)
+    design = RegressionDesign(
+        location.formula, training.response, transform, location, scale, shape
+    )
     check_rows(design.columns, sample)
-    design, aliased, few, white = whitening.whiten(design, sample, few)
-    # 3. Fit the subsample, to choose what was left to the data and to find a start.
-    problem = pilot.Problem(design, few, white, spread, asked, census, domain.extent(sample))
+    design, aliased, few, white = whitening.whiten(design, sample, prepared.few)
+    response = (
+        prepared.spread,
+        read_support(options.support),
+        training.census,
+        domain.extent(sample),
+    )
+    return pilot.Problem(design, few, white, *response, aliased)
+
+
+def complete(
+    problem: pilot.Problem, prepared: Prepared, choose_transform: bool
+) -> tuple[RegressionStructure, float]:
+    """Fit the subsample, to choose what was left to the data and to find a start.
+
+    With a learned shape, the second value is the pilot's score.
+    """
+    options, sample, score = prepared.options, prepared.training.sample, np.nan
     if options.shape == "auto":
-        free = (
-            options.transform is None
-            and not location.offsets
-            and response.source.startswith("_col(")
-        )
-        structure = choosing.learn(problem, choose_transform=free and len(response.columns) == 1)
-    elif kernel_terms is not None:
-        structure = pilot.with_kernel(problem, options.shape, kernel_terms, sample)
+        best = choosing.learn(problem, choose_transform)
+        structure, score = best.structure, best.score
+    elif prepared.kernel_terms is not None:
+        structure = pilot.with_kernel(problem, options.shape, prepared.kernel_terms, sample)
     else:
         structure = pilot.with_named_shape(problem)
-    if census.censored:
-        domain.check_response(name, sample, structure.support)
+    if problem.census.censored:
+        domain.check_response(problem.design.response.name, sample, structure.support)
     nodes = structure.nodes
     while len(nodes.y) < (options.n_points or 0):
         nodes = nodes.refined(np.ones(nodes.panels, dtype=bool))
-    aliased += tuple(in_block("shape", column) for column in structure.aliased)
-    return dataclasses.replace(structure, nodes=nodes, aliased=aliased), sample
+    aliased = (*problem.aliased, *(in_block("shape", column) for column in structure.aliased))
+    return dataclasses.replace(structure, nodes=nodes, aliased=aliased), score
+
+
+def build(formula: str, parsed: Parsed, prepared: Prepared) -> RegressionStructure:
+    location = prepared.predictor(formula, parsed)
+    return complete(pose(location, prepared), prepared, prepared.transform_is_free(location))[0]
 
 
 def _refuse_unsupported(
@@ -108,17 +154,17 @@ def _refuse_unsupported(
             raise CDEError(f'{keyword} must be text, such as "1" or "auto" for scale.')
 
 
-def _read_scale(text: str, name: str, columns: Sequence[str], read: Any) -> Parsed | None:
+def _read_scale(text: str, name: str, read: Reader) -> Parsed | None:
     if text == "auto":
         return None
-    parsed = read(f"{name} ~ {text.strip().removeprefix('~')}", columns)
-    if any(draft.expression.uses_response for draft in parsed.factors.values()):
+    parsed = read(f"{name} ~ {text.strip().removeprefix('~')}")
+    if parsed.is_kernel:
         raise FormulaError(f"scale= lists covariates, and cannot use the response {name}.")
     coding.check_offsets(parsed)
     return parsed
 
 
-def _read_kernel(text: str, name: str, columns: Sequence[str], read: Any) -> Parsed | None:
+def _read_kernel(text: str, name: str, read: Reader) -> Parsed | None:
     """In a shape, z goes by the response's name, or else by y."""
     if text in ("auto", *NAMED):
         return None
@@ -129,32 +175,13 @@ def _read_kernel(text: str, name: str, columns: Sequence[str], read: Any) -> Par
         )
     right = text.strip().removeprefix("~")
     try:
-        parsed = read(f"{name} ~ {right}", columns)
-        found = any(draft.expression.uses_response for draft in parsed.factors.values())
+        parsed = read(f"{name} ~ {right}")
+        found = parsed.is_kernel
     except DataError:
-        if "y" in columns:
+        if "y" in read.columns:
             raise
         found = False
     if not found:
-        name, parsed = "y", read(f"y ~ {right}", [*columns, "y"])
+        name, parsed = "y", read(f"y ~ {right}", "y")
     coding.check_terms(parsed, name)
     return parsed
-
-
-def _warp_chooser(few: Sample, spread: Spread) -> WarpChooser:
-    """Skewed covariates are put on a log scale if that makes the response's trend simpler."""
-    low, high = spread.quantiles[[1, -2]]
-
-    def target(rows: Rows) -> Array:
-        y = np.clip(rows.y, 2 * low - high, 4 * high - 3 * low) if high > low else rows.y
-        return (y - spread.quantiles[10]) / np.ptp(spread.quantiles)
-
-    def choose(covariate: Spread, values: choice.Values) -> Warp:
-        if WARP == "skew":
-            return choice.even_warp(covariate)
-        return choice.covariate_warp(few, covariate, values, target)
-
-    return choose
-
-
-WARP = "skew"

@@ -18,13 +18,14 @@ from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.structure import Structure, penalty_groups
 from cdewlr._likelihood.coordinates import Coordinates, r_factor
 from cdewlr._likelihood.kernels import Covariates
-from cdewlr._regression.design import RegressionDesign, in_block
+from cdewlr._regression.design import RegressionDesign, new_level_variance
 from cdewlr._regression.law import PlacedTabulator, ResponseKernel
-from cdewlr._regression.learned_shape import LearnedShape, PilotShape
 from cdewlr._regression.likelihood import RegressionLikelihood
 from cdewlr._regression.pins import Pins
 from cdewlr._regression.placement import Taper
+from cdewlr._regression.predictors import RegressionCovariates
 from cdewlr._regression.responses import Prepared, limits
+from cdewlr._regression.rules import rules_for
 from cdewlr._regression.smoothing import RegressionSmoothing
 from cdewlr._regression.start import ROUNDING, exact_fit, least_strength
 from cdewlr._runtime.partitions import Local
@@ -32,21 +33,12 @@ from cdewlr._solvers.base import Solution
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
-# An automatic scale's terms are mostly idle, so their degrees of freedom count this many times.
-_SCALE_CHARGE = 1.4
-_SHAPE_CHARGE = 1.0
-_LOCATION_CHARGE = 1.0
-# The most, in standard deviations, that a learned shape's second differences may be. A sharp edge
-# asks for ever more, and would leave the location's estimate to the few rows beside it.
-_SHAPE_ROUGHNESS = 1.0
-_SHAPE_SMOOTHNESS = 0.25
-_SCALE_DOUBT, _SHAPE_DOUBT = 0.4, 3.0
 # The taper starts no nearer than this many scales, which leaves a normal shape's moments alone.
 # This bend is the gentlest that keeps a Cauchy tail's variance near the data's own.
 _TAPER_FROM, _TAPER_BEND = 5.0, 0.1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RegressionStructure(Structure):
     """``nodes`` are in z, and the coordinates' ``flat`` is a θ with no covariate effects.
 
@@ -67,7 +59,7 @@ class RegressionStructure(Structure):
 
     @property
     def learned(self) -> bool:
-        return isinstance(self.design.shape, PilotShape | LearnedShape)
+        return self.design.shape.learned
 
     @property
     def pinned(self) -> Array:
@@ -80,42 +72,18 @@ class RegressionStructure(Structure):
         return self.extent
 
     def smoothing(self, fixed: Array) -> RegressionSmoothing:
-        design, names = self.design, self.components
-        priors = {in_block("shape", name): value for name, value in design.shape.priors.items()}
-        fixed = np.where(np.isnan(fixed), [priors.get(name, np.nan) for name in names], fixed)
+        design, nobs, names = self.design, self.census.nobs, self.components
+        rules = rules_for(design, nobs)
+        fixed = np.where(np.isnan(fixed), [rule.fixed for rule in rules], fixed)
         strength = np.where(np.isnan(fixed), [self.strengths[name] for name in names], fixed)
-        group, charge = penalty_groups(design.columns), np.ones(len(names) + 1)
-        charges = (
-            _LOCATION_CHARGE,
-            _SCALE_CHARGE if design.scale.formula == "auto" else 1,
-            _SHAPE_CHARGE,
-        )
-        for block, value in zip(design.blocks, charges, strict=True):
-            charge[group[block]] = value
-        floor, ceiling = np.zeros(len(names) + 1), np.full(len(names) + 1, np.inf)
-        if isinstance(design.shape, LearnedShape):
-            floor[group[design.blocks[2]]] = _SHAPE_ROUGHNESS**-2
-            ceiling[group[design.blocks[2]]] = (
-                _SHAPE_SMOOTHNESS * min(self.census.nobs / 1000, 1)
-            ) ** -2
-        doubt = np.zeros(len(names) + 1)
-        if isinstance(design.shape, LearnedShape):
-            doubt[group[design.blocks[2]]] = _SHAPE_DOUBT
-        if design.scale.formula == "auto":
-            doubt[group[design.blocks[1]]] = _SCALE_DOUBT
-        leverage = self.learned or any(column.smooth for column in design.location.columns)
-        unit = np.diag(self.coordinates.scale) ** 2
         return RegressionSmoothing(
-            group,
-            unit,
+            penalty_groups(design.columns),
+            np.diag(self.coordinates.scale) ** 2,
             fixed,
             strength,
-            charge=charge[:-1],
-            floor=floor[:-1],
-            ceiling=ceiling[:-1],
-            doubt=doubt[:-1],
-            least=least_strength(self.census.nobs, design.blocks[0].stop),
-            leverage=leverage,
+            rules=rules,
+            least=least_strength(nobs, design.blocks[0].stop),
+            leverage=self.learned or any(column.penalty for column in design.location.columns),
         )
 
     def as_recorded(self) -> RegressionStructure:
@@ -174,14 +142,34 @@ class RegressionFit(Fit):
     def penalty(self) -> Penalty:
         return Penalty(self.ridge, self.lasso, self.tilt)
 
+    def _widened(
+        self, covariates: RegressionCovariates, frame: pd.DataFrame
+    ) -> RegressionCovariates:
+        """Covariates whose scale takes in what is unknown of the location, and of the scale.
+
+        That is the random effects of new levels, and with ``widening`` the location's own error.
+        The density keeps its shape, and gains the variance that it would by a convolution.
+        """
+        design, (location, scale, shape) = self.structure.design, self.structure.design.blocks
+        of_m = new_level_variance(design.location, self.prior_variances[location], frame)
+        of_log_sigma = new_level_variance(design.scale, self.prior_variances[scale], frame)
+        if self.widening is not None:
+            of_m += covariates.location.variance(self.widening)
+        if not (of_m.any() or of_log_sigma.any()):
+            return covariates
+        sigma, (centre, variance) = (
+            np.exp(covariates.place(self.theta)[1]),
+            design.shape.body(self.theta[shape]),
+        )
+        growth = np.sqrt(np.exp(2 * of_log_sigma) + of_m / variance / sigma**2)
+        moved = covariates.location.shifted(centre * sigma * (1 - growth))
+        return dataclasses.replace(
+            covariates, location=moved, scale=covariates.scale.shifted(np.log(growth))
+        )
+
     def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> Law:
         structure, design = self.structure, self.structure.design
-        covariates = design.covariates(frame)
-        if self.widening is not None:
-            log_sigma = covariates.place(self.theta)[1]
-            share = covariates.location.variance(self.widening) * np.exp(-2 * log_sigma)
-            wider = covariates.scale.shifted(np.log1p(share) / 2)
-            covariates = dataclasses.replace(covariates, scale=wider)
+        covariates = self._widened(design.covariates(frame), frame)
         kernel = ResponseKernel(design.shape, design.transform, self.taper, len(self.theta))
         assert self.nodes.mesh is not None
         tabulator = PlacedTabulator(kernel, self.nodes.mesh, structure.support, structure.center)

@@ -37,6 +37,14 @@ class Census:
 
 
 @dataclass(frozen=True)
+class Expansion:
+    """A ``formula`` with a dot in it, as given, and ``notes`` on what the dot came to stand for."""
+
+    formula: str
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
 class Structure:
     """``nodes`` are the ones to refine; ``fixed`` replaces them under the paper's rules."""
 
@@ -50,11 +58,17 @@ class Structure:
     aliased: tuple[str, ...]
     census: Census
     ties: Ties | None
+    expansion: Expansion | None = None
 
     @functools.cached_property
     def kernel(self) -> Kernel:
         assert not isinstance(self.design, RegressionDesign)
         return self.design.kernel(self.center)
+
+    @property
+    def formula(self) -> str:
+        """As the user gave it. The design's has any dot written out."""
+        return self.design.formula if self.expansion is None else self.expansion.formula
 
     @property
     def linear(self) -> bool:

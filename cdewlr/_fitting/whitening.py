@@ -1,50 +1,21 @@
-"""A regression's subsample for pilot fits, its aliased columns, and its working coordinates."""
+"""A regression's aliased columns, and its working coordinates."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
+from cdewlr._data.subsample import subsample
 from cdewlr._formula.design import Design
 from cdewlr._likelihood.coordinates import r_factor, whiten_columns
-from cdewlr._likelihood.observations import systematic
-from cdewlr._regression.design import RegressionDesign, in_block, predictor
+from cdewlr._regression.design import RegressionDesign, dense_width, in_block, predictor
 from cdewlr._runtime.jobs import blocks
-from cdewlr._runtime.partitions import Local
 from cdewlr._typing import Array
-
-PILOT_ROWS = 3_000  # enough to tell transforms and shapes apart, to about 0.002 nats a row
-
-
-def subsample(sample: Sample, favour: Callable[[Rows], Array] | None = None) -> Sample:
-    """A few thousand rows in memory, weighted to resemble all; or all, if there are few.
-
-    ``favour`` gives each row's relative chance, with mean 1.
-    """
-    rate = 1.0 if sample.n_rows <= 2 * PILOT_ROWS else PILOT_ROWS / sample.n_rows
-    if rate == 1 and sample.local:
-        return sample
-    chosen = sample.split().collect(functools.partial(_choose, rate, favour))
-    return in_memory(sample, Rows.join(chosen))
-
-
-def in_memory(sample: Sample, rows: Rows) -> Sample:
-    """A sample like this one that holds only these rows."""
-    counts = {"n_rows": len(rows), "nobs": float(rows.weight.sum()), "source": None}
-    return dataclasses.replace(sample, partitions=Local.of([rows]), **counts)  # type: ignore[arg-type]
-
-
-def _choose(rate: float, favour: Callable[[Rows], Array] | None, rows: Rows) -> Rows:
-    chance = rate * (np.ones(len(rows)) if favour is None or rate == 1 else favour(rows))
-    chosen = systematic(rows.start, chance)
-    kept = rows.take(chosen)
-    return dataclasses.replace(kept, weight=kept.weight * rate / np.minimum(chance[chosen], 1))
 
 
 @dataclass(frozen=True)
@@ -60,31 +31,46 @@ class Whitening:
     varying: Array
 
 
-def _factor(design: Design, nobs: float, rows: Rows) -> Array:
-    """The triangular factor of a column of ones, and then the design's columns."""
-    found = []
-    for block in blocks(len(rows), len(design.columns), 2**21):
+def _factor(design: Design, nobs: float, rows: Rows) -> tuple[Array, Array]:
+    """The triangular factor of a column of ones and the unpenalised columns; and mean squares."""
+    free = np.flatnonzero([not column.penalty for column in design.columns])
+    found, squares = [], np.zeros(len(design.columns))
+    for block in blocks(len(rows), dense_width(design), 2**21):
         some = rows[block]
-        columns = np.vstack([np.ones(len(some)), predictor(design, some.frame).dense()])
-        found.append(r_factor([(columns * np.sqrt(some.weight / nobs)).T]))
-    return r_factor(found)
+        x, share = predictor(design, some.frame), some.weight / nobs
+        found.append(
+            r_factor([(np.vstack([np.ones(len(some)), x.columns[free]]) * np.sqrt(share)).T])
+        )
+        squares += x.squared().total(share)
+    return r_factor(found), squares
 
 
 def _whiten(design: Design, sample: Sample) -> tuple[Array, Whitening]:
-    task = functools.partial(_factor, design, sample.nobs)
-    factor = r_factor(sample.split(len(design.columns)).collect(task))
-    ones, columns = factor[:, 0], factor[:, 1:]
-    penalized = np.array([bool(column.penalty) for column in design.columns], dtype=bool)
-    priority, sizes = (
-        np.array([c.priority for c in design.columns]),
-        np.linalg.norm(columns, axis=0),
+    """Which columns to keep, and their coordinates. Penalised ones are only scaled."""
+    found = sample.split(dense_width(design) + 1).collect(
+        functools.partial(_factor, design, sample.nobs)
     )
-    keep, scale, constant = whiten_columns(columns, -ones, sizes, penalized, priority)
-    return keep, Whitening(scale, constant, columns[1:, keep])
+    factor, sizes = r_factor([f for f, _ in found]), np.sqrt(np.sum([s for _, s in found], axis=0))
+    keep = np.array([bool(column.penalty) for column in design.columns], dtype=bool)
+    free, priority = np.flatnonzero(~keep), np.array([c.priority for c in design.columns])
+    none = np.zeros(len(free), dtype=bool)
+    kept, white, ones = whiten_columns(
+        factor[:, 1:], -factor[:, 0], sizes[free], none, priority[free]
+    )
+    sizes, free = np.where(sizes > 0, sizes, 1), free[kept]
+    scale, constant, varying = np.diag(1 / sizes), np.zeros(len(keep)), np.diag(sizes)[keep]
+    keep[free], scale[np.ix_(free, free)], constant[free] = True, white, ones
+    own = np.zeros((len(factor) - 1, len(keep)))
+    own[:, free] = factor[1:, 1:][:, kept]
+    return keep, Whitening(
+        scale[np.ix_(keep, keep)], constant[keep], np.vstack([own, varying])[:, keep]
+    )
 
 
 def _leverage(design: Design, scale: Array, rows: Rows) -> Array:
-    return (1 + predictor(design, rows.frame).whitened(scale).sizes() / len(scale)) / 2
+    return (
+        1 + predictor(design, rows.frame).whitened(scale).sizes() / max(dense_width(design), 1)
+    ) / 2
 
 
 def whiten(
@@ -103,8 +89,8 @@ def whiten(
         few = subsample(sample, functools.partial(_leverage, kept, found[0][1].scale))
     location, scale = (d.keeping(keep) for d, (keep, _) in zip(predictors, found, strict=True))
     dropped = [
-        [n for n in d.names if n not in e.names]
-        for d, e in zip(predictors, (location, scale), strict=True)
+        [n for n in d.names if n not in e]
+        for d, e in zip(predictors, (set(location.names), set(scale.names)), strict=True)
     ]
     aliased = (*dropped[0], *(in_block("scale", name) for name in dropped[1]))
     design = dataclasses.replace(design, location=location, scale=scale)

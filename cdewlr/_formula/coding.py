@@ -20,7 +20,7 @@ from cdewlr._formula.design import CodedFactor, Column, Design, Product, width
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import MAX_COLUMNS, Factor, Response
 from cdewlr._formula.parser import Parsed
-from cdewlr._formula.smooths import WarpChooser, kernel_smooths, predictor_smooths, values_of
+from cdewlr._formula.smooths import kernel_smooths, predictor_smooths, values_of
 from cdewlr._response.transforms import Transform, forward
 from cdewlr._smooths.basis import COMPONENT_NAMES, LINEAR, QUADRATIC
 from cdewlr._typing import Array
@@ -28,6 +28,7 @@ from cdewlr.exceptions import FormulaError, FormulaWarning, SizeError
 
 Term = tuple[str, ...]
 INTERCEPT = Column("Intercept", "Intercept", 0, 0, 0)
+_MAX_SPARSE_COLUMNS = 4_000  # their covariance is dense all the same: 128 MB at this size
 
 
 def check_offsets(parsed: Parsed) -> list[str]:
@@ -93,11 +94,11 @@ def build_design(
     return dataclasses.replace(design, response=response, transform=transform, jacobian=jacobian)
 
 
-def build_predictor(formula: str, parsed: Parsed, sample: Sample, choose: WarpChooser) -> Design:
+def build_predictor(formula: str, parsed: Parsed, sample: Sample) -> Design:
     """The design of a location or a log scale, whose columns are Patsy's own."""
 
     def smooths(factors: Mapping[str, Factor]) -> dict[str, Factor]:
-        return predictor_smooths(factors, parsed, sample, choose)
+        return predictor_smooths(factors, parsed, sample)
 
     return _lay_out(formula, parsed, sample, lambda rows: None, lambda term: True, smooths)
 
@@ -117,12 +118,16 @@ def _lay_out(
     needed = {name for term in parsed.terms if live(term) for name in term}
     factors |= smooths({name: factor for name, factor in factors.items() if name in needed})
     terms = _with_margins([term for term in parsed.terms if term not in fixed], factors)
-    _check_size([term for term in terms if live(term)], factors)
+    # A predictor holds a random effect of many levels as a sparse block, after its other columns.
+    sparse = {t for t in terms if live(()) and any(factors[name].many_levels for name in t)}
+    _check_size([t for t in terms if live(t) and t not in sparse], factors, MAX_COLUMNS)
+    _check_size(list(sparse), factors, _MAX_SPARSE_COLUMNS)
 
     layout = _Layout(factors)
     stubs = {name: _Stub(factors[name], built[name][1]) for term in terms for name in term}
     columns = [INTERCEPT] if () in terms and live(()) else []
-    for term, subterms in code_terms(terms, stubs).items() if any(terms) else ():
+    codings = code_terms(terms, stubs) if any(terms) else {}
+    for term, subterms in sorted(codings.items(), key=lambda pair: pair[0] in sparse):
         for subterm in subterms if term and live(term) else ():
             coded, labels = _coded_factors(term, subterm, terms, factors, sample)
             columns += layout.columns(":".join(term), coded, labels)
@@ -162,15 +167,15 @@ def _with_margins(terms: list[Term], factors: Mapping[str, Factor]) -> list[Term
     return list(complete.values())
 
 
-def _check_size(terms: list[Term], factors: Mapping[str, Factor]) -> None:
+def _check_size(terms: list[Term], factors: Mapping[str, Factor], most: int) -> None:
     def columns(term: Term) -> float:
         chosen = [factors[name] for name in term]
         return math.prod(f.width if f.levels is None else len(f.levels) - 1 for f in chosen)
 
-    if (total := sum(map(columns, terms))) > MAX_COLUMNS:
+    if (total := sum(map(columns, terms))) > most:
         raise SizeError(
             f"The formula would have {total:,.0f} columns or more, past the limit of "
-            f"{MAX_COLUMNS:,}. Its widest term is {':'.join(max(terms, key=columns))}: use fewer "
+            f"{most:,}. Its widest term is {':'.join(max(terms, key=columns))}: use fewer "
             "levels or a smaller basis there."
         )
 
@@ -217,9 +222,11 @@ def _coded_factors(
     """A subterm's coded factors, and the names of each one's columns.
 
     In a penalised term, the fit must not depend on a reference level or on a variable's origin.
-    There, reduced contrasts are orthonormal and numeric covariates are centred.
+    There, reduced contrasts are orthonormal and numeric covariates are centred. A random slope
+    is the exception: as in lme4, it turns about zero.
     """
     penalized = any(factors[name].smooth for name in term)
+    curved = any(factors[name].smooth and not factors[name].random for name in term)
     coded, labels = [], []
     for stub in subterm.factors:
         factor, name = stub.factor, stub.name()
@@ -234,12 +241,10 @@ def _coded_factors(
             continue
         plain = factor.width == 1 and not factor.smooth and not factor.expression.uses_response
         shift = 0.0
-        if penalized and plain and set(term) - {name} in map(set, terms):
+        if curved and plain and set(term) - {name} in map(set, terms):
             shift = float(sample.variable(values_of(factor.expression)).mean())
         coded.append(CodedFactor(name, factor.width, None, shift))
-        labels.append(
-            [name] if factor.width == 1 else [f"{name}[{i}]" for i in range(factor.width)]
-        )
+        labels.append(factor.column_names)
     return coded, labels
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -53,6 +54,19 @@ class Column:
 
 
 @dataclass(frozen=True)
+class RandomTerm:
+    """The random effect ``factor`` times the product ``others``.
+
+    ``columns`` numbers the design's columns, by those of ``others``, by the response's functions
+    that they multiply (one, in a predictor), and by level.
+    """
+
+    factor: str
+    others: Product
+    columns: Array
+
+
+@dataclass(frozen=True)
 class Design:
     """``kinds`` maps each covariate that the kernel needs to what its column held."""
 
@@ -91,9 +105,35 @@ class Design:
     @property
     def categorical(self) -> set[str]:
         """Covariates that enter as labels, and so have contrasts rather than slopes."""
-        coded = [f.expression for f in self.factors.values() if f.levels is not None]
+        coded = [expression for f in self.factors.values() for expression in f.labelled]
         whole = {name for e in coded for name in e.columns if e.source == f"_raw({name!r})"}
         return {name for name, kind in self.kinds.items() if kind != "numbers" or name in whole}
+
+    @functools.cached_property
+    def random_terms(self) -> list[RandomTerm]:
+        """Each product of covariates that has a random effect in it."""
+        users: dict[int, list[int]] = {}
+        for k, column in enumerate(self.columns):
+            users.setdefault(column.a, []).append(k)
+        found, start = [], 0
+        for part in self.a_parts:
+            sizes = [coded.width if self.factors[coded.factor].random else 0 for coded in part]
+            if any(sizes) and start in users:
+                place = int(np.argmax(sizes))
+                a = start + np.arange(width(part)).reshape([c.width for c in part], order="F")
+                a = np.moveaxis(a, place, -1).reshape(-1, sizes[place], order="F")
+                columns = np.array([[users[k] for k in row] for row in a.tolist()]).swapaxes(1, 2)
+                found.append(
+                    RandomTerm(part[place].factor, part[:place] + part[place + 1 :], columns)
+                )
+            start += width(part)
+        return found
+
+    def products(
+        self, parts: Sequence[Product], frame: pd.DataFrame, known: dict[int, Array] | None = None
+    ) -> Array:
+        """The columns of some products of covariates."""
+        return self._evaluate(parts, frame, None, len(frame), known)
 
     def keeping(self, which: Array) -> Design:
         kept = tuple(column for column, keep in zip(self.columns, which, strict=True) if keep)
@@ -135,7 +175,7 @@ class Design:
     def covariates(self, frame: pd.DataFrame, known: dict[int, Array] | None = None) -> Covariates:
         mixed = [self.factors[coded.factor] for part in self.m_parts for coded in part]
         needed = list(dict.fromkeys(c for factor in mixed for c in factor.expression.columns))
-        a = self._evaluate(self.a_parts, frame, None, len(frame), known)
+        a = self.products(self.a_parts, frame, known)
         return Covariates(a, frame[needed] if needed else None)
 
     def covariate_columns(self, frame: pd.DataFrame) -> Array:

@@ -20,6 +20,7 @@ from cdewlr._formula.expression import Expression
 from cdewlr._formula.parser import Draft, Step
 from cdewlr._formula.stateful import LEARNERS, TensorProduct
 from cdewlr._smooths.basis import SmoothBasis
+from cdewlr._smooths.random_effect import RandomEffect
 from cdewlr._typing import Array
 from cdewlr.exceptions import (
     CDEError,
@@ -32,6 +33,7 @@ from cdewlr.exceptions import (
 )
 
 MAX_COLUMNS = 2_000  # a Newton step factors a square matrix of this size in about a second
+_MANY_LEVELS = 50
 
 Level = str | int | float
 Response = Callable[[Rows], Array | None]  # the value that stands for the response in a formula
@@ -39,12 +41,16 @@ Response = Callable[[Rows], Array | None]  # the value that stands for the respo
 
 @dataclass(frozen=True)
 class Factor:
-    """Categorical if it has ``levels``; else ``width`` numeric columns."""
+    """Categorical if it has ``levels``; else ``width`` numeric columns.
+
+    A joint smooth is a function of the factors ``inputs``, and not of its own expression.
+    """
 
     expression: Expression
     width: int = 1
     levels: tuple[Level, ...] | None = None
     smooth: SmoothBasis | None = None
+    inputs: tuple[Factor, ...] = ()
 
     @property
     def name(self) -> str:
@@ -54,6 +60,10 @@ class Factor:
         """Level numbers (n,), or values (width, n)."""
         if self.levels is not None:
             return self._codes(self.levels, self.expression(frame, y))
+        if self.smooth is not None and self.inputs:
+            return self.smooth(np.vstack([factor(frame) for factor in self.inputs]))
+        if self.smooth is not None and self.random:
+            return self.smooth(self.groups(frame))
         values = self.expression.numbers(frame, y)
         if y is None and not np.isfinite(values).all():
             raise DataError(
@@ -66,16 +76,42 @@ class Factor:
             else self.smooth(values)
         )
 
-    def _codes(self, levels: tuple[Level, ...], values: object) -> Array:
+    @property
+    def random(self) -> bool:
+        return isinstance(self.smooth, RandomEffect)
+
+    @property
+    def many_levels(self) -> bool:
+        """Whether it is a random effect so large that its indicators are worth holding sparsely."""
+        return self.random and self.width > _MANY_LEVELS
+
+    @property
+    def column_names(self) -> list[str]:
+        if isinstance(self.smooth, RandomEffect):
+            return [f"{self.name}[{level}]" for level in self.smooth.levels]
+        return [self.name] if self.width == 1 else [f"{self.name}[{k}]" for k in range(self.width)]
+
+    @property
+    def labelled(self) -> list[Expression]:
+        """The expressions whose values it takes as labels."""
+        own = [self.expression] if self.levels is not None or self.random else []
+        return own + [expression for factor in self.inputs for expression in factor.labelled]
+
+    def groups(self, frame: pd.DataFrame | None) -> Array:
+        """A random effect's level numbers, with -1 for a level that the fit did not see."""
+        assert isinstance(self.smooth, RandomEffect)
+        return self._codes(self.smooth.levels, self.expression(frame), allow_new=True)
+
+    def _codes(self, levels: tuple[Level, ...], values: object, allow_new: bool = False) -> Array:
         codes, found = pd.factorize(pd.Series(values))
         number = {level: i for i, level in enumerate(levels)}
         unseen = [value for value in found if _level(value) not in number]
-        if unseen or (codes < 0).any():
+        if (unseen and not allow_new) or (codes < 0).any():
             raise DataError(
                 f"{self.name} has the level {listing(unseen or [np.nan])}, which the fit did not "
                 f"see. Its levels are {listing(levels, 12)}."
             )
-        return np.array([number[_level(value)] for value in found], dtype=int)[codes]
+        return np.array([number.get(_level(value), -1) for value in found], dtype=int)[codes]
 
 
 def _level(value: object) -> Level:
@@ -242,13 +278,18 @@ def _c_options(contrast: Any = None, levels: Any = None) -> tuple[Any, Any]:
 
 def build(draft: Draft, sample: Sample, response: Response) -> tuple[Factor, Any]:
     """The factor, and the contrast that ``C`` asks for. A smooth's basis is added later."""
+    if draft.wrapper == "s":
+        inputs = tuple(build(each, sample, response)[0] for each in draft.inputs)
+        if any(each.width > 1 for each in inputs):
+            raise FormulaError(f"In {draft.expression.name}, each variable must be one column.")
+        return (inputs[0] if len(inputs) == 1 else Factor(draft.expression, inputs=inputs)), None
     expression = learn(draft, sample, response)
     name, contrast, given = expression.name, None, None
     surveys = sample.partitions.collect(
         functools.partial(_survey, expression, draft.wrapper == "C", response)
     )
-    if draft.wrapper in ("s", "offset") and (surveys[0].levels or surveys[0].width > 1):
-        if draft.wrapper == "s" or surveys[0].levels != [False, True]:
+    if draft.wrapper == "offset" and (surveys[0].levels or surveys[0].width > 1):
+        if surveys[0].levels != [False, True]:
             raise FormulaError(f"{name} needs one numeric variable. Enter a factor as it is.")
         return Factor(expression), None
     if surveys[0].levels is None:

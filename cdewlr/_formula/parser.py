@@ -7,6 +7,7 @@ import builtins
 import copy
 import functools
 import inspect
+import itertools
 import unicodedata
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from cdewlr._checks import warn
 from cdewlr._data.alignment import Beside
 from cdewlr._data.intake import missing_column
 from cdewlr._formula.expression import Expression, Module
+from cdewlr._formula.spellings import refuse_mgcv_spellings
 from cdewlr._formula.stateful import LEARNERS
 from cdewlr.exceptions import FormulaError, FormulaWarning
 
@@ -53,12 +55,16 @@ class Step:
 
 @dataclass(frozen=True)
 class Draft:
-    """A factor before it has seen the data. ``wrapper`` is "C", "s", "offset" or ""."""
+    """A factor before it has seen the data. ``wrapper`` is "C", "s", "offset" or "".
+
+    For ``s()``, ``inputs`` holds the drafts of its variables.
+    """
 
     expression: Expression
     steps: tuple[Step, ...]
     wrapper: str
     options: Expression
+    inputs: tuple[Draft, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,11 @@ class Parsed:
     terms: list[tuple[str, ...]]
     factors: dict[str, Draft]
     outside: dict[str, Beside]
+
+    @property
+    def is_kernel(self) -> bool:
+        """Whether the right side uses the response."""
+        return any(draft.expression.uses_response for draft in self.factors.values())
 
 
 def _call(name: str, *args: ast.expr, keywords: Sequence[ast.keyword] = ()) -> ast.Call:
@@ -94,6 +105,18 @@ def _columns(tree: ast.AST) -> tuple[str, ...]:
     return tuple(dict.fromkeys(node.args[0].value for node in calls))  # type: ignore[attr-defined]
 
 
+def _is_variable(node: ast.expr) -> bool:
+    """Whether an argument of ``s()`` has a value for each row, and is not a size from the data."""
+    method = (
+        node.func.attr
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
+        else ""
+    )
+    size = _called(node) in ("len", "int", "min", "max", "round") or method == "nunique"
+    names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+    return not size and bool(names & {"_col", "_raw", "_y"})
+
+
 class _Resolver(ast.NodeTransformer):
     """Turn names into column look-ups, and note what else the code needs.
 
@@ -114,6 +137,7 @@ class _Resolver(ast.NodeTransformer):
 
     def resolve(self, code: str) -> ast.expr:
         tree = _syntax(code)
+        refuse_mgcv_spellings(code, tree, self._ours, self.scope)
         nodes = list(ast.walk(tree))
         self.bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         self.bound |= {n.id for n in nodes if isinstance(n, ast.Name) and type(n.ctx) is ast.Store}
@@ -208,6 +232,8 @@ class _Resolver(ast.NodeTransformer):
         return Expression(name, source, _columns(tree), "_y" in used, self._simple(tree), names)
 
     def draft(self, name: str, tree: ast.expr) -> Draft:
+        if isinstance(tree, ast.Call) and _called(tree) == "_s_":
+            return self._smooth(name, tree)
         wrapper, options = "", _call("_arguments")
         if isinstance(tree, ast.Call) and _called(tree) in (f"_{w}_" for w in _WRAPPERS):
             wrapper = _called(tree).strip("_")
@@ -224,6 +250,22 @@ class _Resolver(ast.NodeTransformer):
         return Draft(
             self.expression(name, tree), tuple(steps), wrapper, self.expression(name, options)
         )
+
+    def _smooth(self, name: str, call: ast.Call) -> Draft:
+        """``s(a, b, 5)``: the leading arguments that use the data are its variables."""
+        count = 1 + len(list(itertools.takewhile(_is_variable, call.args[1:])))
+        inputs = tuple(self.draft(name, tree) for tree in call.args[:count])
+        if any(each.wrapper in ("s", "offset") for each in inputs):
+            raise FormulaError(f"In {name}, s() and offset() must be the outermost call.")
+        options = self.expression(
+            name, _call("_arguments", *call.args[count:], keywords=call.keywords)
+        )
+        expression = inputs[0].expression
+        if count > 1:
+            columns = tuple(dict.fromkeys(c for each in inputs for c in each.expression.columns))
+            response = any(each.expression.uses_response for each in inputs)
+            expression = Expression(name, "None", columns, response)
+        return Draft(expression, (), "s", options, inputs)
 
     def _stateful(self, name: str, steps: list[Step], node: ast.AST) -> ast.AST:
         called = _called(node)
@@ -271,7 +313,7 @@ def _warn_of_bare_powers(node: ParseNode) -> None:
         _warn_of_bare_powers(child)
 
 
-def _describe(formula: str) -> patsy.ModelDesc:
+def describe(formula: str) -> patsy.ModelDesc:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string, not a {type(formula).__name__}.")
     try:
@@ -284,7 +326,7 @@ def parse(
     formula: str, columns: Sequence[Hashable], scope: Mapping[str, Any], rows: int | None
 ) -> Parsed:
     """Read a formula. One with nothing on its left has no response."""
-    description = _describe(formula)
+    description = describe(formula)
     _warn_of_bare_powers(parse_formula(formula))
     left = [factor.code for term in description.lhs_termlist for factor in term.factors]
     if len(left) > 1:
@@ -324,7 +366,7 @@ def column_draft(name: str) -> Draft:
 
 def response_name(formula: str) -> str:
     """The one column on a formula's left, found without any data."""
-    left = [f.code for term in _describe(formula).lhs_termlist for f in term.factors]
+    left = [f.code for term in describe(formula).lhs_termlist for f in term.factors]
     tree = _syntax(" + ".join(left) or "None")
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     functions = {id(node) for call in calls for node in ast.walk(call.func)}

@@ -13,6 +13,8 @@ from cdewlr._data.sample import Sample
 from cdewlr._fitting.structure import Structure
 from cdewlr._runtime.variables import Variable
 
+_MOST_CONTRASTS = 12
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -56,5 +58,12 @@ def stepped(structure: Structure) -> set[str]:
     design = structure.design
     found = {name for name, kind in design.kinds.items() if kind == "dates"}
     factors = (factor for each in design.designs for factor in each.factors.values())
-    cut = {name for f in factors if f.levels is not None for name in f.expression.columns}
+    cut = {name for f in factors for expression in f.labelled for name in expression.columns}
     return found | (cut - design.categorical)
+
+
+def groupings(structure: Structure) -> set[str]:
+    """Covariates that are random effects of too many levels for a contrast each."""
+    factors = (factor for each in structure.design.designs for factor in each.factors.values())
+    many = (factor for factor in factors if factor.random and factor.width > _MOST_CONTRASTS)
+    return {name for factor in many for name in factor.expression.columns}

@@ -90,7 +90,7 @@ def average_effects(
             "or compare get_prediction at two covariate values."
         )
     names = list(
-        design.kinds
+        (name for name in design.kinds if name not in covariates.groupings(structure))
         if variables is None
         else [variables]
         if isinstance(variables, str)

@@ -35,7 +35,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
     ----------
     formula : str, optional
         Columns of a plain array are called ``x0``, ``x1`` and so on, and ``y`` takes the name
-        on the formula's left. The default is ``s(y)`` times a smooth of each covariate.
+        on the formula's left. The default is ``y ~ .``.
     support : str, tuple or Discrete
         As for :class:`CDEModel`, but open by default: on the observed range, one held-out
         response beyond it would make the score minus infinity.
@@ -110,7 +110,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         for name in ("results_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         frame = self._frame(X)
-        formula = self.formula or _smooth_formula(frame)
+        formula = self.formula or _default_formula(frame)
         self._response = parser.response_name(formula) if y is not None else ""
         model = CDEModel(
             formula,
@@ -158,12 +158,8 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         return float(np.average(logs[known], weights=weights))
 
 
-def _smooth_formula(frame: pd.DataFrame) -> str:
-    def term(name: str) -> str:
-        column, code = frame[name], name if name.isidentifier() else f"Q({name!r})"
-        return f"s({code})" if column.dtype.kind in "fiu" and column.nunique() > 4 else code
-
+def _default_formula(frame: pd.DataFrame) -> str:
     response = "y"
     while response in frame.columns:
         response += "_"
-    return f"{response} ~ s({response}) * ({' + '.join(map(term, frame.columns))})"
+    return f"{response} ~ ."

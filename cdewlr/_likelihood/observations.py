@@ -13,10 +13,8 @@ from cdewlr._likelihood.kernels import DENSE_CELLS, Covariates, Kernel, ProductK
 from cdewlr._likelihood.sums import Integrals
 from cdewlr._likelihood.ties import Ties
 from cdewlr._runtime.jobs import blocks
-from cdewlr._runtime.partitions import PARTITION_ROWS, Local, Partitions, split
+from cdewlr._runtime.partitions import GOLDEN, PARTITION_ROWS, Local, Partitions, split, systematic
 from cdewlr._typing import Array
-
-_GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples spread over (0, 1) more evenly than random draws
 
 
 @dataclass(frozen=True)
@@ -153,7 +151,7 @@ def merge_equal(integrals: Integrals, probe: int = 1024) -> Integrals:
     a = integrals.covariates.a
     if integrals.lower is not None or integrals.covariates.extra is not None or len(integrals) < 2:
         return integrals
-    mixer = np.sqrt(np.arange(2, len(a) + 2) + _GOLDEN)
+    mixer = np.sqrt(np.arange(2, len(a) + 2) + GOLDEN)
     head = np.einsum("p,pn->n", mixer, a[:, :probe])
     if len(np.unique(head)) == len(head):
         return integrals
@@ -193,12 +191,6 @@ def pool(contributions: Partitions[Contribution]) -> Partitions[Contribution]:
     first, *rest = split(len(merged), max(len(statistic), 1))
     others = [Contribution(merged[covariates], None, 0.0, 0 * statistic) for covariates in rest]
     return Local.of([Contribution(merged[first], None, constant, statistic), *others])
-
-
-def systematic(start: int, chance: Array) -> Array:
-    """Choose rows with these chances, by their numbers alone, which count from ``start``."""
-    draw = np.arange(start, start + len(chance)) * _GOLDEN
-    return np.flatnonzero(draw - np.floor(draw) < chance)
 
 
 def thin(coordinates: Coordinates, rate: float, observations: Observations) -> Observations:

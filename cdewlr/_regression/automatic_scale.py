@@ -14,25 +14,29 @@ from cdewlr._data.sample import Sample
 from cdewlr._formula.coding import INTERCEPT, design_of
 from cdewlr._formula.design import CodedFactor, Column, Design, Product
 from cdewlr._formula.factors import Factor
-from cdewlr._formula.smooths import WarpChooser, covariate_smooth, values_of
+from cdewlr._formula.smooths import spline_factor, values_of
 from cdewlr._smooths.basis import COMPONENT_NAMES, Spread
+from cdewlr._smooths.choice import even_warp
+from cdewlr._smooths.random_effect import RandomEffect
 from cdewlr._typing import Array
 
 MANY_VALUES = 10  # a covariate with this many can show a curve
 _CURVE_SIZE = 6  # the basis for a covariate that the location takes as linear
+_JOINT_SIZE = 16  # a spread shows far less detail than a mean, so a joint smooth is cut to this
 
 
-def automatic_scale(location: Design, sample: Sample, choose: WarpChooser) -> Design:
+def automatic_scale(location: Design, sample: Sample, minor: Collection[str] = ()) -> Design:
     """Main effects of the location's factors, each with a smoothing parameter of its own.
 
     A number enters as a line, centred, and level beyond its observed range. Since spread seldom
-    grows exactly exponentially, one with many values gets a curve too.
+    grows exactly exponentially, one with many values gets a curve too. The ``minor`` factors are
+    left out, and so are random effects of many levels.
     """
-    factors = dict(location.factors)
+    factors = {n: f for n, f in location.factors.items() if not (f.many_levels or n in minor)}
     plain = {n: f for n, f in factors.items() if f.levels is None and f.smooth is None}
     extents = _extents(plain, sample)
     terms: list[tuple[CodedFactor, list[Column]]] = []
-    for name, factor in location.factors.items():
+    for name, factor in list(factors.items()):
         if factor.smooth is not None:
             terms.append(_curve(name, factor))
         elif factor.levels is not None:
@@ -42,7 +46,7 @@ def automatic_scale(location: Design, sample: Sample, choose: WarpChooser) -> De
             if factor.width == 1 and f"s({name})" not in factors:
                 spread = Spread.of(sample.variable(values_of(factor.expression)))
                 if spread.count >= MANY_VALUES:
-                    curve = covariate_smooth(factor.expression, spread, _CURVE_SIZE, choose)
+                    curve = spline_factor(factor.expression, spread, _CURVE_SIZE, even_warp(spread))
                     factors[f"s({name})"] = curve
                     coded, columns = _curve(f"s({name})", curve)
                     terms.append((coded, columns[1:]))  # its line is there already
@@ -109,8 +113,12 @@ def _contrasts(name: str, factor: Factor) -> tuple[CodedFactor, list[Column]]:
 
 def _curve(name: str, factor: Factor) -> tuple[CodedFactor, list[Column]]:
     assert factor.smooth is not None
+    labels = (
+        factor.smooth.levels if isinstance(factor.smooth, RandomEffect) else range(factor.width)
+    )
     columns = [
-        Column(f"{name}[{k}]", name, k, 0, 0, True, f"{name}[{COMPONENT_NAMES[component]}]")
-        for k, component in enumerate(factor.smooth.components)
+        Column(f"{name}[{label}]", name, k, 0, 0, True, f"{name}[{COMPONENT_NAMES[component]}]")
+        for k, (label, component) in enumerate(zip(labels, factor.smooth.components, strict=True))
+        if k < _JOINT_SIZE or not factor.inputs
     ]
     return CodedFactor(name, factor.width), columns

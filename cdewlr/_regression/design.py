@@ -9,8 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from cdewlr._formula.design import Column, Design
+from cdewlr._formula.design import Column, Design, Product
 from cdewlr._formula.expression import Expression
 from cdewlr._regression.predictors import Predictor, RegressionCovariates
 from cdewlr._regression.shapes import Shape
@@ -18,13 +19,53 @@ from cdewlr._response.transforms import Transform
 from cdewlr._typing import Array
 
 
+def _is_sparse(design: Design, part: Product) -> bool:
+    return any(design.factors[coded.factor].many_levels for coded in part)
+
+
+def dense_width(design: Design) -> int:
+    """How many of a predictor's columns come before its sparse ones."""
+    many = (term for term in design.random_terms if design.factors[term.factor].many_levels)
+    return len(design.columns) - sum(term.columns.size for term in many)
+
+
 def predictor(
     design: Design, frame: pd.DataFrame, known: dict[int, Array] | None = None
 ) -> Predictor:
     """The columns and offset of a design that has no response."""
-    a, used = design.covariates(frame, known).a, [column.a for column in design.columns]
-    offset = a[[column.a for column in design.offsets]].sum(axis=0) if design.offsets else None
-    return Predictor(a if used == list(range(len(a))) else a[used], offset)
+    known, count = {} if known is None else known, dense_width(design)
+    parts = [part for part in design.a_parts if not _is_sparse(design, part)]
+    a, used = design.products(parts, frame, known), [column.a for column in design.columns[:count]]
+    skipped = len(design.columns) - count
+    fixed = [column.a - skipped for column in design.offsets]  # they follow the sparse columns
+    offset = a[fixed].sum(axis=0) if fixed else None
+    columns = a if used == list(range(len(a))) else a[used]
+    return Predictor(columns, offset, _groups(design, frame, known, count) if skipped else None)
+
+
+def _groups(
+    design: Design, frame: pd.DataFrame, known: dict[int, Array], first: int
+) -> sparse.csr_matrix:
+    out = sparse.csr_matrix((len(frame), len(design.columns) - first))
+    for term in design.random_terms:
+        if design.factors[term.factor].many_levels:
+            level = design.factors[term.factor].groups(frame)
+            rows = np.flatnonzero(level >= 0)
+            values = design.products([term.others], frame, known)[:, rows]
+            places = np.tile(rows, len(values)), term.columns[:, 0, level[rows]].ravel() - first
+            out += sparse.csr_matrix((values.ravel(), places), out.shape)
+    return out
+
+
+def new_level_variance(design: Design, variances: Array, frame: pd.DataFrame) -> Array:
+    """The variance that levels not seen in the fit add to a predictor, given each column's."""
+    out = np.zeros(len(frame))
+    for term in design.random_terms:
+        if (new := design.factors[term.factor].groups(frame) < 0).any():
+            out += new * (
+                variances[term.columns[:, 0, 0]] @ design.products([term.others], frame) ** 2
+            )
+    return out
 
 
 def in_block(block: str, name: str) -> str:
@@ -76,8 +117,9 @@ class RegressionDesign:
         return slice(0, first), slice(first, second), slice(second, second + self.shape.size)
 
     @property
-    def penalized(self) -> Array:
-        return np.array([bool(column.penalty) for column in self.columns])
+    def row_width(self) -> int:
+        """About how many numbers one row's columns take."""
+        return dense_width(self.location) + dense_width(self.scale) + self.shape.size
 
     def covariates(self, frame: pd.DataFrame) -> RegressionCovariates:
         known: dict[int, Array] = {}  # the scale often has the location's own factors

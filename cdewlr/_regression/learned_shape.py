@@ -8,8 +8,8 @@ is not if a free skew t and a spline compete to do the same job.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,10 +25,9 @@ from cdewlr._regression.shapes import Along, ProductShape, SkewTShape, for_each_
 from cdewlr._smooths.standard import StandardSpline
 from cdewlr._typing import Array
 
-# The base's prior: tails like a t's with this many degrees of freedom, give or take this standard
-# deviation in logs, and this one for the log ratio of the two tails. Thirty rows cannot show a
-# tail, and a tail assumed too light costs far more than one assumed too heavy.
-_USUAL_DF, _TAILS_SD, _SKEW_SD = 10.0, 1.3, 1.0
+# The base's tails are taken to be like a t's with this many degrees of freedom until the data show
+# otherwise. Thirty rows cannot, and a tail assumed too light costs far more than one too heavy.
+_USUAL_DF = 8.0
 # Between the skew t proper (1), which needs a very heavy tail in order to be skewed, and Johnson's
 # SU (0), which fits Cauchy's badly. Here a log-normal and a Cauchy are within 0.01 nats.
 _TURN = 0.25
@@ -42,7 +41,7 @@ _BASE = 3  # the learned shape's columns before the wiggly ones
 class PilotShape(SkewTShape):
     """The skew t in terms of its centre, log width, tails and skew. The first two are pinned."""
 
-    flexible = True
+    flexible = learned = True
     turn = _TURN
     directions = np.array([[1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 1, 0.5], [0, 0, 1, -0.5]])
     pinned = np.array([[0, 1]])
@@ -58,10 +57,6 @@ class PilotShape(SkewTShape):
     @property
     def start(self) -> Array:
         return self.pin_guess(np.zeros(4))
-
-    @property
-    def priors(self) -> Mapping[str, float]:
-        return {"tails": _TAILS_SD**-2, "skew": _SKEW_SD**-2}
 
     def describe(self, theta: Array) -> str:
         return "skew t"
@@ -129,7 +124,7 @@ class LearnedShape(ProductShape):
     drifts: tuple[Drift, ...] = ()
     drift_width: int = 7
 
-    flexible = robust = True
+    flexible = robust = learned = True
 
     @functools.cached_property
     def _drifting(self) -> Array:
@@ -170,14 +165,15 @@ class LearnedShape(ProductShape):
     def start(self) -> Array:
         return np.pad(self.anchor, (0, self.size - _BASE))
 
-    @property
-    def priors(self) -> Mapping[str, float]:
-        return PilotShape().priors
-
     def describe(self, theta: Array) -> str:
         text = "learned: a skewed, heavy-tailed base times a spline"
         terms = ", ".join(dict.fromkeys(drift.term for drift in self.drifts))
         return f"{text} that changes with {terms}" if terms else text
+
+    def moved(self, by: float) -> LearnedShape:
+        """The same shapes, ``by`` further to the right."""
+        spline = dataclasses.replace(self.spline, centre=self.spline.centre + by)
+        return dataclasses.replace(self, base=self.base + np.array([by, 0, 0, 0]), spline=spline)
 
     def covariates(self, frame: pd.DataFrame, location: Predictor) -> Covariates:
         a = np.ones((1 + len(self.drifts), len(frame)))

@@ -57,15 +57,14 @@ def with_leverage(
     (location, scale, shape), work = likelihood.design.blocks, likelihood.pass_at(phi)
     slope, curvature = np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
     root = _location_root(at, diagonal[location]) * np.sqrt(work.sharpness)
-    found = likelihood.contributions.collect(
-        functools.partial(_scale_sums, work.point, root, likelihood.n_rows <= _FEW_ROWS)
-    )
-    total, slope[scale], curvature[scale, scale], products = (
-        sum(each) for each in zip(*found, strict=True)
+    total, *slope[scale] = likelihood.contributions.total(
+        functools.partial(_leverages, work.point, root)
     )
     if likelihood.n_rows <= _FEW_ROWS:
-        flat = np.reshape(products, (scale.stop - scale.start, -1))
-        curvature[scale, scale] -= 2 * flat @ flat.T
+        found = likelihood.contributions.collect(functools.partial(_whitened, work.point, root))
+        u, v = map(np.hstack, zip(*found, strict=True))
+        hat = u.T @ u
+        curvature[scale, scale] = 2 * v @ (np.diag(np.diag(hat)) - hat**2) @ v.T
     if likelihood.kernel.size:
         first, second = _sharpness_derivatives(likelihood, phi)
         slope[shape], curvature[shape, shape] = total / 2 * first, total / 2 * second
@@ -73,18 +72,20 @@ def with_leverage(
     return PenaltyWithLeverage(curvature, None, tilt, diagonal=diagonal, width=location.stop)
 
 
-def _scale_sums(point: Array, root: Array, few: bool, rows: Prepared) -> tuple[Array, ...]:
-    """Σ h and the slope -Σ h v in the scale's coefficients; for ``few`` rows, the curvature too.
+def _precision(point: Array, rows: Prepared) -> Array:
+    return rows.weight * np.exp(-2 * rows.covariates.place(point)[1])
 
-    With u = √(wI) H^-½ x / σ, that is 2 Σ h vvᵀ less twice the inner products of Σ v_k uuᵀ.
-    """
-    x, v = rows.covariates.location, rows.covariates.scale
-    weight = rows.weight * np.exp(-2 * rows.covariates.place(point)[1])
-    h = weight * x.variance(root)
-    if not few:
-        return h.sum(), -v.total(h), np.zeros(()), np.zeros(())
-    u = root.T @ x.dense() * np.sqrt(weight)
-    return h.sum(), -v.total(h), 2 * v.cross(v, h), (v.dense()[:, None] * u) @ u.T
+
+def _leverages(point: Array, root: Array, rows: Prepared) -> Array:
+    """Σ h, and then the slope -Σ h v in the scale's coefficients."""
+    h = _precision(point, rows) * rows.covariates.location.variance(root)
+    return np.append(h.sum(), -rows.covariates.scale.total(h))
+
+
+def _whitened(point: Array, root: Array, rows: Prepared) -> tuple[Array, Array]:
+    """u, whose inner products are the hat matrix, and the scale's columns."""
+    u = root.T @ rows.covariates.location.dense() * np.sqrt(_precision(point, rows))
+    return u, rows.covariates.scale.dense()
 
 
 def _sharpness_derivatives(likelihood: RegressionLikelihood, phi: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._likelihood.likelihood import Evaluation, Likelihood, RowScores
 from cdewlr._likelihood.nodes import Nodes
-from cdewlr._likelihood.observations import Observations, systematic
+from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.sums import Integrals
 from cdewlr._regression import row_terms
 from cdewlr._regression.design import RegressionDesign
@@ -30,7 +30,7 @@ from cdewlr._regression.row_terms import RowTerms
 from cdewlr._regression.shapes import Shape
 from cdewlr._response.supports import Support
 from cdewlr._runtime.jobs import blocks
-from cdewlr._runtime.partitions import Local, Partitions
+from cdewlr._runtime.partitions import Local, Partitions, systematic
 from cdewlr._typing import Array
 from cdewlr.exceptions import NormalizationError
 
@@ -184,7 +184,7 @@ class RegressionLikelihood(Likelihood):
     def over(
         self, observations: Partitions[Observations], n_rows: int, nobs: float
     ) -> RegressionLikelihood:
-        width = self.design.blocks[2].start + 6
+        width = self.design.row_width
         prepared = observations.map(self._prepare()).keep(8.0 * n_rows * width)
         rows = {"observations": observations, "contributions": prepared}
         return dataclasses.replace(self, n_rows=n_rows, nobs=nobs, **rows)  # type: ignore[arg-type]

@@ -30,8 +30,19 @@ def centre_for(residuals: Array, weight: Array) -> int:
 
 
 def has_two_modes(shape: LearnedShape, theta: Array) -> bool:
-    """Whether the density dips between two peaks, with a tenth of the mass or more on each side."""
-    density = np.exp(shape.exponent(theta, Covariates(np.ones((1, 1))), _GRID)[:, 0])
+    return _dips(np.exp(shape.exponent(theta, Covariates(np.ones((1, 1))), _GRID)[:, 0]))
+
+
+def sample_has_two_modes(y: Array, weight: Array) -> bool:
+    """The same for a kernel density estimate, with Silverman's bandwidth."""
+    low, first, third, high = weighted_quantiles(y, weight, [0.01, 0.25, 0.75, 0.99])
+    bandwidth = 0.9 * min((third - first) / 1.34, (high - low) / 3) * len(y) ** -0.2
+    grid = np.linspace(low, high, 100)[:, None]
+    return bandwidth > 0 and _dips(np.exp(-(((grid - y) / bandwidth) ** 2) / 2) @ weight)
+
+
+def _dips(density: Array) -> bool:
+    """Whether a density dips between two peaks, with a tenth of the mass or more on each side."""
     peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
     below = np.cumsum(density) / density.sum()
     return bool(np.any((density < _DIP * peaks) & (below > 0.1) & (below < 0.9)))

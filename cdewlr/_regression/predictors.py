@@ -2,62 +2,126 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from cdewlr._likelihood.kernels import Covariates
+from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
+
+_WIDE = 24  # with more columns than this, a symmetric product is worth setting up
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """``columns`` is (p, n), and ``offset`` (n,) or None."""
+    """``columns`` is (p, n), and ``offset`` (n,) or None.
+
+    Random effects of many levels follow those columns, as the sparse matrix ``groups`` (n, q).
+    """
 
     columns: Array
     offset: Array | None = None
+    groups: sparse.csr_matrix | None = None
 
     @property
     def width(self) -> int:
-        return len(self.columns)
+        return len(self.columns) + (0 if self.groups is None else self.groups.shape[1])
 
     def __len__(self) -> int:
         return self.columns.shape[1]
 
     def __getitem__(self, which: slice | Array) -> Predictor:
-        offset = None if self.offset is None else self.offset[which]
-        return Predictor(np.ascontiguousarray(self.columns[:, which]), offset)
+        offset, groups = (None if v is None else v[which] for v in (self.offset, self.groups))
+        return Predictor(np.ascontiguousarray(self.columns[:, which]), offset, groups)
 
     def __call__(self, coefficients: Array) -> Array:
-        value = np.dot(coefficients, self.columns)
+        value = np.dot(coefficients[: len(self.columns)], self.columns)
+        if self.groups is not None:
+            value += self.groups @ coefficients[len(self.columns) :]
         return value if self.offset is None else value + self.offset
 
     def dense(self) -> Array:
-        return self.columns
+        return (
+            self.columns
+            if self.groups is None
+            else np.vstack([self.columns, self.groups.T.toarray()])
+        )
 
     def shifted(self, more: Array) -> Predictor:
-        return Predictor(self.columns, more if self.offset is None else self.offset + more)
+        return dataclasses.replace(self, offset=more if self.offset is None else self.offset + more)
 
     def whitened(self, scale: Array) -> Predictor:
-        """The columns whose coefficients are φ, where θ = ``scale`` φ."""
-        return Predictor(np.dot(scale.T, self.columns), self.offset)
+        """The columns whose coefficients are φ, where θ = ``scale`` φ only rescales the groups."""
+        p = len(self.columns)
+        groups = None if self.groups is None else self.groups @ sparse.diags(np.diag(scale)[p:])
+        # Penalised columns too are only rescaled, and they are usually most of them.
+        columns, sizes = self.columns * np.diag(scale)[:p, None], scale[:p, :p]
+        mixed = np.flatnonzero(
+            np.count_nonzero(sizes, axis=0) + np.count_nonzero(sizes, axis=1) > 2
+        )
+        columns[mixed] = np.dot(sizes[np.ix_(mixed, mixed)].T, self.columns[mixed])
+        return Predictor(columns, self.offset, groups)
+
+    def squared(self) -> Predictor:
+        return Predictor(
+            self.columns**2, None, None if self.groups is None else self.groups.power(2)
+        )
 
     def sizes(self) -> Array:
-        """Each row's xᵀx."""
+        """Each row's xᵀx, over the dense columns."""
         return np.einsum("pn,pn->n", self.columns, self.columns)
 
     def total(self, values: Array, weight: Array | None = None) -> Array:
         """Σ weight · x · value. ``values`` (n,) gives (p,), and (k, n) gives (p, k)."""
-        return np.dot(self.columns if weight is None else self.columns * weight, values.T)
+        if weight is not None and (self.groups is not None or len(values) < len(self.columns)):
+            values, weight = values * weight, None
+        found = np.dot(self.columns if weight is None else self.columns * weight, values.T)
+        return found if self.groups is None else np.concatenate([found, self.groups.T @ values.T])
 
     def cross(self, other: Predictor, weight: Array) -> Array:
         """Σ weight · x x_otherᵀ."""
-        return np.dot(self.columns, (other.columns * weight).T)
+        if other is self and self.groups is None and len(self.columns) > _WIDE:
+            return _gram(self.columns, weight)
+        found = self.total(other.columns, weight)
+        if other.groups is None:
+            return found
+        weighted = sparse.diags(weight) @ other.groups
+        rest = [] if self.groups is None else [(self.groups.T @ weighted).toarray()]
+        return np.hstack([found, np.vstack([self.columns @ weighted, *rest])])
 
     def variance(self, root: Array) -> Array:
         """Each row's xᵀ ``root`` ``root``ᵀ x."""
-        white = np.dot(root.T, self.columns)
-        return np.einsum("kn,kn->n", white, white)
+        p = len(self.columns)
+        if self.groups is None:
+            white = np.dot(root.T, self.columns)
+            return np.einsum("kn,kn->n", white, white)
+        own, across = root[:p] @ root[:p].T, root[p:] @ root[:p].T
+        mixed = own @ self.columns + 2 * (self.groups @ across).T
+        thin = sparse.csr_matrix(root[p:])
+        if thin.nnz < root[p:].size / 8:  # as it is where the groups were eliminated first
+            white = self.groups @ thin
+            rest = white.multiply(white).sum(axis=1)
+        else:
+            used = np.unique(self.groups.indices)
+            some, pairs = self.groups[:, used], root[p + used] @ root[p + used].T
+            rest = np.vstack(
+                [
+                    some[b].multiply(some[b] @ pairs).sum(axis=1)
+                    for b in blocks(len(self), len(used))
+                ]
+            )
+        return np.maximum(np.einsum("pn,pn->n", self.columns, mixed) + np.ravel(rest), 0)
+
+
+def _gram(columns: Array, weight: Array) -> Array:
+    """Σ weight · xxᵀ as products of a matrix with its own transpose, which cost half as much."""
+    sign = 1 if weight.sum() > 0 else -1
+    most = columns * np.sqrt(np.maximum(sign * weight, 0))
+    rest = columns[:, sign * weight < 0] * np.sqrt(-sign * weight[sign * weight < 0])
+    return sign * (most @ most.T - rest @ rest.T)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -44,6 +44,7 @@ class Shape(Kernel):
 
     flexible = False
     robust = False
+    learned = False
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -73,14 +74,13 @@ class Shape(Kernel):
         """The θ of a shape close to the standard normal."""
         return np.zeros(self.size)
 
-    @property
-    def priors(self) -> Mapping[str, float]:
-        """The penalties whose strength is fixed and not estimated."""
-        return {}
-
     @abstractmethod
     def describe(self, theta: Array) -> str:
         """The shape in a few words, for a summary."""
+
+    def body(self, theta: Array) -> tuple[float, float]:
+        """The mean and variance of z; for a heavy tail, those of the normal most like its body."""
+        return 0.0, 1.0
 
     def covariates(self, frame: pd.DataFrame, location: Predictor) -> Covariates:
         return Covariates(np.ones((1, len(frame))))
@@ -208,6 +208,10 @@ class FixedShape(ProductShape):
     def describe(self, theta: Array) -> str:
         return "Gumbel (of minima)" if self.name == "gumbel" else self.name
 
+    def body(self, theta: Array) -> tuple[float, float]:
+        moments = {"logistic": (0.0, np.pi**2 / 3), "gumbel": (-np.euler_gamma, np.pi**2 / 6)}
+        return moments.get(self.name, (0.0, 1.0))
+
     def exponent(self, theta: Array, covariates: Covariates, y: Array) -> Array:
         return for_each_row(_FIXED[self.name](y)[0], covariates)
 
@@ -284,6 +288,9 @@ class StudentShape(SkewTShape):
         if np.exp(theta[0]) >= self.most_df:
             return "Student's t at its normal limit, so log(df) has no meaningful standard error"
         return f"Student's t with {np.exp(theta[0]):.3g} degrees of freedom"
+
+    def body(self, theta: Array) -> tuple[float, float]:
+        return 0.0, float(1 + 2 * np.exp(-theta[0]))
 
     def log_prior(self, theta: Array) -> tuple[float, Array, Array]:
         excess = np.maximum(theta - np.log(self.most_df), 0)

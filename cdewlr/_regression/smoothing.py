@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from cdewlr._likelihood.likelihood import Evaluation, Likelihood
 from cdewlr._regression.leverage import with_leverage
 from cdewlr._regression.likelihood import FISHER_ROWS, RegressionLikelihood
+from cdewlr._regression.rules import Rule
 from cdewlr._solvers.base import safe_curvature
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._solvers.smoothing import Smoothing
@@ -21,20 +23,19 @@ _FROZEN = 0.01  # within this many standard errors, the allowance for leverage i
 
 @dataclass
 class RegressionSmoothing(Smoothing):
-    """``charge`` multiplies each group's degrees of freedom: above 1, idle groups vanish sooner.
+    """``rules`` has one entry a group. No strength goes below ``least`` times its information.
 
-    No strength goes below its ``floor``, or ``least`` times its columns' information.
-    ``tolerance`` is the gain in marginal likelihood that is not worth another pass.
-    ``leverage`` asks for the allowance of that name.
+    ``tolerance`` is the gain in marginal likelihood that is not worth another pass. ``leverage``
+    asks for the allowance of that name.
     """
 
-    charge: Array | float = 1.0
-    floor: Array | float = 0.0
-    ceiling: Array | float = np.inf
+    rules: Sequence[Rule] = ()
     least: float = 0.0
-    doubt: Array | float = 0.0
     leverage: bool = False
     tolerance: float = 0.01
+
+    def _ruled(self, name: str) -> Array:
+        return np.array([getattr(rule, name) for rule in self.rules])
 
     def penalty_at(
         self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
@@ -57,7 +58,7 @@ class RegressionSmoothing(Smoothing):
         grows by ``doubt`` times the variance that the data alone would leave, shared in its group.
         """
         size = self._in_theta(np.abs(np.diag(at.complete))) + 1e-300
-        more = self.doubt * self.strength / size
+        more = self._ruled("doubt") * self.strength / size
         return (
             np.append(np.where(np.isnan(self.fixed), more / (1 + more), 0), 0)[self.group]
             * self._diagonal()
@@ -99,16 +100,22 @@ class RegressionSmoothing(Smoothing):
         for g in range(len(self.strength)):
             own = self.group == g
             scaled, u = root[own] * np.sqrt(diagonal[own, None]), best[own] * np.sqrt(diagonal[own])
-            shrunk = scaled @ scaled.T
-            freedom[g], spent[g] = max(len(u) - np.trace(shrunk), 1e-12), u @ u + 1e-300
-            falls = (np.trace(shrunk) - np.vdot(shrunk, shrunk)) / freedom[g]
-            rate[g] = 1 + falls - 2 * u @ shrunk @ u / spent[g]
-        charged = self.charge * freedom
+            shrunk = np.einsum("gk,gk->g", scaled, scaled)
+            # A group of very many is a random effect, whose A is close to diagonal.
+            squared = np.sum((scaled @ scaled.T if len(u) < 600 else shrunk) ** 2)
+            freedom[g], spent[g] = max(len(u) - shrunk.sum(), 1e-12), u @ u + 1e-300
+            rate[g] = (
+                1 + (shrunk.sum() - squared) / freedom[g] - 2 * np.sum((u @ scaled) ** 2) / spent[g]
+            )
+        charged = self._ruled("charge") * freedom
         move = np.log(charged / spent) / np.clip(rate, 0.15, None)
         size = self._in_theta(np.abs(np.diag(at.complete))) + 1e-300
         room = np.log(
             np.array(
-                [np.maximum(self.least * size, self.floor), np.minimum(_MOST * size, self.ceiling)]
+                [
+                    np.maximum(self.least * size, self._ruled("floor")),
+                    np.minimum(_MOST * size, self._ruled("ceiling")),
+                ]
             )
             / self.strength
         )

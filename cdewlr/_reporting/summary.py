@@ -10,6 +10,7 @@ import pandas as pd
 
 from cdewlr._fitting.fit import Convergence, Fit
 from cdewlr._fitting.regression_structure import RegressionFit
+from cdewlr._inference import random_effects
 from cdewlr._inference.coefficients import CoefficientResults, z_table
 from cdewlr._inference.margins import Effects
 from cdewlr._reporting import wording
@@ -102,6 +103,7 @@ def fit_summary(
     fit: Fit,
     table: pd.DataFrame,
     smooths: pd.DataFrame,
+    ranking: pd.Series | None,
     alpha: float,
     response: str | None,
     title: str | None,
@@ -131,6 +133,12 @@ def fit_summary(
             ]
             label = f"{heading}: smooth terms" if heading else "Smooth terms"
             tables.append(TextTable(rows, "lrrrr", [label, "edf", "ref df", "chi2", "P>chi2"]))
+    if len(deviations := random_effects.standard_deviations(fit)):
+        rows = [[name, str(levels), number(sd, 4)] for name, sd, levels in deviations.itertuples()]
+        tables.append(TextTable(rows, "lrr", ["Random effects", "levels", "std dev"]))
+    if ranking is not None and len(ranking):
+        rows = [[str(name), _fixed(nats)] for name, nats in ranking.items()]
+        tables.append(TextTable(rows, "lr", ["Covariates, by importance", "nats lost if shuffled"]))
     roles, error = census.roles, convergence.integration_error
     sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not structure.smooth
     notes = {

@@ -37,7 +37,8 @@ def lead(fit: Fit, response: str | None) -> list[str]:
     design = fit.structure.design
     name = response or design.response.name
     scaled = name if design.transform is None else design.transform._of(name)
-    lines = [f"Formula: {design.formula}"]
+    lines = [f"Formula: {fit.structure.formula}"]
+    lines += [f"Chosen:  {design.formula}"] if fit.structure.expansion else []
     if not isinstance(fit, RegressionFit):
         return [*lines, f"Model:   a kernel, whose terms add up to the log density of {name}"]
     structure, design, centre = fit.structure, fit.structure.design, _centre(fit)
@@ -55,8 +56,9 @@ def lead(fit: Fit, response: str | None) -> list[str]:
 
 
 def notes(fit: Fit) -> list[str]:
+    chosen = list(fit.structure.expansion.notes) if fit.structure.expansion else []
     if not isinstance(fit, RegressionFit):
-        return []
+        return chosen
     design, pins = fit.structure.design, fit.structure.pins
     automatic = design.scale.formula == "auto" and len(design.scale.columns) > 1
     found = {
@@ -64,4 +66,4 @@ def notes(fit: Fit) -> list[str]:
         "z has about the spread of a standard normal.": fit.structure.learned
         or (pins is not None and SPREAD in pins.conditions),
     }
-    return [note for note, applies in found.items() if applies]
+    return chosen + [note for note, applies in found.items() if applies]

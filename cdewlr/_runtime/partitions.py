@@ -11,11 +11,13 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from cdewlr._runtime.jobs import run
+from cdewlr._typing import Array
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 PARTITION_ROWS = 65_536  # few enough to share out evenly; enough to hide a task's overhead
+GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples spread over (0, 1) more evenly than random draws
 
 
 class Partitions(ABC, Generic[T]):
@@ -91,3 +93,9 @@ def split(n: int, width: int = 8) -> list[slice]:
     count = 1 if n * width <= 2**17 else 2 * -(-n // (2 * most))
     edges = np.linspace(0, n, count + 1).astype(int).tolist()
     return [slice(a, b) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+
+
+def systematic(start: int, chance: Array) -> Array:
+    """Choose rows with these chances, by their numbers alone, which count from ``start``."""
+    draw = np.arange(start, start + len(chance)) * GOLDEN
+    return np.flatnonzero(draw - np.floor(draw) < chance)

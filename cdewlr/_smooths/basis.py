@@ -10,8 +10,8 @@ import numpy as np
 from cdewlr._runtime.variables import Variable
 from cdewlr._typing import Array
 
-LINEAR, QUADRATIC, WIGGLY = 0, 1, 2
-COMPONENT_NAMES = ("linear", "quadratic", "wiggly")
+LINEAR, QUADRATIC, WIGGLY, FINE, RANDOM = range(5)
+COMPONENT_NAMES = ("linear", "quadratic", "wiggly", "fine", "random")
 LEVELS = np.linspace(0, 1, 21)
 
 
@@ -26,12 +26,12 @@ class SmoothBasis(ABC):
 
     @abstractmethod
     def __call__(self, v: Array) -> Array:
-        """The columns (width, n) at the values ``v`` (n,)."""
+        """The columns (width, n) at the values ``v``: (n,), or for a joint basis (inputs, n)."""
 
     @property
-    @abstractmethod
     def breaks(self) -> Array:
         """The values at which the columns are not smooth."""
+        return np.empty(0)
 
     def log_base(self, v: Array, logged: bool) -> Array:
         """What a basis in the response adds to the log density, with no coefficient.

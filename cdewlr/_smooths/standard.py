@@ -21,10 +21,14 @@ _PIECES = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]])
 
 @dataclass(frozen=True)
 class StandardSpline:
-    """``coefficients`` (spans + 3, width) writes each column in B-splines on [-reach, reach]."""
+    """``coefficients`` (spans + 3, width) writes each column in B-splines on [-reach, reach].
+
+    The knots are in asinh(z - ``centre``).
+    """
 
     reach: float
     coefficients: Array
+    centre: float = 0.0
 
     @classmethod
     def with_spans(cls, spans: int, reach: float) -> StandardSpline:
@@ -57,7 +61,7 @@ class StandardSpline:
 
     @property
     def breaks(self) -> Array:
-        return np.sinh(np.linspace(-self.reach, self.reach, self._spans + 1))
+        return self.centre + np.sinh(np.linspace(-self.reach, self.reach, self._spans + 1))
 
     @functools.cached_property
     def _transposed(self) -> Array:
@@ -65,7 +69,7 @@ class StandardSpline:
 
     def _locate(self, z: Array) -> tuple[Array, Array, Array, Array]:
         """Each point's span, its place t in (0, 1) there, dt/dz, and d²t/dz²."""
-        rate = self._spans / (2 * self.reach)
+        rate, z = self._spans / (2 * self.reach), z - self.centre
         t = np.clip((np.arcsinh(z) + self.reach) * rate, 0, self._spans)
         span = np.clip(t.astype(np.intp), 0, self._spans - 1)  # a NaN becomes some integer
         inverse = 1 / (1 + z * z)

@@ -9,9 +9,11 @@ import numpy as np
 from scipy import linalg
 
 from cdewlr._likelihood.likelihood import Evaluation, Likelihood
+from cdewlr._solvers import arrow
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
+_LARGE = 300  # from this size, it is worth looking for a sparse block before factoring
 ROUNDING_DISTANCE = 1e-3  # closer than this, in standard errors, llf no longer shows progress
 NEAR_ENOUGH = 0.05  # the distance allowed to a method that has a stopping rule of its own
 # Once the squared distance is under this much a row, the fitted densities overlap the best ones,
@@ -73,13 +75,18 @@ class Solution:
 
 
 def inverse_root(matrix: Array) -> Array:
-    """L with L Lᵀ the inverse of a positive definite matrix; else ``LinAlgError``."""
+    """L with L Lᵀ the inverse of a positive definite matrix; else ``LinAlgError``.
+
+    L is triangular in some order of its rows and columns, so its diagonal gives its determinant.
+    """
     diagonal = np.diag(matrix)
     if not ((diagonal > 0).all() and np.isfinite(matrix).all()):
         raise linalg.LinAlgError("not positive definite")
     if not len(matrix):
         return matrix
     scale = diagonal**-0.5
+    if len(matrix) > _LARGE and (root := arrow.inverse_root(matrix, inverse_root)) is not None:
+        return root
     root = linalg.cholesky(matrix * scale * scale[:, None], check_finite=False)
     return scale[:, None] * linalg.lapack.dtrtri(root)[0]
 

@@ -17,13 +17,15 @@ from cdewlr._likelihood import axis, coordinates, kernels, nodes, ties
 from cdewlr._regression import kernel_shape, learned_shape, pins, placement, shapes
 from cdewlr._regression.design import RegressionDesign
 from cdewlr._response import supports, transforms
-from cdewlr._smooths import basis, splines, standard
+from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, standard
 from cdewlr.exceptions import StorageError
 
 VERSION = 2
 
 _CUBIC = "warp origin unit knots coefficients components"
-_STRUCTURE = "design support center nodes fixed quadrature coordinates aliased census ties"
+_STRUCTURE = (
+    "design support center nodes fixed quadrature coordinates aliased census ties expansion"
+)
 _FIT = (
     "structure coordinates phi llf information covariance nodes convergence freedom ridge lasso "
     "smoothing steps"
@@ -40,7 +42,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "b-spline": (stateful.Spline, "knots degree intercept"),
     "regression spline": (stateful.Cubic, "function knots constraints"),
     "tensor product": (stateful.TensorProduct, "constraints"),
-    "factor": (factors.Factor, "expression width levels smooth"),
+    "factor": (factors.Factor, "expression width levels smooth inputs"),
     "coded factor": (design.CodedFactor, "factor width contrast shift limits"),
     "column": (design.Column, "name term a b m smooth penalty priority"),
     "design": (
@@ -56,6 +58,13 @@ RECORDS: dict[str, tuple[type, str]] = {
     "levelling spline": (splines.LevellingSpline, f"{_CUBIC} fade"),
     "response spline": (splines.ResponseSpline, f"{_CUBIC} fade tail_length tail_weight"),
     "continued spline": (splines.ContinuedSpline, f"{_CUBIC} tail_length"),
+    "cyclic basis": (cyclic.CyclicBasis, "period mean"),
+    "random effect": (random_effect.RandomEffect, "levels"),
+    "standardizer": (joint.Standardizer, "warps lower upper mean unit"),
+    "joint basis": (
+        joint.JointBasis,
+        "standardizer lines stretch centres coefficients mean components",
+    ),
     # The response
     "interval": (supports.Interval, "lower upper"),
     "counts": (supports.Counts, ""),
@@ -74,6 +83,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "coordinates": (coordinates.Coordinates, "scale flat varying products"),
     # Models and fits
     "structure": (structure.Structure, _STRUCTURE),
+    "expansion": (structure.Expansion, "formula notes"),
     "covariance": (fit.Covariance, "kind root description meat draws groups"),
     "convergence": (
         fit.Convergence,

@@ -1,0 +1,266 @@
+"""``y ~ .``: a smooth or a random effect for each column, and one joint smooth, all shrunk."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special, stats
+
+from cdewlr._checks import warn
+from cdewlr._data import screening
+from cdewlr._data.sample import Remote, Sample
+from cdewlr._fitting import interactions, kernel, regression
+from cdewlr._fitting.reading import ModelOptions, Reader, needed_columns, read_sample
+from cdewlr._fitting.regression_structure import RegressionStructure
+from cdewlr._fitting.structure import Expansion, Structure
+from cdewlr._formula import coding, dot
+from cdewlr._formula.design import Design
+from cdewlr._formula.smooths import values_of
+from cdewlr._regression import pinning
+from cdewlr._regression.pins import MEAN
+from cdewlr._response.supports import read_support
+from cdewlr._solvers import newton
+from cdewlr._solvers.base import SolverOptions, safe_curvature
+from cdewlr._typing import Array
+from cdewlr.exceptions import CDEError, FormulaWarning
+
+_FEWEST_VALUES = 4  # a number with fewer values gets a line, and not a curve
+_MOST_CURVES = 16  # further columns, those that a first look ranks last, get only a line
+# A kernel is tried on this many rows or more, and on this many covariates at most: beyond those
+# it is slow, and free to put mass where there are no data. It must gain the nats given, and the
+# next a row, since its coefficients cannot be read.
+_KERNEL_ROWS, _KERNEL_COVARIATES = 100, 2
+_KERNEL_NATS, _KERNEL_MARGIN = 2.0, 0.005
+
+
+def build(
+    formula: str, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
+) -> tuple[Structure, Sample]:
+    names, notes = _covariates(formula, source, read, options)
+    parsed = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
+    assert parsed.response is not None
+    support = read_support(options.support)
+    sliding = (isinstance(support, str) or not support.discrete) and options.quadrature == "auto"
+    if parsed.is_kernel or not sliding:
+        training = read_sample(
+            source, needed_columns(parsed), parsed.outside, parsed.response, options
+        )
+        names = _distinct(names, training.sample, notes)
+        text = dot.written_out(formula, [_term(n, training.sample, in_kernel=True) for n in names])
+        if not parsed.is_kernel:
+            left, _, right = text.partition("~")
+            text = f"{left}~ s({left.strip()}) * ({right.strip()})"
+        coding.check_terms(read(text), training.response.name)
+        structure = kernel.build(text, read(text), training, options)
+    else:
+        prepared = regression.prepare(parsed, source, read, options)
+        training = prepared.training
+        structure = _regression(
+            formula, _distinct(names, training.sample, notes), prepared, read, notes
+        )
+    return dataclasses.replace(
+        structure, expansion=Expansion(formula, tuple(notes))
+    ), training.sample
+
+
+def _covariates(
+    formula: str, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
+) -> tuple[list[str], list[str]]:
+    """The columns that have no other role and can be used, and notes on those that cannot."""
+    rest = read(dot.written_out(formula, []))
+    assert rest.response is not None
+    taken = {*rest.response.expression.columns, *options.roles.columns}
+    if dot.stands_alone(formula):
+        taken |= {
+            c for t in rest.terms if len(t) == 1 for c in rest.factors[t[0]].expression.columns
+        }
+    names = [name for name in dict.fromkeys(source.columns) if name not in taken]
+    every = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
+    names = [name for name in names if name in set(needed_columns(every))]  # less any "- name"
+    surveys, notes = screening.survey(source, names), []
+    for name in list(names):
+        if reason := screening.objection(name, surveys[name]):
+            warn(
+                f'Column {name!r} {reason}. It is left out of "."; to say so yourself, write '
+                f"- {dot.code_for(name)} after the dot.",
+                FormulaWarning,
+            )
+            notes.append(f"Left out: {name}, which {reason.partition(':')[0]}.")
+        elif len(surveys[name].values) < 2:
+            notes.append(f"Left out: {name}, which is constant.")
+        else:
+            continue
+        names.remove(name)
+    return names, notes
+
+
+def _codes(name: str, sample: Sample) -> Array:
+    """A column in a form that is the same for its copies, whatever their units or labels."""
+    column = sample.whole("").frame[name]
+    if sample.kinds[name] != "numbers":
+        return pd.factorize(column)[0]
+    values = column.to_numpy(dtype=float)
+    return ((values - values.min()) / (np.ptp(values) or 1)).round(10)
+
+
+def _distinct(names: Sequence[str], sample: Sample, notes: list[str]) -> list[str]:
+    """The columns less those that are constant in the rows used, or that repeat another."""
+    if not sample.local:
+        return list(names)  # the penalties cope with repeats; they only cost time
+    kept: dict[bytes, str] = {}
+    for name in names:
+        codes = _codes(name, sample)
+        if not codes.any():
+            notes.append(f"Left out: {name}, which is constant.")
+        elif (first := kept.setdefault(codes.tobytes(), name)) != name:
+            notes.append(f"Left out: {name}, which repeats {first}.")
+    return list(kept.values())
+
+
+def _term(name: str, sample: Sample, in_kernel: bool = False) -> str:
+    code = dot.code_for(name)
+    if sample.kinds[name] == "labels":
+        return code if in_kernel else f"s({code})"
+    values = sample.variable(lambda rows: rows.frame[name].to_numpy(dtype=float))
+    few = values.distinct(_FEWEST_VALUES - (not in_kernel)) is not None
+    return code if few else f"s({code})"
+
+
+def _ranked(names: Sequence[str], few: Sample) -> list[str]:
+    """A first look at which columns matter, as a line, as a curve, or for the spread."""
+    rows = few.whole("")
+    y = special.ndtri(stats.rankdata(rows.y) / (len(rows) + 1))
+
+    def scores(name: str) -> Array:
+        column = rows.frame[name]
+        if few.kinds[name] == "labels":  # each level by its mean, less the row's own share in it
+            groups = pd.Series(y).groupby(column.to_numpy())
+            column = (groups.transform("sum") - y) / groups.transform("size")
+        ranks = stats.rankdata(column)
+        return (ranks - ranks.mean()) / (ranks.std() or 1)
+
+    x = np.array([scores(name) for name in names])
+    slopes = np.linalg.solve(x @ x.T + len(x) * np.eye(len(x)), x @ y)
+    rest = y - slopes @ x
+    size = np.abs(rest) - np.abs(rest).mean()
+
+    def evidence(values: Array, slope: float) -> float:
+        basis = linalg.orth(np.vander(values, 4), 1e-8)
+        return (
+            np.sum(((rest + slope * values) @ basis) ** 2) / rest.var()
+            + np.sum((size @ basis) ** 2) / size.var()
+        )
+
+    return [
+        names[k]
+        for k in np.argsort(
+            [-evidence(*pair) for pair in zip(x, slopes, strict=True)], kind="stable"
+        )
+    ]
+
+
+def _shrunk(location: Design, terms: Collection[str], sample: Sample) -> Design:
+    """The design with a penalty on the lines of these terms, which level off beyond the data."""
+    columns = tuple(
+        dataclasses.replace(c, penalty=f"{c.term}[linear]")
+        if c.term in terms and not c.penalty
+        else c
+        for c in location.columns
+    )
+    parts = list(location.a_parts)
+    for k, part in enumerate(parts):
+        if len(part) == 1 and part[0].factor in terms:
+            factor = location.factors[part[0].factor]
+            if factor.smooth is None and factor.levels is None:
+                values = sample.variable(values_of(factor.expression))
+                limits = np.array([[values.min], [values.max]])
+                parts[k] = (
+                    dataclasses.replace(part[0], shift=float(values.mean()), limits=limits),
+                )
+    return dataclasses.replace(location, columns=columns, a_parts=tuple(parts))
+
+
+def _regression(
+    formula: str, names: list[str], prepared: regression.Prepared, read: Reader, notes: list[str]
+) -> Structure:
+    sample, ranked = prepared.training.sample, _ranked(names, prepared.few) if names else []
+    # 1. The additive model: a curve for each of the leading columns, and a line for the others.
+    lines = {name for name in ranked[_MOST_CURVES:] if sample.kinds[name] != "labels"}
+    terms = {name: dot.code_for(name) if name in lines else _term(name, sample) for name in names}
+    text = dot.written_out(formula, list(terms.values()))
+    parsed = read(text)
+    own = {
+        t[0]
+        for t in parsed.terms
+        if len(t) == 1 and set(parsed.factors[t[0]].expression.columns) <= set(names)
+    }
+    own -= {t[0] for t in read(dot.written_out(formula, [])).terms if t}
+    location = _shrunk(prepared.predictor(text, parsed), own, sample)
+    minor = {
+        t
+        for t in own
+        if not set(location.factors[t].expression.columns) & set(ranked[:_MOST_CURVES])
+    }
+    problem, free = regression.pose(location, prepared, minor), prepared.transform_is_free(location)
+    # 2. A joint smooth for what that leaves, on the scale that suits it.
+    if found := interactions.add_joint_smooth(problem, sorted(own - minor), prepared, free):
+        location, transform = found
+        problem, free = regression.pose(location, prepared, minor), False
+        problem = dataclasses.replace(
+            problem, design=dataclasses.replace(problem.design, transform=transform)
+        )
+        joined = location.factors[interactions.NAME].expression.columns
+        notes.append(f"{interactions.NAME} is one joint smooth of {', '.join(map(str, joined))}.")
+    structure, score = regression.complete(problem, prepared, free)
+    # 3. A kernel instead, if the covariates change the density's shape more than its place.
+    if formula.partition("~")[2].strip() == "." and _shape_matters(structure, prepared):
+        margin = _KERNEL_NATS + _KERNEL_MARGIN * problem.few.nobs
+        other, other_score = _best_kernel(formula, ranked, prepared, problem.few, read)
+        if other is not None and other_score > score + margin:
+            notes[:] = [note for note in notes if not note.startswith(interactions.NAME)]
+            notes.append("A kernel fits better than a regression: the density changes in shape.")
+            return other
+    return structure
+
+
+def _shape_matters(structure: RegressionStructure, prepared: regression.Prepared) -> bool:
+    options, rows = prepared.options, prepared.few.whole("")
+    chosen = (options.scale, options.shape, options.transform) != ("auto", "auto", None)
+    if (
+        chosen
+        or options.roles.windows
+        or prepared.few.nobs < _KERNEL_ROWS
+        or not structure.design.kinds
+    ):
+        return False
+    two_modes = structure.pins is not None and MEAN in structure.pins.conditions
+    return (
+        two_modes
+        or structure.design.shape.varies
+        or pinning.sample_has_two_modes(rows.y, rows.weight)
+    )
+
+
+def _best_kernel(
+    formula: str, ranked: Sequence[str], prepared: regression.Prepared, few: Sample, read: Reader
+) -> tuple[Structure | None, float]:
+    """A smooth kernel in the leading columns, and its score on the pilot's rows."""
+    left, training = formula.partition("~")[0].strip(), prepared.training
+    terms = [_term(name, training.sample, in_kernel=True) for name in ranked[:_KERNEL_COVARIATES]]
+    text = f"{left} ~ s({left}) * ({' + '.join(terms)})"
+    try:
+        structure = kernel.build(text, read(text), training, prepared.options)
+        search = structure.smoothing(np.full(len(structure.components), np.nan))
+        options = SolverOptions(structure.design.names, tol=0.1, maxiter=40)
+        start = structure.coordinates.from_theta(structure.start)
+        solution = newton.solve(structure.likelihood(few), start, options, search)
+    except CDEError:
+        return None, -np.inf
+    root = safe_curvature(solution.at, solution.penalty)[1]
+    edf = np.vdot(root @ root.T, solution.at.information)
+    return structure, -np.inf if solution.failure else solution.at.llf - edf * few.nobs / max(
+        few.nobs - edf - 1, 1
+    )

@@ -1,0 +1,105 @@
+"""The joint smooth of ``y ~ .``, shaped by what an additive fit leaves unexplained."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from cdewlr._fitting import choosing
+from cdewlr._fitting.pilot import Problem
+from cdewlr._fitting.regression import Prepared
+from cdewlr._formula.design import CodedFactor, Column, Design, width
+from cdewlr._formula.expression import Expression
+from cdewlr._formula.factors import Factor
+from cdewlr._formula.smooths import as_input, standardize_inputs
+from cdewlr._regression.design import dense_width
+from cdewlr._regression.predictors import RegressionCovariates
+from cdewlr._response.transforms import Transform
+from cdewlr._smooths.basis import COMPONENT_NAMES
+from cdewlr._smooths.joint import JointBasis
+from cdewlr._smooths.relevance import learn_stretch
+from cdewlr._typing import Array
+
+NAME = "s(.)"
+_SIZE_AT_1000, _LARGEST = 150, 500  # columns, which grow as the cube root of the rows
+_ROWS_EACH = 2.5  # the stretches are learned on this many rows for each column, and at least
+_FEWEST_ROWS = 250  # on these, since each step costs the cube of their number
+_GUESS = 1.5
+
+
+def add_joint_smooth(
+    problem: Problem, names: Sequence[str], prepared: Prepared, choose_transform: bool
+) -> tuple[Design, Transform | None] | None:
+    """The location with a joint smooth of these factors, and the transform; None for one factor."""
+    location, rows = problem.design.location, problem.few.whole("")
+    names = [
+        name
+        for name in location.factors
+        if name in names and not location.factors[name].many_levels
+    ]
+    if len(names) < 2:
+        return None
+    transform = problem.design.transform
+    if choose_transform:
+        trial = choosing.best_skew_t(problem, choose_transform)
+        transform, start = trial.structure.design.transform, trial.start
+    else:
+        start = problem.first_fit(transform, flexible=prepared.options.shape == "auto", robust=True)
+    inputs = tuple(_variable(location.factors[name]) for name in names)
+    standardizer, v, variable = standardize_inputs(inputs, problem.few)
+    nobs = problem.census.nobs
+    size = int(min(_SIZE_AT_1000 * (nobs / 1000) ** (1 / 3), _LARGEST, nobs / 2))
+    # Rows are taken evenly along the response, so their order in the data does not matter.
+    count = min(len(rows), max(_FEWEST_ROWS, int(_ROWS_EACH * size)))
+    some = np.lexsort((start.residuals, rows.y))[np.linspace(0, len(rows) - 1, count).astype(int)]
+    target = np.clip(start.residuals[some] / start.sigma, -5, 5)
+    guess = _guess(problem, names, problem.white[0].scale @ start.location)
+    stretch = learn_stretch(standardizer(v[:, some]), variable, target, guess)[variable]
+    basis = JointBasis.learn(standardizer, v, rows.weight, stretch, size, np.empty(0, dtype=int))
+    columns = tuple(c for factor in inputs for c in factor.expression.columns)
+    factor = Factor(Expression(NAME, "None", columns), len(basis.components), None, basis, inputs)
+    return _with_term(location, factor), transform
+
+
+def _variable(factor: Factor) -> Factor:
+    return factor if factor.random else as_input(Factor(factor.expression, levels=factor.levels))
+
+
+def _guess(problem: Problem, names: Sequence[str], theta: Array) -> Array:
+    """Stretches that favour the variables with large main effects, and neglect none."""
+    covariates = problem.observations.covariates
+    assert isinstance(covariates, RegressionCovariates)
+    terms = np.array([column.term for column in problem.design.location.columns])
+    effects = np.array([covariates.location(theta * (terms == name)).std() for name in names])
+    return _GUESS * np.sqrt((effects / (effects.sum() + 1e-300) + 0.5 / len(names)) / 1.5)
+
+
+def _with_term(location: Design, factor: Factor) -> Design:
+    """The joint smooth goes after the dense columns, and before any sparse ones and offsets."""
+    assert factor.smooth is not None
+    count, starts = dense_width(location), np.cumsum([0, *map(width, location.a_parts)]).tolist()
+    later = (*location.columns[count:], *location.offsets)
+    first = later[0].a if later else starts[-1]
+    new = [
+        Column(f"{NAME}[{k}]", NAME, first + k, 0, 0, True, f"{NAME}[{COMPONENT_NAMES[component]}]")
+        for k, component in enumerate(factor.smooth.components)
+    ]
+
+    def moved(columns: Sequence[Column]) -> tuple[Column, ...]:
+        return tuple(dataclasses.replace(column, a=column.a + len(new)) for column in columns)
+
+    place = starts.index(first)
+    return dataclasses.replace(
+        location,
+        formula=f"{location.formula} + {NAME}",
+        factors={**location.factors, NAME: factor},
+        a_parts=(
+            *location.a_parts[:place],
+            (CodedFactor(NAME, len(new)),),
+            *location.a_parts[place:],
+        ),
+        columns=(*location.columns[:count], *new, *moved(location.columns[count:])),
+        offsets=moved(location.offsets),
+    )

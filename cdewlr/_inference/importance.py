@@ -1,0 +1,32 @@
+"""How much each covariate matters to a fit."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._data.sample import Sample
+from cdewlr._data.subsample import subsample
+from cdewlr._fitting.fit import Fit
+from cdewlr._inference.diagnostics import log_likelihoods
+
+_ROWS = 1_000  # enough to rank all but near ties
+_LARGE_LOSS = 10.0  # in nats; a row's loss counts only logarithmically past this, so no few decide
+
+
+def importance(fit: Fit, sample: Sample) -> pd.Series:
+    """The mean fall in a row's log-likelihood when one covariate is taken from another row."""
+    rows = subsample(sample).whole("")
+    rng = np.random.default_rng(0)
+    rows = rows.take(rng.choice(np.argsort(rows.y, kind="stable"), _ROWS, len(rows) < _ROWS))
+    own, other, found = log_likelihoods(fit.law(rows.frame), rows), rng.permutation(_ROWS), {}
+    for name in fit.structure.design.kinds:
+        frame = rows.frame.copy(deep=False)
+        frame[name] = rows.frame[name].array[other]
+        loss = np.nan_to_num(own - log_likelihoods(fit.law(frame), rows), posinf=np.inf)
+        found[name] = np.average(
+            _LARGE_LOSS * np.arcsinh(np.minimum(loss, 1e300) / _LARGE_LOSS), weights=rows.weight
+        )
+    return pd.Series(found, dtype=float, name="importance").sort_values(
+        ascending=False, kind="stable"
+    )
