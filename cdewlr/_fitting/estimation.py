@@ -14,7 +14,7 @@ from scipy import linalg
 
 from cdewlr._checks import listing, warn
 from cdewlr._data.sample import Sample
-from cdewlr._fitting import covariance
+from cdewlr._fitting import covariance, misfit
 from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.maximum import Vector, convergence, information_root, maximize, with_noise
@@ -140,9 +140,8 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     bread, relieved = _allow_for_smoothing(search, solution, root)
     found = covariance.estimate(kind, keywords, scores, sample, bread, relieved, freedom.sum())
     if isinstance(structure, RegressionStructure) and structure.learned:
-        # A shape learned from the residuals flatters them, as a fitted variance does.
-        inflation = sample.nobs / max(sample.nobs - freedom.sum(), 1)
-        found = dataclasses.replace(found, root=found.root * np.sqrt(inflation))
+        wider = misfit.widened_root(found.root, structure, solution, freedom.sum())
+        found = dataclasses.replace(found, root=wider)
     nodes, error = _vouch_for_integrals(structure, solution)
     strengths = [] if search is None else search.strength.tolist()
     fit = Fit(

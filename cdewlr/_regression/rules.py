@@ -22,7 +22,7 @@ _TAILS_SD, _SKEW_SD, _SKEW_SD_AT_30 = 1.3, 1.0, 0.25
 # The standard deviation of a learned spline's second differences lies between these. A sharp edge
 # asks for ever more, and would leave the location to the few rows beside it. With less, a shape
 # that the base only nearly fits would bias quantiles; but few rows can afford only their share.
-_SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.25, 1.0, 1000
+_SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.25, 1.5, 1000
 _SCALE_DOUBT, _SHAPE_DOUBT = 0.3, 3.0  # these bring intervals to their nominal coverage
 
 
