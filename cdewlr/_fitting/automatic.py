@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special, stats
 
-from cdewlr._checks import warn
+from cdewlr._checks import listing, warn
 from cdewlr._data import screening
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._fitting import interactions, kernel, regression
@@ -25,10 +25,13 @@ from cdewlr._response.supports import read_support
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import SolverOptions, safe_curvature
 from cdewlr._typing import Array
-from cdewlr.exceptions import CDEError, FormulaWarning
+from cdewlr.exceptions import CDEError, FormulaWarning, NoMaximumError
 
+_MINOR = "minor[linear]"
 _FEWEST_VALUES = 4  # a number with fewer values gets a line, and not a curve
-_MOST_CURVES = 16  # further columns, those that a first look ranks last, get only a line
+# Up to this many columns all get curves. Of more, those that a first look finds no use for get only
+# lines, which share one smoothing parameter: each on its own would keep the luckiest of the idle.
+_ALL_CURVES, _FEWEST_CURVES, _MOST_CURVES = 12, 6, 16
 # A kernel is tried on this many rows or more, and on this many covariates at most: beyond those
 # it is slow, and free to put mass where there are no data. It must gain the nats given, and the
 # next a row, since its coefficients cannot be read.
@@ -129,8 +132,13 @@ def _term(name: str, sample: Sample, in_kernel: bool = False) -> str:
     return code if few else f"s({code})"
 
 
-def _ranked(names: Sequence[str], few: Sample) -> list[str]:
-    """A first look at which columns matter, as a line, as a curve, or for the spread."""
+def _ranked(names: Sequence[str], few: Sample) -> tuple[list[str], int]:
+    """A first look at which columns matter, as a line, as a curve, or for the spread.
+
+    Returns them in order, and how many deserve a curve.
+    """
+    if not names:
+        return [], 0
     rows = few.whole("")
     y = special.ndtri(stats.rankdata(rows.y) / (len(rows) + 1))
 
@@ -154,18 +162,20 @@ def _ranked(names: Sequence[str], few: Sample) -> list[str]:
             + np.sum((size @ basis) ** 2) / size.var()
         )
 
-    return [
-        names[k]
-        for k in np.argsort(
-            [-evidence(*pair) for pair in zip(x, slopes, strict=True)], kind="stable"
-        )
-    ]
+    found = np.array([evidence(*pair) for pair in zip(x, slopes, strict=True)])
+    plain = int(np.sum(found > stats.chi2.isf(0.5 / len(names), 6)))
+    count = (
+        len(names) if len(names) <= _ALL_CURVES else np.clip(plain, _FEWEST_CURVES, _MOST_CURVES)
+    )
+    return [names[k] for k in np.argsort(-found, kind="stable")], int(count)
 
 
-def _shrunk(location: Design, terms: Collection[str], sample: Sample) -> Design:
+def _shrunk(
+    location: Design, terms: Collection[str], minor: Collection[str], sample: Sample
+) -> Design:
     """The design with a penalty on the lines of these terms, which level off beyond the data."""
     columns = tuple(
-        dataclasses.replace(c, penalty=f"{c.term}[linear]")
+        dataclasses.replace(c, penalty=_MINOR if c.term in minor else f"{c.term}[linear]")
         if c.term in terms and not c.penalty
         else c
         for c in location.columns
@@ -186,9 +196,10 @@ def _shrunk(location: Design, terms: Collection[str], sample: Sample) -> Design:
 def _regression(
     formula: str, names: list[str], prepared: regression.Prepared, read: Reader, notes: list[str]
 ) -> Structure:
-    sample, ranked = prepared.training.sample, _ranked(names, prepared.few) if names else []
+    sample, (ranked, major) = prepared.training.sample, _ranked(names, prepared.few)
+    _refuse_an_identity(names, prepared)
     # 1. The additive model: a curve for each of the leading columns, and a line for the others.
-    lines = {name for name in ranked[_MOST_CURVES:] if sample.kinds[name] != "labels"}
+    lines = {name for name in ranked[major:] if sample.kinds[name] != "labels"}
     terms = {name: dot.code_for(name) if name in lines else _term(name, sample) for name in names}
     text = dot.written_out(formula, list(terms.values()))
     parsed = read(text)
@@ -198,32 +209,51 @@ def _regression(
         if len(t) == 1 and set(parsed.factors[t[0]].expression.columns) <= set(names)
     }
     own -= {t[0] for t in read(dot.written_out(formula, [])).terms if t}
-    location = _shrunk(prepared.predictor(text, parsed), own, sample)
-    minor = {
-        t
-        for t in own
-        if not set(location.factors[t].expression.columns) & set(ranked[:_MOST_CURVES])
-    }
+    minor = {t for t in own if not set(parsed.factors[t].expression.columns) & set(ranked[:major])}
+    location = _shrunk(prepared.predictor(text, parsed), own, minor, sample)
     problem, free = regression.pose(location, prepared, minor), prepared.transform_is_free(location)
     # 2. A joint smooth for what that leaves, on the scale that suits it.
     if found := interactions.add_joint_smooth(problem, sorted(own - minor), prepared, free):
-        location, transform = found
-        problem, free = regression.pose(location, prepared, minor), False
-        problem = dataclasses.replace(
-            problem, design=dataclasses.replace(problem.design, transform=transform)
+        larger = regression.pose(found[0], prepared, minor)
+        design = dataclasses.replace(larger.design, transform=found[1])
+        structure, pilot = regression.complete(
+            dataclasses.replace(larger, design=design), prepared, False
         )
-        joined = location.factors[interactions.NAME].expression.columns
-        notes.append(f"{interactions.NAME} is one joint smooth of {', '.join(map(str, joined))}.")
-    structure, score = regression.complete(problem, prepared, free)
+        joined = ", ".join(map(str, found[0].factors[interactions.NAME].expression.columns))
+        notes.append(f"{interactions.NAME} is one joint smooth of {joined}.")
+        if pilot and not pilot.converged:
+            additive, plain = regression.complete(problem, prepared, free)
+            if plain and plain.score >= pilot.score:
+                structure, pilot = additive, plain
+                notes[-1] = "A joint smooth did not settle, so the model is additive."
+    else:
+        structure, pilot = regression.complete(problem, prepared, free)
     # 3. A kernel instead, if the covariates change the density's shape more than its place.
-    if formula.partition("~")[2].strip() == "." and _shape_matters(structure, prepared):
+    if formula.partition("~")[2].strip() == "." and pilot and _shape_matters(structure, prepared):
         margin = _KERNEL_NATS + _KERNEL_MARGIN * problem.few.nobs
         other, other_score = _best_kernel(formula, ranked, prepared, problem.few, read)
-        if other is not None and other_score > score + margin:
+        if other is not None and other_score > pilot.score + margin:
             notes[:] = [note for note in notes if not note.startswith(interactions.NAME)]
             notes.append("A kernel fits better than a regression: the density changes in shape.")
             return other
     return structure
+
+
+def _refuse_an_identity(names: Sequence[str], prepared: regression.Prepared) -> None:
+    """Tables often hold a total beside its parts, and shrinkage would hide that."""
+    rows = prepared.few.whole("")
+    names = [name for name in names if prepared.few.kinds[name] == "numbers"]
+    values = np.column_stack([rows.frame[names].to_numpy(dtype=float), rows.y])
+    if len(np.unique(values, axis=0)) < len(names) + 10 or not names:
+        return
+    values = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
+    slopes = np.linalg.lstsq(values[:, :-1], values[:, -1], rcond=None)[0]
+    if np.abs(values[:, :-1] @ slopes - values[:, -1]).max() < 1e-11:
+        parts = [name for name, slope in zip(names, slopes, strict=True) if abs(slope) > 1e-8]
+        raise NoMaximumError(
+            f"{prepared.training.response.name} is exactly a linear function of {listing(parts)}, "
+            f"so it has no density given them. Leave one out, as in . - {dot.code_for(parts[0])}."
+        )
 
 
 def _shape_matters(structure: RegressionStructure, prepared: regression.Prepared) -> bool:

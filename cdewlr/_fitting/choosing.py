@@ -42,8 +42,9 @@ _MOST_DRIFTS = 6
 _WILD = 5  # a response is wild if it lies this many of the others' ranges beyond them
 _SPLINE_LEEWAY = 0.02  # a row: about the most by which the spline changes a transform's lead
 _REACH = 2.5, 4.0  # the spline's knots end between asinh(6) and asinh(27)
+_EDGE_STRENGTH = 1.0  # a shape whose smoothing parameter is below this has a sharp edge
 _OFF_CENTRE = 1.0  # in standard errors
-_ROUGH = 0.1  # in nats, and in standard errors: a pilot need be no nearer to its maximum
+_ROUGH, _ROUGH_A_ROW = 0.15, 5e-4  # in nats: a pilot need be no nearer to its maximum
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Trial:
     start: Start
     score: float
     freedom: Array
+    converged: bool = False
 
     @property
     def shape(self) -> LearnedShape:
@@ -150,7 +152,10 @@ def _recentred(problem: Problem, trial: Trial) -> Trial:
     A density's sharp edges lock on to knots. They then hold the intercept wherever the skew t left
     it, against the evidence of the rows.
     """
-    for _ in range(0 if problem.census.roles.windows or trial.score == -np.inf else 2):
+    sharp = trial.structure.strengths[in_block("shape", "s(z)")] < _EDGE_STRENGTH
+    if problem.census.roles.windows or trial.score == -np.inf or not sharp:
+        return trial
+    for _ in range(2):
         centre, off = _off_centre(problem, trial)
         if off < _OFF_CENTRE:
             break
@@ -192,8 +197,8 @@ def _structure(
 def _try(problem: Problem, structure: RegressionStructure, start: Start) -> Trial:
     """A pilot that fails scores minus infinity, and leaves it to the full fit to say why."""
     search = structure.smoothing(np.full(len(structure.components), np.nan))
-    search.tolerance = _ROUGH
-    options = SolverOptions(structure.design.names, tol=_ROUGH, maxiter=60)
+    search.tolerance = max(_ROUGH, _ROUGH_A_ROW * problem.few.nobs)
+    options = SolverOptions(structure.design.names, tol=np.sqrt(search.tolerance), maxiter=50)
     failed = Trial(structure, start, -np.inf, np.ones(len(structure.first)))
     try:
         likelihood = structure.likelihood(problem.few)
@@ -207,7 +212,8 @@ def _try(problem: Problem, structure: RegressionStructure, start: Start) -> Tria
     score = solution.at.llf - edf * n / max(n - edf - 1, 1)
     strengths = dict(zip(structure.components, search.strength.tolist(), strict=True))
     learned = {"first": theta, "strengths": strengths, "nodes": solution.likelihood.nodes}
-    return Trial(dataclasses.replace(structure, **learned), start, score, freedom)  # type: ignore[arg-type]
+    structure = dataclasses.replace(structure, **learned)  # type: ignore[arg-type]
+    return Trial(structure, start, score, freedom, not solution.failure)
 
 
 def _without_wild_rows(problem: Problem) -> Problem | None:

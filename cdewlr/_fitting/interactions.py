@@ -27,6 +27,10 @@ _SIZE_AT_1000, _LARGEST = 150, 500  # columns, which grow as the cube root of th
 _ROWS_EACH = 2.5  # the stretches are learned on this many rows for each column, and at least
 _FEWEST_ROWS = 250  # on these, since each step costs the cube of their number
 _GUESS = 1.5
+_MOST_EACH = 0.5  # columns for each row
+# The columns are this many times the degrees of freedom that are expected, within these multiples
+# of the usual number.
+_SPARE, _LEEWAY = 2.0, (0.3, 1.7)
 
 
 def add_joint_smooth(
@@ -49,15 +53,24 @@ def add_joint_smooth(
         start = problem.first_fit(transform, flexible=prepared.options.shape == "auto", robust=True)
     inputs = tuple(_variable(location.factors[name]) for name in names)
     standardizer, v, variable = standardize_inputs(inputs, problem.few)
-    nobs = problem.census.nobs
-    size = int(min(_SIZE_AT_1000 * (nobs / 1000) ** (1 / 3), _LARGEST, nobs / 2))
+    # Repeats of a row leave no residual between them, and tempt the fit to pass through it.
+    distinct = np.unique(np.vstack([v, rows.y]), axis=1).shape[1]
+    nobs = problem.census.n_rows * distinct / len(rows)
+    usual = min(_SIZE_AT_1000 * (nobs / 1000) ** (1 / 3), _LARGEST)
     # Rows are taken evenly along the response, so their order in the data does not matter.
-    count = min(len(rows), max(_FEWEST_ROWS, int(_ROWS_EACH * size)))
+    count = min(len(rows), max(_FEWEST_ROWS, int(_ROWS_EACH * usual)))
     some = np.lexsort((start.residuals, rows.y))[np.linspace(0, len(rows) - 1, count).astype(int)]
     target = np.clip(start.residuals[some] / start.sigma, -5, 5)
     guess = _guess(problem, names, problem.white[0].scale @ start.location)
-    stretch = learn_stretch(standardizer(v[:, some]), variable, target, guess)[variable]
-    basis = JointBasis.learn(standardizer, v, rows.weight, stretch, size, np.empty(0, dtype=int))
+    stretch, freedom = learn_stretch(standardizer(v[:, some]), variable, target, guess)
+    wanted = np.clip(
+        _SPARE * freedom * np.sqrt(nobs / count), usual * _LEEWAY[0], usual * _LEEWAY[1]
+    )
+    repeats = problem.few.nobs / distinct
+    size = max(int(min(wanted, nobs * _MOST_EACH / repeats**2)), 3)
+    basis = JointBasis.learn(
+        standardizer, v, rows.weight, stretch[variable], size, np.empty(0, dtype=int)
+    )
     columns = tuple(c for factor in inputs for c in factor.expression.columns)
     factor = Factor(Expression(NAME, "None", columns), len(basis.components), None, basis, inputs)
     return _with_term(location, factor), transform

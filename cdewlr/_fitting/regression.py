@@ -105,15 +105,15 @@ def pose(location: Design, prepared: Prepared, minor: Collection[str] = ()) -> p
 
 def complete(
     problem: pilot.Problem, prepared: Prepared, choose_transform: bool
-) -> tuple[RegressionStructure, float]:
+) -> tuple[RegressionStructure, choosing.Trial | None]:
     """Fit the subsample, to choose what was left to the data and to find a start.
 
-    With a learned shape, the second value is the pilot's score.
+    With a learned shape, the second value is the pilot.
     """
-    options, sample, score = prepared.options, prepared.training.sample, np.nan
+    options, sample, best = prepared.options, prepared.training.sample, None
     if options.shape == "auto":
         best = choosing.learn(problem, choose_transform)
-        structure, score = best.structure, best.score
+        structure = best.structure
     elif prepared.kernel_terms is not None:
         structure = pilot.with_kernel(problem, options.shape, prepared.kernel_terms, sample)
     else:
@@ -124,7 +124,7 @@ def complete(
     while len(nodes.y) < (options.n_points or 0):
         nodes = nodes.refined(np.ones(nodes.panels, dtype=bool))
     aliased = (*problem.aliased, *(in_block("shape", column) for column in structure.aliased))
-    return dataclasses.replace(structure, nodes=nodes, aliased=aliased), score
+    return dataclasses.replace(structure, nodes=nodes, aliased=aliased), best
 
 
 def build(formula: str, parsed: Parsed, prepared: Prepared) -> RegressionStructure:

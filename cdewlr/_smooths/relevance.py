@@ -5,19 +5,21 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, optimize
 
-from cdewlr._smooths.joint import squared_distances
+from cdewlr._smooths.joint import matern, squared_distances
 from cdewlr._typing import Array
 
 _DOUBT = 1.0  # the prior standard deviation of each log stretch, about its guess
 _STEPS = 20  # the stretches need be right only to within tens of percent
 
 
-def learn_stretch(x: Array, variable: Array, target: Array, guess: Array) -> Array:
+def learn_stretch(x: Array, variable: Array, target: Array, guess: Array) -> tuple[Array, float]:
     """Each variable's stretch, by the marginal likelihood of a Matérn process plus noise.
 
     ``x`` (inputs, n) holds standardised inputs, of which input j belongs to ``variable[j]``. With
     K the covariance of the ``target`` and a = K⁻¹ target, the slope in any parameter is the sum of
     (aaᵀ - K⁻¹) / 2 times the change in K.
+
+    The second value is the process's effective degrees of freedom on these rows.
     """
     target, count = (target - target.mean()) / target.std(), len(guess)
 
@@ -50,4 +52,7 @@ def learn_stretch(x: Array, variable: Array, target: Array, guess: Array) -> Arr
     best = optimize.minimize(
         loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    return np.exp(best.x[:count].round(2))
+    stretch, (signal, noise) = np.split(np.exp(best.x.round(2)), [count])
+    points = x * stretch[variable, None]
+    values = signal * np.linalg.eigvalsh(matern(points, points)).clip(0)
+    return stretch, float(np.sum(values / (values + noise)))
