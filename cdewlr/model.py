@@ -56,24 +56,31 @@ class CDEModel:
     Parameters
     ----------
     formula : str
-        A Patsy formula with the response on both sides, whose terms are h.
+        A Patsy formula. With the response on both sides, its terms are h. Otherwise they are the
+        location of a regression, T(y) = location + scale · z. ``y ~ .`` chooses a model.
     data : table
         A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
     subset : array-like, optional
         A row mask or index labels.
     support : str, tuple or Discrete
         ``"range"`` is the observed range, and ``"open"`` the widest interval that suits the
-        kernel. ``"auto"`` is the former, or the latter with ``s(y)``, a transform, censoring or
-        truncation. Also ``(lower, upper)``, ``"counts"`` or :class:`Discrete`.
+        kernel. ``"auto"`` is the former, or the latter with a regression, ``s(y)``, a transform,
+        censoring or truncation. Also ``(lower, upper)``, ``"counts"`` or :class:`Discrete`.
     quadrature : {"auto", "grid", "random"}
         Self-checking Gauss rules, or the paper's equal weights on ``n_points`` points.
     n_points : int, optional
         100 by default for the paper's rules. With ``"auto"``, the fewest nodes to use.
     rng : int or Generator, optional
         Seeds ``quadrature="random"``.
-    transform : {"log", "logistic"} or Logistic, optional
+    transform : {"identity", "log", "logistic"} or Logistic, optional
         The response's name in the formula then stands for its transformed value. The support
-        and all results stay on the original scale.
+        and all results stay on the original scale. A regression with a learned shape chooses one.
+    scale : str
+        The right side for a regression's log scale: ``"1"`` for a constant, or ``"auto"`` for
+        shrunk effects of the location's covariates.
+    shape : str
+        The density of a regression's z: ``"auto"`` to learn it, ``"normal"``, ``"logistic"``,
+        ``"gumbel"``, ``"t"``, or a kernel such as ``"s(y)"``.
     freq_weights, sampling_weights : str or array-like, optional
         Counts of identical rows, or relative weights, which imply a sandwich covariance.
     event : str or array-like, optional

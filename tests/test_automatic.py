@@ -156,3 +156,8 @@ def test_counts_get_a_kernel():
 def test_a_total_beside_its_parts_is_named():
     with pytest.raises(cdewlr.exceptions.NoMaximumError, match="linear function of 'a', 'b', so"):
         fit(table().assign(y=lambda data: data.a + 3 * data.b))
+
+
+def test_the_callers_own_s_is_no_obstacle():
+    data = table(100)[["a", "y"]]
+    assert_allclose(fit(data, eval_env={"s": np.sin}).params, fit(data).params)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import dataclasses
+import re
+from collections import ChainMap
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special, stats
+from scipy import stats
 
-from cdewlr._checks import listing, warn
+from cdewlr._checks import warn
 from cdewlr._data import screening
 from cdewlr._data.sample import Remote, Sample
-from cdewlr._fitting import interactions, kernel, regression
+from cdewlr._fitting import first_look, interactions, kernel, regression
 from cdewlr._fitting.reading import ModelOptions, Reader, needed_columns, read_sample
 from cdewlr._fitting.regression_structure import RegressionStructure
 from cdewlr._fitting.structure import Expansion, Structure
@@ -24,8 +26,7 @@ from cdewlr._regression.pins import MEAN
 from cdewlr._response.supports import read_support
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import SolverOptions, safe_curvature
-from cdewlr._typing import Array
-from cdewlr.exceptions import CDEError, FormulaWarning, NoMaximumError
+from cdewlr.exceptions import CDEError, FormulaWarning
 
 _MINOR = "minor[linear]"
 _FEWEST_VALUES = 4  # a number with fewer values gets a line, and not a curve
@@ -37,11 +38,14 @@ _ALL_CURVES, _FEWEST_CURVES, _MOST_CURVES = 12, 6, 16
 # next a row, since its coefficients cannot be read.
 _KERNEL_ROWS, _KERNEL_COVARIATES = 100, 2
 _KERNEL_NATS, _KERNEL_MARGIN = 2.0, 0.005
+_KERNEL_BEST_GAIN = 0.15  # nats a row: if the other columns are worth more, it is not tried
 
 
 def build(
     formula: str, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
 ) -> tuple[Structure, Sample]:
+    if not re.search(r"\bs\b", formula):  # the dot's smooths are ours, whatever the caller's s
+        read = dataclasses.replace(read, scope=ChainMap({"s": None}, read.scope))  # type: ignore[arg-type]
     names, notes = _covariates(formula, source, read, options)
     parsed = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
     assert parsed.response is not None
@@ -51,7 +55,7 @@ def build(
         training = read_sample(
             source, needed_columns(parsed), parsed.outside, parsed.response, options
         )
-        names = _distinct(names, training.sample, notes)
+        names = first_look.distinct(names, training.sample, notes)
         text = dot.written_out(formula, [_term(n, training.sample, in_kernel=True) for n in names])
         if not parsed.is_kernel:
             left, _, right = text.partition("~")
@@ -62,7 +66,7 @@ def build(
         prepared = regression.prepare(parsed, source, read, options)
         training = prepared.training
         structure = _regression(
-            formula, _distinct(names, training.sample, notes), prepared, read, notes
+            formula, first_look.distinct(names, training.sample, notes), prepared, read, notes
         )
     return dataclasses.replace(
         structure, expansion=Expansion(formula, tuple(notes))
@@ -100,29 +104,6 @@ def _covariates(
     return names, notes
 
 
-def _codes(name: str, sample: Sample) -> Array:
-    """A column in a form that is the same for its copies, whatever their units or labels."""
-    column = sample.whole("").frame[name]
-    if sample.kinds[name] != "numbers":
-        return pd.factorize(column)[0]
-    values = column.to_numpy(dtype=float)
-    return ((values - values.min()) / (np.ptp(values) or 1)).round(10)
-
-
-def _distinct(names: Sequence[str], sample: Sample, notes: list[str]) -> list[str]:
-    """The columns less those that are constant in the rows used, or that repeat another."""
-    if not sample.local:
-        return list(names)  # the penalties cope with repeats; they only cost time
-    kept: dict[bytes, str] = {}
-    for name in names:
-        codes = _codes(name, sample)
-        if not codes.any():
-            notes.append(f"Left out: {name}, which is constant.")
-        elif (first := kept.setdefault(codes.tobytes(), name)) != name:
-            notes.append(f"Left out: {name}, which repeats {first}.")
-    return list(kept.values())
-
-
 def _term(name: str, sample: Sample, in_kernel: bool = False) -> str:
     code = dot.code_for(name)
     if sample.kinds[name] == "labels":
@@ -130,44 +111,6 @@ def _term(name: str, sample: Sample, in_kernel: bool = False) -> str:
     values = sample.variable(lambda rows: rows.frame[name].to_numpy(dtype=float))
     few = values.distinct(_FEWEST_VALUES - (not in_kernel)) is not None
     return code if few else f"s({code})"
-
-
-def _ranked(names: Sequence[str], few: Sample) -> tuple[list[str], int]:
-    """A first look at which columns matter, as a line, as a curve, or for the spread.
-
-    Returns them in order, and how many deserve a curve.
-    """
-    if not names:
-        return [], 0
-    rows = few.whole("")
-    y = special.ndtri(stats.rankdata(rows.y) / (len(rows) + 1))
-
-    def scores(name: str) -> Array:
-        column = rows.frame[name]
-        if few.kinds[name] == "labels":  # each level by its mean, less the row's own share in it
-            groups = pd.Series(y).groupby(column.to_numpy())
-            column = (groups.transform("sum") - y) / groups.transform("size")
-        ranks = stats.rankdata(column)
-        return (ranks - ranks.mean()) / (ranks.std() or 1)
-
-    x = np.array([scores(name) for name in names])
-    slopes = np.linalg.solve(x @ x.T + len(x) * np.eye(len(x)), x @ y)
-    rest = y - slopes @ x
-    size = np.abs(rest) - np.abs(rest).mean()
-
-    def evidence(values: Array, slope: float) -> float:
-        basis = linalg.orth(np.vander(values, 4), 1e-8)
-        return (
-            np.sum(((rest + slope * values) @ basis) ** 2) / rest.var()
-            + np.sum((size @ basis) ** 2) / size.var()
-        )
-
-    found = np.array([evidence(*pair) for pair in zip(x, slopes, strict=True)])
-    plain = int(np.sum(found > stats.chi2.isf(0.5 / len(names), 6)))
-    count = (
-        len(names) if len(names) <= _ALL_CURVES else np.clip(plain, _FEWEST_CURVES, _MOST_CURVES)
-    )
-    return [names[k] for k in np.argsort(-found, kind="stable")], int(count)
 
 
 def _shrunk(
@@ -196,8 +139,13 @@ def _shrunk(
 def _regression(
     formula: str, names: list[str], prepared: regression.Prepared, read: Reader, notes: list[str]
 ) -> Structure:
-    sample, (ranked, major) = prepared.training.sample, _ranked(names, prepared.few)
-    _refuse_an_identity(names, prepared)
+    sample, evidence = prepared.training.sample, first_look.evidence(names, prepared.few)
+    ranked, major = list(evidence.index), len(names)
+    if major > _ALL_CURVES:
+        major = int(
+            np.clip(np.sum(evidence > stats.chi2.isf(0.5 / major, 6)), _FEWEST_CURVES, _MOST_CURVES)
+        )
+    first_look.refuse_an_identity(prepared.training.response.name, names, prepared.few)
     # 1. The additive model: a curve for each of the leading columns, and a line for the others.
     lines = {name for name in ranked[major:] if sample.kinds[name] != "labels"}
     terms = {name: dot.code_for(name) if name in lines else _term(name, sample) for name in names}
@@ -229,7 +177,9 @@ def _regression(
     else:
         structure, pilot = regression.complete(problem, prepared, free)
     # 3. A kernel instead, if the covariates change the density's shape more than its place.
-    if formula.partition("~")[2].strip() == "." and pilot and _shape_matters(structure, prepared):
+    forgone = (evidence.iloc[_KERNEL_COVARIATES:] - 6).sum() / 2 / prepared.few.nobs
+    alone = formula.partition("~")[2].strip() == "." and forgone < _KERNEL_BEST_GAIN
+    if alone and pilot and _shape_matters(structure, prepared):
         margin = _KERNEL_NATS + _KERNEL_MARGIN * problem.few.nobs
         other, other_score = _best_kernel(formula, ranked, prepared, problem.few, read)
         if other is not None and other_score > pilot.score + margin:
@@ -237,23 +187,6 @@ def _regression(
             notes.append("A kernel fits better than a regression: the density changes in shape.")
             return other
     return structure
-
-
-def _refuse_an_identity(names: Sequence[str], prepared: regression.Prepared) -> None:
-    """Tables often hold a total beside its parts, and shrinkage would hide that."""
-    rows = prepared.few.whole("")
-    names = [name for name in names if prepared.few.kinds[name] == "numbers"]
-    values = np.column_stack([rows.frame[names].to_numpy(dtype=float), rows.y])
-    if len(np.unique(values, axis=0)) < len(names) + 10 or not names:
-        return
-    values = (values - values.mean(axis=0)) / (values.std(axis=0) + 1e-300)
-    slopes = np.linalg.lstsq(values[:, :-1], values[:, -1], rcond=None)[0]
-    if np.abs(values[:, :-1] @ slopes - values[:, -1]).max() < 1e-11:
-        parts = [name for name, slope in zip(names, slopes, strict=True) if abs(slope) > 1e-8]
-        raise NoMaximumError(
-            f"{prepared.training.response.name} is exactly a linear function of {listing(parts)}, "
-            f"so it has no density given them. Leave one out, as in . - {dot.code_for(parts[0])}."
-        )
 
 
 def _shape_matters(structure: RegressionStructure, prepared: regression.Prepared) -> bool:

@@ -30,7 +30,7 @@ _GUESS = 1.5
 _MOST_EACH = 0.5  # columns for each row
 # The columns are this many times the degrees of freedom that are expected, within these multiples
 # of the usual number.
-_SPARE, _LEEWAY = 2.0, (0.3, 1.7)
+_SPARE, _LEEWAY = 1.1, (0.5, 1.7)
 
 
 def add_joint_smooth(
@@ -64,7 +64,7 @@ def add_joint_smooth(
     guess = _guess(problem, names, problem.white[0].scale @ start.location)
     stretch, freedom = learn_stretch(standardizer(v[:, some]), variable, target, guess)
     wanted = np.clip(
-        _SPARE * freedom * np.sqrt(nobs / count), usual * _LEEWAY[0], usual * _LEEWAY[1]
+        _SPARE * freedom * (nobs / count) ** 0.25, usual * _LEEWAY[0], usual * _LEEWAY[1]
     )
     repeats = problem.few.nobs / distinct
     size = max(int(min(wanted, nobs * _MOST_EACH / repeats**2)), 3)

@@ -82,6 +82,7 @@ class RegressionStructure(Structure):
             fixed,
             strength,
             rules=rules,
+            tolerance=float(np.clip(5e-5 * nobs * self.learned, 0.01, 0.2)),
             least=least_strength(nobs, design.blocks[0].stop),
             leverage=self.learned or any(column.penalty for column in design.location.columns),
         )

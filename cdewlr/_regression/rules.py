@@ -12,10 +12,11 @@ import numpy as np
 from cdewlr._formula.design import Column
 from cdewlr._regression.design import RegressionDesign, in_block
 
-# An automatic scale's terms are mostly idle, so their degrees of freedom count this many times.
-_SCALE_CHARGE = 1.4
+# An automatic scale's terms are mostly idle, so their degrees of freedom count this many times,
+# and more if there are many terms for each row: some of them will then seem to matter by luck.
+_SCALE_CHARGE, _CROWDING, _MOST_SCALE_CHARGE = 1.4, 6.0, 3.5
 # With a learned shape and few rows, so do a location's: 1 + this / rows, and at most the next.
-_FEW_ROWS, _MOST_CHARGE = 40, 1.5
+_FEW_ROWS, _MOST_CHARGE = 80, 2.2
 # The prior on a learned base's tails and skew: standard deviations of the log tail index, and of
 # the log ratio of the two. With few rows, a free skew would put an edge against the data.
 _TAILS_SD, _SKEW_SD, _SKEW_SD_AT_30 = 1.3, 1.0, 0.25
@@ -55,11 +56,12 @@ def rules_for(design: RegressionDesign, nobs: float) -> list[Rule]:
         return Rule() if plain else Rule(charge=min(1 + _FEW_ROWS / nobs, _MOST_CHARGE))
 
     def for_scale(column: Column) -> Rule:
-        return (
-            Rule(charge=_SCALE_CHARGE, doubt=_SCALE_DOUBT)
-            if design.scale.formula == "auto"
-            else Rule()
+        if design.scale.formula != "auto":
+            return Rule()
+        charge = (
+            _SCALE_CHARGE + _CROWDING * len({c.penalty for c in design.scale.columns} - {""}) / nobs
         )
+        return Rule(charge=min(charge, _MOST_SCALE_CHARGE), doubt=_SCALE_DOUBT)
 
     def for_shape(column: Column) -> Rule:
         if not learned:

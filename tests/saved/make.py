@@ -84,12 +84,33 @@ def more_fits():
     yield "warped_smooth", cdewlr.cde("y ~ s(y, k=8) * s(x, k=5)", data).fit()
 
 
+def regression_fits():
+    data = cdewlr.datasets.simulate_model_i(150, rng=0).assign(g=["a", "b", "c"] * 50)
+    rng = np.random.default_rng(0)
+    x, noise = data.x, rng.standard_t(4, 150)
+    data["v"] = np.sin(6 * x) * (data.g == "a") + 2 * (data.g == "b") + 0.2 * noise
+    yield "learned_smooth", cdewlr.cde("y ~ s(x) + g", data).fit()
+    keywords = {"transform": "log", "scale": "g", "event": data.y < 0.8}
+    yield "weibull", cdewlr.cde("y ~ x", data, shape="gumbel", **keywords).fit()
+    yield "student", cdewlr.cde("v ~ x * g", data, shape="t", scale="x").fit()
+    yield "own_shape", cdewlr.cde("v ~ x + g", data, shape="s(v, k=8)", scale="1").fit()
+    yield "cyclic_random", cdewlr.cde("v ~ s(x, period=1) + s(g)", data).fit()
+    yield "joint", cdewlr.cde("v ~ s(x, g, k=15)", data, shape="normal", scale="1").fit()
+    yield "automatic", cdewlr.cde("v ~ . - y", data).fit()
+    yield "random_kernel", cdewlr.cde("v ~ v + I(v**2) + x:v + s(g):v", data).fit()
+    many = cdewlr.datasets.simulate_model_i(900, rng=0).assign(g=["a", "b", "c"] * 300)
+    many["y"] = np.where(many.g == "a", -1, 1) * rng.gamma(2, size=900) + many.x
+    results = cdewlr.cde("y ~ x + g", many).fit()
+    results.remove_data()
+    yield "drifting", results
+
+
 def main():
     folder = Path(__file__).parent / f"v{VERSION}"
     folder.mkdir(exist_ok=True)
     listing = folder / "expected.json"
     expected = json.loads(listing.read_text()) if listing.exists() else {}
-    for name, results in (*fits(), *more_fits()):
+    for name, results in (*fits(), *more_fits(), *regression_fits()):
         file = folder / f"{name}.{'pickle' if name == 'censored_smooth' else 'cde'}"
         if file.name in expected:
             continue
