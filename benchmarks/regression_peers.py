@@ -18,7 +18,7 @@ from timing import run_sections
 
 import cdewlr
 
-SWEEP = 150  # the problems on which the defaults were settled; later ones are unseen
+SWEEP = 300  # the problems on which the defaults were settled; later ones are unseen
 
 
 def ours(formula):
@@ -138,7 +138,7 @@ def sweep():
 
 
 def unseen():
-    summarize(real_data.sweep(60, skip=300))
+    summarize(real_data.sweep(60, skip=SWEEP))
 
 
 if __name__ == "__main__":

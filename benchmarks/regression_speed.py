@@ -66,7 +66,9 @@ def scaling():
 def groups():
     x, rng = covariates(50_000, 1)
     g = rng.integers(1000, size=len(x))
-    data = x.assign(g=g.astype(str), y=x.x0 + rng.normal(size=1000)[g] + rng.normal(size=len(x)))
+    data = x.assign(
+        g=[f"g{k}" for k in g], y=x.x0 + rng.normal(size=1000)[g] + rng.normal(size=len(x))
+    )
     own, plain, theirs = best_of(
         2,
         lambda: fit(data, "y ~ x0 + s(g)"),

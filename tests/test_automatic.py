@@ -36,7 +36,7 @@ def regret(results, new):
 
 def test_it_finds_an_interaction_and_ranks_the_covariates():
     results, new = fit(table()), table(2000, 1)
-    assert regret(results, new) < 0.12 < 0.8 < regret(fit(table(), "y ~ s(a) + s(b) + g"), new)
+    assert regret(results, new) < min(0.12, regret(fit(table(), "y ~ s(a) + s(b) + g"), new) / 6)
     assert list(results.importance.index) == ["a", "b", "g", "idle"]
     assert abs(results.importance["idle"]) < 0.03
     text = results.summary().as_text()
@@ -141,7 +141,7 @@ def test_an_almost_noiseless_simulator():
     data = pd.DataFrame(rng.random((900, 3)), columns=list("abc"))
     data["y"] = np.sin(3 * data.a * data.b) + data.c**2 + 1e-6 * rng.normal(size=900)
     results, new = fit(data[:400]), data[400:]
-    assert np.std(results.predict(new, "median") - new.y) < 0.01
+    assert np.quantile(np.abs(results.predict(new, "median") - new.y), 0.9) < 0.002
     lower, upper = results.predict(new, "quantile", q=[0.05, 0.95]).to_numpy().T
     assert 0.8 < np.mean((lower < new.y) & (new.y < upper)) < 0.98
 

@@ -24,6 +24,7 @@ from cdewlr._regression.learned_shape import Drift, LearnedShape, PilotShape
 from cdewlr._regression.likelihood import FISHER_ROWS
 from cdewlr._regression.pins import MEAN, MEDIAN
 from cdewlr._regression.predictors import RegressionCovariates
+from cdewlr._regression.rules import is_sharp
 from cdewlr._regression.start import Start, weighted_quantiles
 from cdewlr._response.transforms import Asinh, Log, Transform, forward
 from cdewlr._smooths.standard import StandardSpline
@@ -42,7 +43,6 @@ _MOST_DRIFTS = 6
 _WILD = 5  # a response is wild if it lies this many of the others' ranges beyond them
 _SPLINE_LEEWAY = 0.02  # a row: about the most by which the spline changes a transform's lead
 _REACH = 2.5, 4.0  # the spline's knots end between asinh(6) and asinh(27)
-_EDGE_STRENGTH = 1.0  # a shape whose smoothing parameter is below this has a sharp edge
 _OFF_CENTRE = 1.0  # in standard errors
 _ROUGH, _ROUGH_A_ROW = 0.15, 5e-4  # in nats: a pilot need be no nearer to its maximum
 
@@ -152,7 +152,7 @@ def _recentred(problem: Problem, trial: Trial) -> Trial:
     A density's sharp edges lock on to knots. They then hold the intercept wherever the skew t left
     it, against the evidence of the rows.
     """
-    sharp = trial.structure.strengths[in_block("shape", "s(z)")] < _EDGE_STRENGTH
+    sharp = is_sharp(trial.structure.strengths)
     if problem.census.roles.windows or trial.score == -np.inf or not sharp:
         return trial
     for _ in range(2):

@@ -28,6 +28,7 @@ from cdewlr._fitting.structure import Structure
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.refinement import adapt, negligible
+from cdewlr._regression.rules import is_sharp
 from cdewlr._regression.smoothing import RegressionSmoothing
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import Solution, SolverOptions, inverse_root, newton_step
@@ -140,7 +141,9 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     bread, relieved = _allow_for_smoothing(search, solution, root)
     found = covariance.estimate(kind, keywords, scores, sample, bread, relieved, freedom.sum())
     if isinstance(structure, RegressionStructure) and structure.learned:
-        wider = misfit.widened_root(found.root, structure, solution, freedom.sum())
+        assert search is not None
+        sharp = is_sharp(dict(zip(structure.components, search.strength, strict=True)))
+        wider = misfit.widened_root(found.root, structure, solution, freedom.sum(), sharp)
         found = dataclasses.replace(found, root=wider)
     nodes, error = _vouch_for_integrals(structure, solution)
     strengths = [] if search is None else search.strength.tolist()

@@ -26,7 +26,7 @@ NAME = "s(.)"
 _SIZE_AT_1000, _LARGEST = 150, 500  # columns, which grow as the cube root of the rows
 _ROWS_EACH = 2.5  # the stretches are learned on this many rows for each column, and at least
 _FEWEST_ROWS = 250  # on these, since each step costs the cube of their number
-_GUESS = 1.5
+_GUESS, _WILD = 1.5, 2.0
 _MOST_EACH = 0.5  # columns for each row
 # The columns are this many times the degrees of freedom that are expected, within these multiples
 # of the usual number.
@@ -60,7 +60,9 @@ def add_joint_smooth(
     # Rows are taken evenly along the response, so their order in the data does not matter.
     count = min(len(rows), max(_FEWEST_ROWS, int(_ROWS_EACH * usual)))
     some = np.lexsort((start.residuals, rows.y))[np.linspace(0, len(rows) - 1, count).astype(int)]
-    target = np.clip(start.residuals[some] / start.sigma, -5, 5)
+    # Wild responses are clipped, but not a corner that the additive model merely fails to reach.
+    limit = max(5 * start.sigma, _WILD * np.quantile(np.abs(start.residuals), 0.98))
+    target = np.clip(start.residuals[some], -limit, limit)
     guess = _guess(problem, names, problem.white[0].scale @ start.location)
     stretch, freedom = learn_stretch(standardizer(v[:, some]), variable, target, guess)
     wanted = np.clip(

@@ -5,25 +5,27 @@ from __future__ import annotations
 import functools
 
 import numpy as np
+from scipy import stats
 
-from cdewlr._fitting.covariance import symmetric_root
 from cdewlr._fitting.regression_structure import RegressionStructure
+from cdewlr._likelihood.likelihood import Evaluation
 from cdewlr._regression.likelihood import RegressionLikelihood
 from cdewlr._regression.pins import MEDIAN
 from cdewlr._regression.responses import Prepared
-from cdewlr._solvers.base import Solution
+from cdewlr._solvers.base import Solution, safe_curvature
+from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
 _USUAL = 0.5  # about the largest squared imbalance that a shape which fits well leaves
 
 
 def widened_root(
-    root: Array, structure: RegressionStructure, solution: Solution, parameters: float
+    root: Array, structure: RegressionStructure, solution: Solution, parameters: float, sharp: bool
 ) -> Array:
     """A shape learned from the residuals flatters them, as a fitted variance does.
 
     And where it misfits, as at a sharp edge, its median is not theirs. The intercept's variance
-    then grows by the square of that difference.
+    then grows by the square of that difference. A ``sharp`` shape's is at least a sample median's.
     """
     likelihood, names = solution.likelihood, structure.design.names
     assert isinstance(likelihood, RegressionLikelihood) and structure.pins is not None
@@ -31,18 +33,24 @@ def widened_root(
     seen_whole = not (likelihood.windowed or likelihood.censored)
     if not (seen_whole and MEDIAN in structure.pins.conditions and "Intercept" in names):
         return root
-    point = likelihood.pass_at(solution.phi).point
-    excess = likelihood.contributions.total(functools.partial(_above, point)) ** 2 / likelihood.nobs
-    if excess <= _USUAL:
+    work = likelihood.pass_at(solution.phi)
+    above, information = likelihood.contributions.total(functools.partial(_balance, work.point))
+    excess = max(above**2 / likelihood.nobs - _USUAL, 0)
+    if not (excess or sharp):
         return root
     level = likelihood.coordinates.from_theta(1.0 * (np.array(names) == "Intercept"))
     location = structure.design.blocks[0]
-    precision = np.sum(np.linalg.lstsq(root[location], level[location], rcond=None)[0] ** 2)
-    return symmetric_root(root @ root.T + np.outer(level, level) * (excess - _USUAL) / precision)
+    own = Evaluation(0.0, level[location], *[root[location] @ root[location].T] * 2)
+    variance = 1 / np.sum((level[location] @ safe_curvature(own, Penalty())[1]) ** 2)
+    near = stats.norm.pdf(likelihood.nodes.y, 0, 0.3) @ work.mass.sum(axis=1) / work.mass.sum()
+    least = max(variance, sharp / (4 * near**2 * information))
+    more = least - variance + variance * excess
+    return np.column_stack([root, np.sqrt(more) * level]) if more else root
 
 
-def _above(point: Array, rows: Prepared) -> Array:
-    """The excess of responses above their location over those below. Ties fill their cells."""
-    residuals = rows.t - rows.covariates.place(point)[0]
-    middle, width = residuals.mean(axis=0), np.ptp(residuals, axis=0)
-    return middle / np.maximum(np.maximum(np.abs(middle), width / 2), 1e-300) @ rows.weight
+def _balance(point: Array, rows: Prepared) -> Array:
+    """The excess of responses above their location over those below, and Σ 1/σ²."""
+    m, log_sigma = rows.covariates.place(point)
+    middle, cell = (rows.t - m).mean(axis=0), np.ptp(rows.t, axis=0)
+    sides = middle / np.maximum(np.maximum(np.abs(middle), cell / 2), 1e-300)  # ties fill cells
+    return np.array([sides @ rows.weight, np.exp(-2 * log_sigma) @ rows.weight])

@@ -99,6 +99,12 @@ class _Pass:
     def blocks(self, rows: Prepared) -> Iterator[slice]:
         return blocks(len(rows), min(max(len(self.point), 16), 128), _BLOCK_CELLS)
 
+    def _summed_blocks(self, rows: Prepared) -> Iterator[slice]:
+        """With many groups each block costs a large square matrix, so there should be few."""
+        if rows.covariates.location.groups is None and rows.covariates.scale.groups is None:
+            return self.blocks(rows)
+        return blocks(len(rows), 16, _BLOCK_CELLS)
+
     def sums(self, fisher: bool, rows: Prepared) -> _Sums:
         size = len(self.point)
         out = _Sums(0.0, 0.0, np.zeros(size), np.zeros((size, size)), np.zeros((size, size)))
@@ -108,7 +114,7 @@ class _Pass:
             slice(len(a), len(a) + len(b)),
             slice(size - len(c), size),
         )
-        for block in self.blocks(rows):
+        for block in self._summed_blocks(rows):
             some = rows[block]
             terms, precision = self.terms(some)
             x, v, w = some.covariates.location, some.covariates.scale, some.weight
@@ -117,17 +123,17 @@ class _Pass:
             out.score += np.concatenate(
                 [x.total(m * precision), v.total(s), np.dot(terms.theta, w)]
             )
-            out.hessian[first, first] += x.cross(x, mm * precision**2)
+            x.add_square(out.hessian[first, first], mm * precision**2)
             out.hessian[first, second] += x.cross(v, ms * precision)
-            out.hessian[second, second] += v.cross(v, ss)
+            v.add_square(out.hessian[second, second], ss)
             out.hessian[first, third] += x.total(terms.theta_m, w * precision)
             out.hessian[second, third] += v.total(terms.theta_s, w)
             out.hessian[third, third] += terms.theta_theta
             if fisher:
                 # A censored row counts for the share of an exact row's information that it has.
                 w = np.where(some.exact, w, np.clip(-mm / self.sharpness, 0, w))
-                out.gram[first, first] += x.cross(x, w * precision**2 * self.sharpness)
-                out.gram[second, second] += v.cross(v, w * self.stretchiness)
+                x.add_square(out.gram[first, first], w * precision**2 * self.sharpness)
+                v.add_square(out.gram[second, second], w * self.stretchiness)
         return out
 
     def scores(self, rows: Prepared) -> tuple[Array, Array]:
@@ -150,8 +156,11 @@ class _Sums:
     gram: Array
 
     def __add__(self, other: _Sums) -> _Sums:
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return _Sums(*(ours + theirs for ours, theirs in pairs))
+        """This reuses the left operand's matrices, which can be large."""
+        self.hessian += other.hessian
+        self.gram += other.gram
+        totals = self.llf + other.llf, self.weight + other.weight, self.score + other.score
+        return _Sums(*totals, self.hessian, self.gram)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -277,7 +286,9 @@ class RegressionLikelihood(Likelihood):
         # 1. Sum over the rows, and add what they share.
         sums = self.contributions.total(functools.partial(work.sums, self.n_rows <= FISHER_ROWS))
         llf, score = sums.llf, sums.score
-        information = -np.triu(sums.hessian) - np.triu(sums.hessian, 1).T
+        information = np.negative(sums.hessian)
+        for block in self.design.blocks[:2]:
+            information[block.stop :, block] = information[block, block.stop :].T
         log_norm, mean = work.shared or (0.0, np.zeros(self.kernel.size))
         barrier = self.kernel.log_prior(work.theta)
         llf += barrier[0] - sums.weight * log_norm

@@ -92,6 +92,18 @@ class Predictor:
         rest = [] if self.groups is None else [(self.groups.T @ weighted).toarray()]
         return np.hstack([found, np.vstack([self.columns @ weighted, *rest])])
 
+    def add_square(self, out: Array, weight: Array) -> None:
+        """Add Σ weight · xxᵀ to ``out``, touching only the pairs of groups that occur."""
+        if self.groups is None:
+            out += self.cross(self, weight)
+            return
+        p, weighted = len(self.columns), sparse.diags(weight) @ self.groups
+        border, pairs = self.columns @ weighted, (self.groups.T @ weighted).tocoo()
+        out[:p, :p] += (self.columns * weight) @ self.columns.T
+        out[:p, p:] += border
+        out[p:, :p] += border.T
+        out[p + pairs.row, p + pairs.col] += pairs.data
+
     def variance(self, root: Array) -> Array:
         """Each row's xᵀ ``root`` ``root``ᵀ x."""
         p = len(self.columns)
@@ -100,7 +112,8 @@ class Predictor:
             return np.einsum("kn,kn->n", white, white)
         own, across = root[:p] @ root[:p].T, root[p:] @ root[:p].T
         mixed = own @ self.columns + 2 * (self.groups @ across).T
-        thin = sparse.csr_matrix(root[p:])
+        cells = np.divmod(np.flatnonzero(root[p:] != 0), root.shape[1])
+        thin = sparse.csr_matrix((root[p:][cells], cells), root[p:].shape)
         if thin.nnz < root[p:].size / 8:  # as it is where the groups were eliminated first
             white = self.groups @ thin
             rest = white.multiply(white).sum(axis=1)

@@ -5,6 +5,7 @@ The values here were settled on the sweep and the coverage study in ``benchmarks
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -82,3 +83,8 @@ def rules_for(design: RegressionDesign, nobs: float) -> list[Rule]:
             if column.penalty and column.penalty not in found:
                 found[column.penalty] = rule(column)
     return list(found.values())
+
+
+def is_sharp(strengths: Mapping[str, float]) -> bool:
+    """Whether a learned shape is as rough as a density with an edge makes it."""
+    return strengths[in_block("shape", "s(z)")] < 1

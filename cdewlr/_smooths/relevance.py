@@ -9,7 +9,7 @@ from cdewlr._smooths.joint import matern, squared_distances
 from cdewlr._typing import Array
 
 _DOUBT = 1.0  # the prior standard deviation of each log stretch, about its guess
-_STEPS = 20  # the stretches need be right only to within tens of percent
+_STEPS = 30  # the stretches need be right only to within tens of percent
 
 
 def learn_stretch(x: Array, variable: Array, target: Array, guess: Array) -> tuple[Array, float]:

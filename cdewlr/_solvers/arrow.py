@@ -19,10 +19,13 @@ _LARGEST_BLOCK = 8  # a level's own coefficients: an intercept and a few slopes
 
 def inverse_root(matrix: Array, dense_root: Callable[[Array], Array]) -> Array | None:
     """As ``dense_root`` would give it; None if less than half of the matrix is such blocks."""
-    thin = np.flatnonzero(np.count_nonzero(matrix, axis=1) < len(matrix) / 2)
+    used = matrix != 0
+    thin = np.flatnonzero(used.sum(axis=1, dtype=np.int32) < len(matrix) / 2)
     if len(thin) < len(matrix) / 2:
         return None
-    label = csgraph.connected_components(sparse.csr_matrix(matrix != 0)[thin][:, thin], False)[1]
+    cells = np.divmod(np.flatnonzero(used), len(matrix))
+    graph = sparse.csr_matrix((np.ones(len(cells[0]), dtype=bool), cells), matrix.shape)
+    label = csgraph.connected_components(graph[thin][:, thin], False)[1]
     sizes = np.bincount(label)[label]
     order = np.lexsort((label, sizes))
     own, sizes = (

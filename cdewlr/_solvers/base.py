@@ -97,12 +97,14 @@ def safe_curvature(at: Evaluation, penalty: Penalty) -> tuple[Array, Array]:
     Censoring can make the observed information indefinite. It is then blended with the
     complete-data information, and as a last resort its diagonal is raised.
     """
-    observed, complete = penalty.curvature(at.information), penalty.curvature(at.complete)
+    observed = penalty.curvature(at.information)
+    complete = observed if at.information is at.complete else penalty.curvature(at.complete)
     blends = (0.0,) if at.information is at.complete else (0.0, 0.1, 0.5, 1.0)
     size = np.abs(np.diag(complete))
     size = size + 1e-6 * size.max() + 1e-100
     for blend, lift in [(b, 0.0) for b in blends] + [(1.0, 10.0**k) for k in range(-14, 7, 2)]:
-        matrix = observed + blend * (complete - observed) + np.diag(lift * size)
+        matrix = observed + blend * (complete - observed) if blend else observed
+        matrix = matrix + np.diag(lift * size) if lift else matrix
         try:
             return matrix, inverse_root(matrix)
         except linalg.LinAlgError:

@@ -99,7 +99,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "kernel shape": (kernel_shape.KernelShape, "design coordinates"),
     "learned shape": (learned_shape.LearnedShape, "base turn anchor spline drifts drift_width"),
     "drift": (learned_shape.Drift, "name term column mean unit lower upper"),
-    "standard spline": (standard.StandardSpline, "reach coefficients"),
+    "standard spline": (standard.StandardSpline, "reach coefficients centre"),
     "covariates": (kernels.Covariates, "a extra"),
     "pins": (pins.Pins, "entries conditions weights reference"),
     "taper": (placement.Taper, "residuals least bend"),
