@@ -97,6 +97,20 @@ def test_a_hundred_columns():
     assert list(results.importance.index[:3]) == ["a", "b", "g"]
 
 
+def test_many_small_effects_are_found_whatever_their_units():
+    rng = np.random.default_rng(0)
+    x = pd.DataFrame(rng.normal(size=(1500, 40))).add_prefix("x")
+    data = (x * 10 ** rng.uniform(-6, 6, 40)).assign(y=x.sum(axis=1) + rng.normal(size=1500))
+    assert -fit(data[:500]).predict(data[500:], "logpdf").mean() < stats.norm.entropy() + 0.15
+
+
+def test_losing_most_rows_to_gaps_gets_a_warning():
+    data = table(200)
+    data.loc[:60, "a"] = data.loc[140:, "b"] = np.nan
+    with pytest.warns(FormulaWarning, match="121 rows are dropped"):
+        fit(data)
+
+
 @pytest.mark.parametrize(
     "name, values, message",
     [
@@ -161,3 +175,14 @@ def test_a_total_beside_its_parts_is_named():
 def test_the_callers_own_s_is_no_obstacle():
     data = table(100)[["a", "y"]]
     assert_allclose(fit(data, eval_env={"s": np.sin}).params, fit(data).params)
+
+
+@pytest.mark.parametrize("formula", ["y ~ s(y) * .", "y ~ g * (. - g)"])
+def test_the_dot_can_be_multiplied(formula):
+    data = table(200)[["a", "g", "y"]]
+    assert_allclose(fit(data, formula).get_margeff().margeff["a"], 2, atol=0.4)
+
+
+def test_a_binary_response_is_pointed_to_a_discrete_support():
+    with pytest.warns(cdewlr.exceptions.SupportWarning, match="only two values"):
+        cdewlr.cde("y ~ a", table(100).assign(y=lambda data: 1 * (data.b > 0)))

@@ -15,7 +15,7 @@ from cdewlr._data.sample import Remote
 from cdewlr._runtime.partitions import Local
 
 _MOST_LEVELS = 2_000  # past this, labels are not counted further
-_ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|rowname|rownames|key)$|^unnamed)|[a-z]I[Dd]$")
+_ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|rowname|rownames|key)$|^unnamed)|[a-z]Id$|ID$")
 _PROSE = 40  # labels longer than this, on average, are sentences
 
 
@@ -78,7 +78,7 @@ def objection(name: Hashable, column: Survey) -> str | None:
     if column.kind == "numbers" and distinct > 10:
         values = np.array(list(column.values), dtype=float)
         unique = distinct >= many and (values % 1 == 0).all()
-        counts_rows = values.min() <= 1 and distinct == column.count == np.ptp(values) + 1
+        counts_rows = values.min() <= 1 and distinct == np.ptp(values) + 1
         if (unique and counts_rows and values.min() >= 0) or (
             _ID_NAME.search(str(name)) and unique
         ):

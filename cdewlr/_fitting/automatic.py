@@ -20,6 +20,7 @@ from cdewlr._fitting.regression_structure import RegressionStructure
 from cdewlr._fitting.structure import Expansion, Structure
 from cdewlr._formula import coding, dot
 from cdewlr._formula.design import Design
+from cdewlr._formula.parser import Parsed
 from cdewlr._formula.smooths import values_of
 from cdewlr._regression import pinning
 from cdewlr._regression.pins import MEAN
@@ -68,22 +69,31 @@ def build(
         structure = _regression(
             formula, first_look.distinct(names, training.sample, notes), prepared, read, notes
         )
+    if training.sample.dropped > training.sample.n_rows / 2:
+        warn(
+            f'{training.sample.dropped} rows are dropped, since "." needs every column to be '
+            "complete. Leave out the columns with most gaps, as in . - name, or fill them in.",
+            FormulaWarning,
+        )
     return dataclasses.replace(
         structure, expansion=Expansion(formula, tuple(notes))
     ), training.sample
+
+
+def _without_dot(formula: str, read: Reader) -> Parsed:
+    """The response and the user's own terms; or the response alone, if the dot is in a product."""
+    alone = dot.stands_alone(formula)
+    return read(dot.written_out(formula, []) if alone else f"{formula.partition('~')[0]} ~ 1")
 
 
 def _covariates(
     formula: str, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
 ) -> tuple[list[str], list[str]]:
     """The columns that have no other role and can be used, and notes on those that cannot."""
-    rest = read(dot.written_out(formula, []))
+    rest = _without_dot(formula, read)
     assert rest.response is not None
     taken = {*rest.response.expression.columns, *options.roles.columns}
-    if dot.stands_alone(formula):
-        taken |= {
-            c for t in rest.terms if len(t) == 1 for c in rest.factors[t[0]].expression.columns
-        }
+    taken |= {c for t in rest.terms if len(t) == 1 for c in rest.factors[t[0]].expression.columns}
     names = [name for name in dict.fromkeys(source.columns) if name not in taken]
     every = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
     names = [name for name in names if name in set(needed_columns(every))]  # less any "- name"
@@ -148,7 +158,10 @@ def _regression(
     first_look.refuse_an_identity(prepared.training.response.name, names, prepared.few)
     # 1. The additive model: a curve for each of the leading columns, and a line for the others.
     lines = {name for name in ranked[major:] if sample.kinds[name] != "labels"}
-    terms = {name: dot.code_for(name) if name in lines else _term(name, sample) for name in names}
+    terms = {
+        name: f"standardize({dot.code_for(name)})" if name in lines else _term(name, sample)
+        for name in names
+    }
     text = dot.written_out(formula, list(terms.values()))
     parsed = read(text)
     own = {
@@ -156,7 +169,7 @@ def _regression(
         for t in parsed.terms
         if len(t) == 1 and set(parsed.factors[t[0]].expression.columns) <= set(names)
     }
-    own -= {t[0] for t in read(dot.written_out(formula, [])).terms if t}
+    own -= {t[0] for t in _without_dot(formula, read).terms if t}
     minor = {t for t in own if not set(parsed.factors[t].expression.columns) & set(ranked[:major])}
     location = _shrunk(prepared.predictor(text, parsed), own, minor, sample)
     problem, free = regression.pose(location, prepared, minor), prepared.transform_is_free(location)

@@ -295,7 +295,10 @@ def _drifts(problem: Problem, trial: Trial) -> tuple[Drift, ...]:
         if np.ptp(values) > 0:
             mean = np.average(values, weights=rows.weight)
             unit = np.sqrt(np.average((values - mean) ** 2, weights=rows.weight))
-            own = map(float, (mean, unit, values.min(), values.max()))
+            # A shape is not extrapolated to the sparse ends of a covariate.
+            low, high = weighted_quantiles(values, rows.weight, [0.01, 0.99])
+            ends = (low, high) if high > low else (values.min(), values.max())
+            own = map(float, (mean, unit, *ends))
             terms.setdefault(column.term, []).append(Drift(column.name, column.term, k, *own))
     gains = {}
     for term, drifts in terms.items():

@@ -74,7 +74,7 @@ def evidence(names: Sequence[str], few: Sample) -> pd.Series:
         return (ranks - ranks.mean()) / (ranks.std() or 1)
 
     x = np.array([scores(name) for name in names])
-    slopes = np.linalg.solve(x @ x.T + len(x) * np.eye(len(x)), x @ y)
+    slopes = np.linalg.solve(x @ x.T + (len(x) + len(y) / 20) * np.eye(len(x)), x @ y)
     rest = y - slopes @ x
     size = np.abs(rest) - np.abs(rest).mean()
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cdewlr._checks import listing
+from cdewlr._checks import listing, warn
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._fitting import choosing, domain, pilot, whitening
@@ -31,7 +31,7 @@ from cdewlr._regression.design import RegressionDesign, in_block
 from cdewlr._regression.shapes import NAMED, FixedShape, StudentShape
 from cdewlr._response.supports import Support, read_support
 from cdewlr._smooths.basis import Spread
-from cdewlr.exceptions import CDEError, DataError, FormulaError, UnsupportedError
+from cdewlr.exceptions import CDEError, DataError, FormulaError, SupportWarning, UnsupportedError
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,13 @@ def prepare(
     outside = {key: value for each in formulas for key, value in each.outside.items()}
     training = read_sample(source, needed_columns(*formulas), outside, parsed.response, options)
     few, spread = subsample(training.sample), Spread.of(training.sample.response)
+    if options.shape == "auto" and spread.count == 2 and not options.roles.windows:
+        warn(
+            f"{name} has only two values, and a regression formula gives it a continuous density. "
+            f"For probabilities, write a kernel such as {name} ~ {name} + x:{name}, with "
+            "support=cdewlr.Discrete(values).",
+            SupportWarning,
+        )
     return Prepared(training, few, spread, options, scale_terms, kernel_terms)
 
 
