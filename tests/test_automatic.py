@@ -90,7 +90,8 @@ def test_awkward_columns_cost_little():
 
 def test_a_hundred_columns():
     def wide(data, seed):
-        return data.join(pd.DataFrame(np.random.default_rng(seed).normal(size=(len(data), 100))))
+        idle = pd.DataFrame(np.random.default_rng(seed).normal(size=(len(data), 100)))
+        return data.join(idle).assign(flag=idle[0] > 0, label=np.where(idle[1] > 0, "p", "q"))
 
     results = fit(wide(table(), 2))
     assert regret(results, wide(table(1000, 1), 3)) < 0.35
@@ -173,8 +174,8 @@ def test_a_total_beside_its_parts_is_named():
 
 
 def test_the_callers_own_s_is_no_obstacle():
-    data = table(100)[["a", "y"]]
-    assert_allclose(fit(data, eval_env={"s": np.sin}).params, fit(data).params)
+    data = table(100)[["a", "y"]].rename(columns={"a": "a b"})
+    assert_allclose(fit(data, eval_env={"s": np.sin, "Q": np.cos}).params, fit(data).params)
 
 
 @pytest.mark.parametrize("formula", ["y ~ s(y) * .", "y ~ g * (. - g)"])

@@ -45,8 +45,11 @@ _KERNEL_BEST_GAIN = 0.15  # nats a row: if the other columns are worth more, it 
 def build(
     formula: str, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
 ) -> tuple[Structure, Sample]:
-    if not re.search(r"\bs\b", formula):  # the dot's smooths are ours, whatever the caller's s
-        read = dataclasses.replace(read, scope=ChainMap({"s": None}, read.scope))  # type: ignore[arg-type]
+    # The functions that the dot writes are ours, whatever the caller has under those names.
+    ours = {
+        name: None for name in ("s", "Q", "standardize") if not re.search(rf"\b{name}\(", formula)
+    }
+    read = dataclasses.replace(read, scope=ChainMap(ours, read.scope))  # type: ignore[arg-type]
     names, notes = _covariates(formula, source, read, options)
     parsed = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
     assert parsed.response is not None
@@ -75,9 +78,8 @@ def build(
             "complete. Leave out the columns with most gaps, as in . - name, or fill them in.",
             FormulaWarning,
         )
-    return dataclasses.replace(
-        structure, expansion=Expansion(formula, tuple(notes))
-    ), training.sample
+    expansion = Expansion(formula, tuple(notes))
+    return dataclasses.replace(structure, expansion=expansion), training.sample
 
 
 def _without_dot(formula: str, read: Reader) -> Parsed:
@@ -237,6 +239,5 @@ def _best_kernel(
         return None, -np.inf
     root = safe_curvature(solution.at, solution.penalty)[1]
     edf = np.vdot(root @ root.T, solution.at.information)
-    return structure, -np.inf if solution.failure else solution.at.llf - edf * few.nobs / max(
-        few.nobs - edf - 1, 1
-    )
+    score = solution.at.llf - edf * few.nobs / max(few.nobs - edf - 1, 1)
+    return structure, -np.inf if solution.failure else score
