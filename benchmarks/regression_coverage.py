@@ -91,10 +91,11 @@ def study(name, n, replications, pool):
 
 
 def main(replications=1000, *sizes):
+    cases = [(name, n) for n in sizes or (100, 1000) for name in ERRORS]
     with ProcessPoolExecutor() as pool:
-        cases = [(name, n) for n in sizes or (100, 1000) for name in ERRORS]
-        table = pd.DataFrame([study(*case, replications, pool) for case in cases], cases)
-    print(table.round(3).to_string())
+        for case in cases:
+            found = pd.Series(study(*case, replications, pool))
+            print(case, found.round(3).to_dict(), flush=True)
 
 
 if __name__ == "__main__":
