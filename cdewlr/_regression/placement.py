@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdewlr._response.transforms import Transform, forward, inverse, log_slope
+from cdewlr._response.transforms import Logistic, Transform, forward, inverse, log_slope
 from cdewlr._typing import Array
 
 _LARGEST = 1e150  # responses are held below this, so that their squares stay finite
@@ -80,4 +80,6 @@ class Placement:
             z[past] = limit + unit * (u if exponential else np.expm1(u))
         z *= self.sigma
         z += self.m
+        if isinstance(self.transform, Logistic):  # rounding can carry an end just outside
+            np.clip(z, 0, 1, out=z)
         return np.clip(inverse(self.transform, z), -_LARGEST, _LARGEST)

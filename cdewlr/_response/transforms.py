@@ -46,7 +46,7 @@ class Logistic:
 
     def _inverse(self, u: Array) -> Array:
         # expit is 0 or 1 to rounding beyond 40, so the ends of [0, 1] get finite images.
-        return self.center + self.scale * np.clip(special.logit(np.clip(u, 0, 1)), -40, 40)
+        return self.center + self.scale * np.clip(special.logit(u), -40, 40)
 
     def _log_slope(self, y: Array) -> Array:
         z = np.abs(y - self.center) / self.scale
