@@ -14,7 +14,7 @@ from scipy import stats
 from cdewlr._checks import warn
 from cdewlr._data import screening
 from cdewlr._data.sample import Remote, Sample
-from cdewlr._fitting import first_look, interactions, kernel, regression
+from cdewlr._fitting import choosing, first_look, interactions, kernel, regression
 from cdewlr._fitting.reading import ModelOptions, Reader, needed_columns, read_sample
 from cdewlr._fitting.regression_structure import RegressionStructure
 from cdewlr._fitting.structure import Expansion, Structure
@@ -64,8 +64,9 @@ def build(
         if not parsed.is_kernel:
             left, _, right = text.partition("~")
             text = f"{left}~ s({left.strip()}) * ({right.strip()})"
-        coding.check_terms(read(text), training.response.name)
-        structure = kernel.build(text, read(text), training, options)
+        parsed = read(text)
+        coding.check_terms(parsed, training.response.name)
+        structure = kernel.build(text, parsed, training, options)
     else:
         prepared = regression.prepare(parsed, source, read, options)
         training = prepared.training
@@ -239,5 +240,5 @@ def _best_kernel(
         return None, -np.inf
     root = safe_curvature(solution.at, solution.penalty)[1]
     edf = np.vdot(root @ root.T, solution.at.information)
-    score = solution.at.llf - edf * few.nobs / max(few.nobs - edf - 1, 1)
+    score = choosing.pilot_score(solution.at.llf, edf, few.nobs)
     return structure, -np.inf if solution.failure else score

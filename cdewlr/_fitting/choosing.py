@@ -194,6 +194,11 @@ def _structure(
     return problem.structure(transform, start, shape, standard_mesh(shape.breaks), pins, reference)
 
 
+def pilot_score(llf: float, edf: float, nobs: float) -> float:
+    """Minus half of the corrected AIC."""
+    return llf - edf * nobs / max(nobs - edf - 1, 1)
+
+
 def _try(problem: Problem, structure: RegressionStructure, start: Start) -> Trial:
     """A pilot that fails scores minus infinity, and leaves it to the full fit to say why."""
     search = structure.smoothing(np.full(len(structure.components), np.nan))
@@ -208,8 +213,7 @@ def _try(problem: Problem, structure: RegressionStructure, start: Start) -> Tria
     except (CDEError, np.linalg.LinAlgError):
         return failed
     freedom = search.freedom(solution.at)
-    edf, n = freedom.sum(), problem.few.nobs
-    score = solution.at.llf - edf * n / max(n - edf - 1, 1)
+    score = pilot_score(solution.at.llf, freedom.sum(), problem.few.nobs)
     strengths = dict(zip(structure.components, search.strength.tolist(), strict=True))
     learned = {"first": theta, "strengths": strengths, "nodes": solution.likelihood.nodes}
     structure = dataclasses.replace(structure, **learned)  # type: ignore[arg-type]

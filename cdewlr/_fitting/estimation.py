@@ -19,13 +19,13 @@ from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.maximum import Vector, convergence, information_root, maximize, with_noise
 from cdewlr._fitting.regression_structure import (
-    RegressionFit,
     RegressionStructure,
     as_regression_fit,
     residual_extent,
 )
 from cdewlr._fitting.structure import Structure
 from cdewlr._likelihood.coordinates import Coordinates
+from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.refinement import adapt, negligible
 from cdewlr._regression.rules import is_sharp
@@ -140,13 +140,13 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     scores = covariance.Scores(structure.design, likelihood, phi)
     bread, relieved = _allow_for_smoothing(search, solution, root)
     found = covariance.estimate(kind, keywords, scores, sample, bread, relieved, freedom.sum())
+    strengths = [] if search is None else search.strength.tolist()
+    smoothing = dict(zip(structure.components, strengths, strict=True))
     if isinstance(structure, RegressionStructure) and structure.learned:
-        assert search is not None
-        sharp = is_sharp(dict(zip(structure.components, search.strength, strict=True)))
+        sharp = is_sharp(smoothing)
         wider = misfit.widened_root(found.root, structure, solution, freedom.sum(), sharp)
         found = dataclasses.replace(found, root=wider)
     nodes, error = _vouch_for_integrals(structure, solution)
-    strengths = [] if search is None else search.strength.tolist()
     fit = Fit(
         structure=structure,
         coordinates=coordinates,
@@ -159,7 +159,7 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
         freedom=freedom,
         ridge=ridge,
         lasso=solution.penalty.lasso,
-        smoothing=dict(zip(structure.components, strengths, strict=True)),
+        smoothing=smoothing,
         steps=likelihood.kernel.difference_steps,
     )
     if extent is not None:
@@ -221,15 +221,20 @@ def _vouch_for_integrals(structure: Structure, solution: Solution) -> tuple[Node
 
 def null_llf(fit: Fit, sample: Sample) -> float:
     """The maximum with no covariate effects, under the same penalty; NaN if there is none."""
-    structure = fit.structure
-    if isinstance(fit, RegressionFit):
-        return regression_null_llf(fit, sample)
-    if not structure.linear:
+    structure, coordinates = fit.structure, fit.coordinates
+    likelihood: Likelihood
+    if isinstance(structure, RegressionStructure):
+        coordinates, free = structure.coordinates, _constant_directions(structure)
+        restricted = dataclasses.replace(coordinates, scale=coordinates.scale @ free)
+        likelihood = dataclasses.replace(
+            structure.likelihood(sample), mix=free, coordinates=restricted
+        )
+    elif structure.linear:
+        free = coordinates.split_varying()[1]
+        restricted = dataclasses.replace(coordinates, scale=coordinates.scale @ free)
+        likelihood = structure.likelihood(sample, restricted)
+    else:
         return np.nan
-    coordinates = fit.coordinates
-    free = coordinates.split_varying()[1]
-    restricted = dataclasses.replace(coordinates, scale=coordinates.scale @ free)
-    likelihood = structure.likelihood(sample, restricted)
     start = free.T @ coordinates.from_theta(coordinates.flat)
     penalty = Penalty(
         free.T @ fit.ridge @ free if structure.smooth and fit.ridge is not None else None
@@ -240,32 +245,20 @@ def null_llf(fit: Fit, sample: Sample) -> float:
         solution = newton.solve(likelihood, start, SolverOptions(structure.design.names), penalty)
     except CDEError:
         return np.nan
-    return np.nan if solution.failure else likelihood.as_recorded(solution.phi, solution.at)
+    return (
+        np.nan if solution.failure else solution.likelihood.as_recorded(solution.phi, solution.at)
+    )
 
 
-def regression_null_llf(fit: RegressionFit, sample: Sample) -> float:
-    """The same for a constant location and scale, and one shape, on the fit's own transform."""
-    structure, white = fit.structure, fit.structure.coordinates
-    location, scale, shape = structure.design.blocks
-    # The directions left free are found block by block, since pinned entries must not be mixed.
+def _constant_directions(structure: RegressionStructure) -> Array:
+    """The directions in φ that leave a constant location and scale, and one shape.
+
+    They are found block by block, since pinned entries must not be mixed.
+    """
+    white, (location, scale, shape) = structure.coordinates, structure.design.blocks
     constants = [
         Coordinates(white.scale[b, b], white.flat[b], white.varying[:, b]).split_varying()[1]
         for b in (location, scale)
     ]
     kept = np.abs(white.varying[:, shape]).sum(axis=0) == 0
-    free = linalg.block_diag(*constants, np.eye(len(kept))[:, kept])
-    likelihood = dataclasses.replace(structure.likelihood(sample), mix=free)
-    likelihood = dataclasses.replace(
-        likelihood, coordinates=dataclasses.replace(white, scale=white.scale @ free)
-    )
-    penalty = Penalty(
-        free.T @ fit.ridge @ free if structure.smooth and fit.ridge is not None else None
-    )
-    start, options = free.T @ white.from_theta(white.flat), SolverOptions(structure.design.names)
-    try:
-        solution = newton.solve(likelihood, start, options, penalty)
-    except CDEError:
-        return np.nan
-    return (
-        np.nan if solution.failure else solution.likelihood.as_recorded(solution.phi, solution.at)
-    )
+    return linalg.block_diag(*constants, np.eye(len(kept))[:, kept])
