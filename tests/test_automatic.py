@@ -156,7 +156,7 @@ def test_an_almost_noiseless_simulator():
     data = pd.DataFrame(rng.random((900, 3)), columns=list("abc"))
     data["y"] = np.sin(3 * data.a * data.b) + data.c**2 + 1e-6 * rng.normal(size=900)
     results, new = fit(data[:400]), data[400:]
-    assert np.quantile(np.abs(results.predict(new, "median") - new.y), 0.9) < 0.002
+    assert np.std(results.predict(new, "median") - new.y) < 0.002
     lower, upper = results.predict(new, "quantile", q=[0.05, 0.95]).to_numpy().T
     assert 0.8 < np.mean((lower < new.y) & (new.y < upper)) < 0.98
 

@@ -84,7 +84,7 @@ def test_survreg_on_the_veteran_data(name, keywords, cov_type):
 
 def test_tobit_and_intervals():
     data = pd.read_csv(HERE.parent / "data" / "affairs.csv")
-    bounds = (data.affairs.mask(data.affairs == 0, -np.inf), "affairs")
+    bounds = (np.where(data.affairs == 0, -np.inf, data.affairs), "affairs")
     formula = "affairs ~ age + yearsmarried + religiousness + occupation + rating"
     results, theirs = (
         cdewlr.cde(formula, data, censored=bounds, **OLS).fit(),

@@ -196,3 +196,14 @@ def test_other_spellings_are_shown_ours(term, ours):
     with pytest.raises(FormulaError) as error:
         cdewlr.cde(f"e ~ {term}", table(60))
     assert ours in str(error.value) and len(str(error.value)) < 250
+
+
+@pytest.mark.parametrize("keywords", [PLAIN, {}])
+def test_a_pilot_on_some_levels_leads_to_mixedlm(keywords):
+    data = table(7000, levels=400).assign(y=lambda data: data.a + 5 * data.effect + data.e)
+    results = fit("y ~ a + s(g) + b:s(g)", data, **keywords)
+    mixed = smf.mixedlm("y ~ a", data, groups="g", re_formula="1", vc_formula={"b": "0 + b"}).fit()
+    sds = np.sqrt([mixed.cov_re.iloc[0, 0], mixed.vcomp[0]])
+    assert results.converged
+    assert_allclose(results.random_effects_sd, sds, atol=0.05)
+    assert_allclose(results.params["a"], mixed.params["a"], atol=0.5 * mixed.bse["a"])

@@ -29,10 +29,12 @@ from cdewlr._solvers import newton
 from cdewlr._solvers.base import SolverOptions, safe_curvature
 from cdewlr.exceptions import CDEError, FormulaWarning
 
-_MINOR = "minor[linear]"
+# The lines share two smoothing parameters. With one each, the luckiest of the idle would stay, and
+# of two correlated columns only one.
+_MAJOR, _MINOR = "major[linear]", "minor[linear]"
 _FEWEST_VALUES = 4  # a number with fewer values gets a line, and not a curve
 # Up to this many columns all get curves. Of more, those that a first look finds no use for get only
-# lines, which share one smoothing parameter: each on its own would keep the luckiest of the idle.
+# lines.
 _ALL_CURVES, _FEWEST_CURVES, _MOST_CURVES = 12, 6, 16
 # A kernel is tried on this many rows or more, and on this many covariates at most: beyond those
 # it is slow, and free to put mass where there are no data. It must gain the nats given, and the
@@ -131,7 +133,7 @@ def _shrunk(
 ) -> Design:
     """The design with a penalty on the lines of these terms, which level off beyond the data."""
     columns = tuple(
-        dataclasses.replace(c, penalty=_MINOR if c.term in minor else f"{c.term}[linear]")
+        dataclasses.replace(c, penalty=_MINOR if c.term in minor else _MAJOR)
         if c.term in terms and not c.penalty
         else c
         for c in location.columns
@@ -177,13 +179,13 @@ def _regression(
     location = _shrunk(prepared.predictor(text, parsed), own, minor, sample)
     problem, free = regression.pose(location, prepared, minor), prepared.transform_is_free(location)
     # 2. A joint smooth for what that leaves, on the scale that suits it.
-    if found := interactions.add_joint_smooth(problem, sorted(own - minor), prepared, free):
-        larger = regression.pose(found[0], prepared, minor)
+    if found := interactions.joint_smooth(problem.for_pilot, sorted(own - minor), prepared, free):
+        larger = regression.pose(interactions.with_term(location, found[0]), prepared, minor)
         design = dataclasses.replace(larger.design, transform=found[1])
         structure, pilot = regression.complete(
             dataclasses.replace(larger, design=design), prepared, False
         )
-        joined = ", ".join(map(str, found[0].factors[interactions.NAME].expression.columns))
+        joined = ", ".join(map(str, found[0].expression.columns))
         notes.append(f"{interactions.NAME} is one joint smooth of {joined}.")
         if pilot and not pilot.converged:
             additive, plain = regression.complete(problem, prepared, free)

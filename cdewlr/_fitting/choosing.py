@@ -12,13 +12,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import in_memory
-from cdewlr._fitting.pilot import Problem, standard_mesh
+from cdewlr._fitting.groups import with_effects
+from cdewlr._fitting.pilot import Problem, standard_mesh, with_named_shape
 from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._fitting.whitening import Whitening
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._regression import pinning
-from cdewlr._regression.automatic_scale import without_terms
 from cdewlr._regression.design import in_block
 from cdewlr._regression.learned_shape import Drift, LearnedShape, PilotShape
 from cdewlr._regression.likelihood import FISHER_ROWS
@@ -40,6 +40,7 @@ _MARGIN = 2.0
 _OTHER_NATS, _OTHER_MARGIN = 8.0, 0.02
 _DRIFT_MARGIN = 0.01  # a changing shape costs an integral for every row, so it must gain this a row
 _MOST_DRIFTS = 6
+_LABOURED = 20  # a pilot that takes this many steps is chasing a spike, and gets no more freedom
 _WILD = 5  # a response is wild if it lies this many of the others' ranges beyond them
 _SPLINE_LEEWAY = 0.02  # a row: about the most by which the spline changes a transform's lead
 _REACH = 2.5, 4.0  # the spline's knots end between asinh(6) and asinh(27)
@@ -56,6 +57,7 @@ class Trial:
     score: float
     freedom: Array
     converged: bool = False
+    steps: int = 0
 
     @property
     def shape(self) -> LearnedShape:
@@ -108,7 +110,7 @@ def learn(problem: Problem, choose_transform: bool) -> Trial:
         best = again if again.score > -np.inf else best
     best = _recentred(problem, best)
     # 3. Let the shape change with the covariates, if that is plainly better.
-    if drifts := _drifts(problem, best):
+    if best.steps < _LABOURED and (drifts := _drifts(problem, best)):
         shape = dataclasses.replace(best.shape, drifts=drifts)
         changing = _try(problem, _carried(problem, shape, best), best.start)
         if changing.score > best.score + _MARGIN + _DRIFT_MARGIN * n:
@@ -117,6 +119,25 @@ def learn(problem: Problem, choose_transform: bool) -> Trial:
         smaller = _carried(_without_idle_curves(problem, best), best.shape, best)
         return dataclasses.replace(best, structure=smaller)
     return best
+
+
+def try_named(problem: Problem) -> Trial:
+    return _try(problem, *with_named_shape(problem))
+
+
+def on_all_levels(problem: Problem, trial: Trial, sample: Sample) -> RegressionStructure:
+    """The whole problem's structure, from a pilot on some of a random effect's levels."""
+    small = trial.structure
+    start = dataclasses.replace(trial.start, location=np.zeros(problem.design.blocks[0].stop))
+    assert small.nodes.mesh is not None
+    shape = small.design.shape, small.nodes.mesh, small.pins, small.reference
+    structure = problem.structure(small.design.transform, start, *shape)
+    known = dict(zip(small.design.names, small.first, strict=True))
+    strengths = {**structure.strengths, **small.strengths}
+    first = np.array([known.get(name, 0.0) for name in structure.design.names])
+    strength = np.array([strengths.get(c.penalty, 0.0) for c in structure.design.columns])
+    first = with_effects(structure.design, first, strength, sample)
+    return dataclasses.replace(structure, first=first, strengths=strengths)
 
 
 def _with_spline(problem: Problem, trial: Trial) -> Trial:
@@ -217,7 +238,7 @@ def _try(problem: Problem, structure: RegressionStructure, start: Start) -> Tria
     strengths = dict(zip(structure.components, search.strength.tolist(), strict=True))
     learned = {"first": theta, "strengths": strengths, "nodes": solution.likelihood.nodes}
     structure = dataclasses.replace(structure, **learned)  # type: ignore[arg-type]
-    return Trial(structure, start, score, freedom, not solution.failure)
+    return Trial(structure, start, score, freedom, not solution.failure, solution.history.rounds)
 
 
 def _without_wild_rows(problem: Problem) -> Problem | None:
@@ -327,8 +348,4 @@ def _without_idle_curves(problem: Problem, trial: Trial) -> Problem:
         and name not in problem.design.location.factors
         and trial.freedom[terms == in_block("scale", name)].sum() < 1
     ]
-    keep = np.array([column.term not in idle for column in scale.columns])
-    white = problem.white[1]
-    white = Whitening(white.scale[np.ix_(keep, keep)], white.constant[keep], white.varying[:, keep])
-    design = dataclasses.replace(problem.design, scale=without_terms(scale, idle))
-    return dataclasses.replace(problem, design=design, white=(problem.white[0], white))
+    return problem.without_scale_terms(idle)

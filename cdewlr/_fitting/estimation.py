@@ -132,10 +132,10 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
         raise NoMaximumError(f"{failure}{hint}") from None
     likelihood, phi, at = solution.likelihood, solution.phi, solution.at
     ridge, freedom = solution.penalty.ridge, np.array(root.any(axis=1), dtype=float)
-    if ridge is not None:
-        freedom = ((root @ root.T) * at.information).sum(axis=1)
     if isinstance(search, RegressionSmoothing):
         freedom = search.freedom(at)
+    elif ridge is not None:
+        freedom = ((root @ root.T) * at.information).sum(axis=1)
     freedom[structure.pinned] = 0
     scores = covariance.Scores(structure.design, likelihood, phi)
     bread, relieved = _allow_for_smoothing(search, solution, root)

@@ -33,10 +33,10 @@ _MOST_EACH = 0.5  # columns for each row
 _SPARE, _LEEWAY = 1.1, (0.5, 1.7)
 
 
-def add_joint_smooth(
+def joint_smooth(
     problem: Problem, names: Sequence[str], prepared: Prepared, choose_transform: bool
-) -> tuple[Design, Transform | None] | None:
-    """The location with a joint smooth of these factors, and the transform; None for one factor."""
+) -> tuple[Factor, Transform | None] | None:
+    """A joint smooth of these factors, and the transform that suits it; None for one factor."""
     location, rows = problem.design.location, problem.few.whole("")
     names = [
         name
@@ -75,7 +75,7 @@ def add_joint_smooth(
     )
     columns = tuple(c for factor in inputs for c in factor.expression.columns)
     factor = Factor(Expression(NAME, "None", columns), len(basis.components), None, basis, inputs)
-    return _with_term(location, factor), transform
+    return factor, transform
 
 
 def _variable(factor: Factor) -> Factor:
@@ -91,7 +91,7 @@ def _guess(problem: Problem, names: Sequence[str], theta: Array) -> Array:
     return _GUESS * np.sqrt((effects / (effects.sum() + 1e-300) + 0.5 / len(names)) / 1.5)
 
 
-def _with_term(location: Design, factor: Factor) -> Design:
+def with_term(location: Design, factor: Factor) -> Design:
     """The joint smooth goes after the dense columns, and before any sparse ones and offsets."""
     assert factor.smooth is not None
     count, starts = dense_width(location), np.cumsum([0, *map(width, location.a_parts)]).tolist()

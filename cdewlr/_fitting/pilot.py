@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ from cdewlr._likelihood.nodes import Mesh
 from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.ties import Ties
 from cdewlr._regression import pinning
+from cdewlr._regression.automatic_scale import without_terms
 from cdewlr._regression.design import RegressionDesign, predictor
 from cdewlr._regression.kernel_shape import KernelShape
 from cdewlr._regression.learned_shape import LearnedShape
@@ -52,6 +54,7 @@ class Problem:
     """A regression's columns and the ``few`` rows on which to try them, before its shape is known.
 
     ``spread`` describes the response, ``extent`` is its range, and ``asked`` is ``support=``.
+    ``smaller`` is the same problem on some of a random effect's levels, if it has very many.
     """
 
     design: RegressionDesign
@@ -62,6 +65,11 @@ class Problem:
     census: Census
     extent: tuple[float, float]
     aliased: tuple[str, ...]
+    smaller: Problem | None = None
+
+    @property
+    def for_pilot(self) -> Problem:
+        return self.smaller or self
 
     @functools.cached_property
     def observations(self) -> Observations:
@@ -78,12 +86,27 @@ class Problem:
     def ties(self, transform: Transform | None, flexible: bool) -> Ties | None:
         return domain.find_ties(self.spread, self.support(transform)) if flexible else None
 
+    @functools.cached_property
+    def _first_fits(self) -> dict[tuple[Transform | None, bool, bool], Start]:
+        return {}
+
     def first_fit(self, transform: Transform | None, flexible: bool, robust: bool) -> Start:
-        scales = self.white[0].scale, self.white[1].scale
-        ties = self.ties(transform, flexible)
-        rows = prepare(self.support(transform), transform, ties, scales, self.observations)
-        group = penalty_groups(self.design.location.columns)
-        return first_fit(rows, group, np.diag(scales[0]) ** 2, robust)
+        if (key := (transform, flexible, robust)) not in self._first_fits:
+            scales = self.white[0].scale, self.white[1].scale
+            ties = self.ties(transform, flexible)
+            rows = prepare(self.support(transform), transform, ties, scales, self.observations)
+            group = penalty_groups(self.design.location.columns)
+            self._first_fits[key] = first_fit(rows, group, np.diag(scales[0]) ** 2, robust)
+        return self._first_fits[key]
+
+    def without_scale_terms(self, terms: Collection[str]) -> Problem:
+        scale, white = self.design.scale, self.white[1]
+        keep = np.array([column.term not in terms for column in scale.columns])
+        white = Whitening(
+            white.scale[np.ix_(keep, keep)], white.constant[keep], white.varying[:, keep]
+        )
+        design = dataclasses.replace(self.design, scale=without_terms(scale, terms))
+        return dataclasses.replace(self, design=design, white=(self.white[0], white))
 
     def structure(
         self,
@@ -161,10 +184,10 @@ def standard_mesh(breaks: Array) -> Mesh:
     return Mesh(axis, edges, order, _PANEL_TOLERANCE)
 
 
-def with_named_shape(problem: Problem) -> RegressionStructure:
+def with_named_shape(problem: Problem) -> tuple[RegressionStructure, Start]:
     transform, shape = problem.design.transform, problem.design.shape
     start = problem.first_fit(transform, flexible=False, robust=shape.robust)
-    return problem.structure(transform, start, shape, standard_mesh(np.empty(0)))
+    return problem.structure(transform, start, shape, standard_mesh(np.empty(0))), start
 
 
 def _standardized(design: RegressionDesign, theta: Array, sigma: float, rows: Rows) -> Rows:

@@ -13,7 +13,7 @@ import pandas as pd
 from cdewlr._checks import listing, warn
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._data.subsample import subsample
-from cdewlr._fitting import choosing, domain, pilot, whitening
+from cdewlr._fitting import choosing, domain, groups, pilot, whitening
 from cdewlr._fitting.reading import (
     ModelOptions,
     Reader,
@@ -30,8 +30,12 @@ from cdewlr._regression.automatic_scale import automatic_scale
 from cdewlr._regression.design import RegressionDesign, in_block
 from cdewlr._regression.shapes import NAMED, FixedShape, StudentShape
 from cdewlr._response.supports import Support, read_support
+from cdewlr._response.transforms import forward
 from cdewlr._smooths.basis import Spread
 from cdewlr.exceptions import CDEError, DataError, FormulaError, SupportWarning, UnsupportedError
+
+_LITTLE_NOISE = 0.01  # of the response's standard deviation
+_MUCH_FREEDOM = 0.15  # degrees of freedom for each row
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,13 @@ def pose(location: Design, prepared: Prepared, minor: Collection[str] = ()) -> p
         training.census,
         domain.extent(sample),
     )
-    return pilot.Problem(design, few, white, *response, aliased)
+    problem = pilot.Problem(design, few, white, *response, aliased)
+    if prepared.kernel_terms is None and (found := groups.on_some_levels(design, sample)):
+        design, lost, few, white = whitening.whiten(*found, found[1])
+        if not lost:
+            smaller = pilot.Problem(design, few, white, *response, aliased)
+            return dataclasses.replace(problem, smaller=smaller)
+    return problem
 
 
 def complete(
@@ -118,13 +128,19 @@ def complete(
     With a learned shape, the second value is the pilot.
     """
     options, sample, best = prepared.options, prepared.training.sample, None
+    if options.scale == "auto" and not problem.smaller and _interpolates(problem, options):
+        problem = problem.without_scale_terms(list(problem.design.scale.factors))
     if options.shape == "auto":
-        best = choosing.learn(problem, choose_transform)
-        structure = best.structure
+        best = choosing.learn(problem.for_pilot, choose_transform)
+        structure = (
+            choosing.on_all_levels(problem, best, sample) if problem.smaller else best.structure
+        )
     elif prepared.kernel_terms is not None:
         structure = pilot.with_kernel(problem, options.shape, prepared.kernel_terms, sample)
+    elif problem.smaller:
+        structure = choosing.on_all_levels(problem, choosing.try_named(problem.smaller), sample)
     else:
-        structure = pilot.with_named_shape(problem)
+        structure = pilot.with_named_shape(problem)[0]
     if problem.census.censored:
         domain.check_response(problem.design.response.name, sample, structure.support)
     nodes = structure.nodes
@@ -132,6 +148,17 @@ def complete(
         nodes = nodes.refined(np.ones(nodes.panels, dtype=bool))
     aliased = (*problem.aliased, *(in_block("shape", column) for column in structure.aliased))
     return dataclasses.replace(structure, nodes=nodes, aliased=aliased), best
+
+
+def _interpolates(problem: pilot.Problem, options: ModelOptions) -> bool:
+    """Whether the residuals are the location's own error of approximation, more than noise.
+
+    A scale that changed would then give up on some region, and chase the rest to nothing.
+    """
+    transform, learned = problem.design.transform, options.shape == "auto"
+    start = problem.first_fit(transform, learned, learned or problem.design.shape.robust)
+    spread = np.std(forward(transform, problem.observations.y))
+    return start.sigma < _LITTLE_NOISE * spread and start.edf > _MUCH_FREEDOM * problem.few.nobs
 
 
 def build(formula: str, parsed: Parsed, prepared: Prepared) -> RegressionStructure:

@@ -16,7 +16,7 @@ from cdewlr._distribution.law import Law, Notes
 from cdewlr._fitting import arrays
 from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.structure import Structure, penalty_groups
-from cdewlr._likelihood.coordinates import Coordinates, r_factor
+from cdewlr._likelihood.coordinates import Coordinates, rescaled
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._regression.design import RegressionDesign, new_level_variance
 from cdewlr._regression.law import PlacedTabulator, ResponseKernel
@@ -137,7 +137,7 @@ class RegressionFit(Fit):
 
     @functools.cached_property
     def root(self) -> Array:
-        return self.jacobian @ self.covariance.root
+        return rescaled(self.jacobian, self.covariance.root)
 
     @property
     def penalty(self) -> Penalty:
@@ -205,7 +205,7 @@ def as_regression_fit(fit: Fit, solution: Solution, root: Array, extent: Array) 
     jacobian, taper, widening = likelihood.jacobian(fit.phi), None, None
     if structure.learned:
         taper = Taper(extent, _TAPER_FROM, _TAPER_BEND)
-        widening = r_factor([(jacobian[structure.design.blocks[0]] @ root).T]).T
+        widening = rescaled(jacobian, root)[structure.design.blocks[0]]
     return RegressionFit(
         **{field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)},
         params=likelihood.theta(fit.phi),

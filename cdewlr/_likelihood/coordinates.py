@@ -44,7 +44,11 @@ class Coordinates:
 
     def from_theta(self, theta: Array) -> Array:
         norms = np.linalg.norm(self.scale, axis=1)
-        return np.linalg.solve(self.scale / norms[:, None], (theta.T / norms).T)
+        mixed, diagonal = mixed_entries(self.scale), np.diag(self.scale)
+        phi = (theta.T / np.where(diagonal == 0, 1, diagonal)).T
+        own = self.scale[np.ix_(mixed, mixed)] / norms[mixed, None]
+        phi[mixed] = np.linalg.solve(own, (theta[mixed].T / norms[mixed]).T)
+        return phi
 
     def inverse(self) -> Array:
         return self.from_theta(np.eye(len(self.scale)))
@@ -54,6 +58,20 @@ class Coordinates:
         _, values, vectors = np.linalg.svd(r_factor([self.varying @ self.scale]))
         rank = int((values > 1e-7).sum())
         return vectors[:rank].T, vectors[rank:].T
+
+
+def mixed_entries(scale: Array) -> Array:
+    """The coordinates that a matrix mixes. Penalised ones, usually most, are only rescaled."""
+    used = scale != 0
+    np.fill_diagonal(used, False)
+    return np.flatnonzero(used.any(axis=0) | used.any(axis=1))
+
+
+def rescaled(scale: Array, values: Array) -> Array:
+    """``scale @ values`` for a matrix of values, at little cost if few entries are mixed."""
+    out, mixed = values * np.diag(scale)[:, None], mixed_entries(scale)
+    out[mixed] = np.dot(scale[np.ix_(mixed, mixed)], values[mixed])
+    return out
 
 
 def _cells(lengths: Array) -> tuple[Array, Array]:

@@ -46,9 +46,13 @@ class PenaltyWithLeverage(Penalty):
 
 
 def _location_root(at: Evaluation, ridge: Array) -> Array:
-    information = at.complete[: len(ridge), : len(ridge)]
-    # A trace on the diagonal, for columns that a subsample does not inform or tell apart.
-    return inverse_root(information + np.diag(ridge + 1e-14 * np.diag(information) + 1e-12))
+    """A step asks for this several times, so the evaluation remembers the last."""
+    if (last := at.__dict__.get("_location_root")) is None or not np.array_equal(last[0], ridge):
+        matrix = at.complete[: len(ridge), : len(ridge)].copy()
+        # A trace on the diagonal, for columns that a subsample does not inform or tell apart.
+        np.fill_diagonal(matrix, matrix.diagonal() * (1 + 1e-14) + ridge + 1e-12)
+        last = at.__dict__["_location_root"] = ridge, inverse_root(matrix)
+    return last[1]
 
 
 def with_leverage(
@@ -68,7 +72,8 @@ def with_leverage(
     if likelihood.kernel.size:
         first, second = _sharpness_derivatives(likelihood, phi)
         slope[shape], curvature[shape, shape] = total / 2 * first, total / 2 * second
-    tilt, curvature = curvature @ phi - slope, curvature + np.diag(diagonal)
+    tilt = curvature @ phi - slope
+    np.fill_diagonal(curvature, curvature.diagonal() + diagonal)
     return PenaltyWithLeverage(curvature, None, tilt, diagonal=diagonal, width=location.stop)
 
 

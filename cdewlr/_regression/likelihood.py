@@ -100,10 +100,10 @@ class _Pass:
         return blocks(len(rows), min(max(len(self.point), 16), 128), _BLOCK_CELLS)
 
     def _summed_blocks(self, rows: Prepared) -> Iterator[slice]:
-        """With many groups each block costs a large square matrix, so there should be few."""
+        """Many groups are held sparsely, so they do not count towards a block's size."""
         if rows.covariates.location.groups is None and rows.covariates.scale.groups is None:
             return self.blocks(rows)
-        return blocks(len(rows), 16, _BLOCK_CELLS)
+        return blocks(len(rows), 16, _BLOCK_CELLS // 8)
 
     def sums(self, fisher: bool, rows: Prepared) -> _Sums:
         size = len(self.point)

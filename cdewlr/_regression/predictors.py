@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from cdewlr._likelihood.coordinates import rescaled
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
@@ -56,14 +57,8 @@ class Predictor:
     def whitened(self, scale: Array) -> Predictor:
         """The columns whose coefficients are φ, where θ = ``scale`` φ only rescales the groups."""
         p = len(self.columns)
-        groups = None if self.groups is None else self.groups @ sparse.diags(np.diag(scale)[p:])
-        # Penalised columns too are only rescaled, and they are usually most of them.
-        columns, sizes = self.columns * np.diag(scale)[:p, None], scale[:p, :p]
-        mixed = np.flatnonzero(
-            np.count_nonzero(sizes, axis=0) + np.count_nonzero(sizes, axis=1) > 2
-        )
-        columns[mixed] = np.dot(sizes[np.ix_(mixed, mixed)].T, self.columns[mixed])
-        return Predictor(columns, self.offset, groups)
+        groups = None if self.groups is None else _times(self.groups, np.diag(scale)[p:], 1)
+        return Predictor(rescaled(scale[:p, :p].T, self.columns), self.offset, groups)
 
     def squared(self) -> Predictor:
         return Predictor(
@@ -76,10 +71,13 @@ class Predictor:
 
     def total(self, values: Array, weight: Array | None = None) -> Array:
         """Σ weight · x · value. ``values`` (n,) gives (p,), and (k, n) gives (p, k)."""
-        if weight is not None and (self.groups is not None or len(values) < len(self.columns)):
+        groups = self.groups
+        if weight is not None and len(values) < len(self.columns):
             values, weight = values * weight, None
+        elif weight is not None and groups is not None:
+            groups = _times(groups, weight)
         found = np.dot(self.columns if weight is None else self.columns * weight, values.T)
-        return found if self.groups is None else np.concatenate([found, self.groups.T @ values.T])
+        return found if groups is None else np.concatenate([found, groups.T @ values.T])
 
     def cross(self, other: Predictor, weight: Array) -> Array:
         """Σ weight · x x_otherᵀ."""
@@ -88,7 +86,7 @@ class Predictor:
         found = self.total(other.columns, weight)
         if other.groups is None:
             return found
-        weighted = sparse.diags(weight) @ other.groups
+        weighted = _times(other.groups, weight)
         rest = [] if self.groups is None else [(self.groups.T @ weighted).toarray()]
         return np.hstack([found, np.vstack([self.columns @ weighted, *rest])])
 
@@ -97,7 +95,7 @@ class Predictor:
         if self.groups is None:
             out += self.cross(self, weight)
             return
-        p, weighted = len(self.columns), sparse.diags(weight) @ self.groups
+        p, weighted = len(self.columns), _times(self.groups, weight)
         border, pairs = self.columns @ weighted, (self.groups.T @ weighted).tocoo()
         out[:p, :p] += (self.columns * weight) @ self.columns.T
         out[:p, p:] += border
@@ -115,8 +113,10 @@ class Predictor:
         cells = np.divmod(np.flatnonzero(root[p:] != 0), root.shape[1])
         thin = sparse.csr_matrix((root[p:][cells], cells), root[p:].shape)
         if thin.nnz < root[p:].size / 8:  # as it is where the groups were eliminated first
-            white = self.groups @ thin
-            rest = white.multiply(white).sum(axis=1)
+            if np.diff(self.groups.indptr).max(initial=0) <= 1:
+                rest = self.groups.power(2) @ thin.power(2).sum(axis=1)
+            else:
+                rest = (self.groups @ thin).power(2).sum(axis=1)
         else:
             used = np.unique(self.groups.indices)
             some, pairs = self.groups[:, used], root[p + used] @ root[p + used].T
@@ -127,6 +127,12 @@ class Predictor:
                 ]
             )
         return np.maximum(np.einsum("pn,pn->n", self.columns, mixed) + np.ravel(rest), 0)
+
+
+def _times(groups: sparse.csr_matrix, values: Array, axis: int = 0) -> sparse.csr_matrix:
+    """Each row, or on ``axis`` 1 each column, times its value."""
+    each = values[groups.indices] if axis else np.repeat(values, np.diff(groups.indptr))
+    return sparse.csr_matrix((groups.data * each, groups.indices, groups.indptr), groups.shape)
 
 
 def _gram(columns: Array, weight: Array) -> Array:

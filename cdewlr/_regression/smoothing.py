@@ -66,8 +66,9 @@ class RegressionSmoothing(Smoothing):
 
     def _root(self, at: Evaluation) -> Array:
         """The expected information is used, since the observed can be far from definite."""
-        expected = Evaluation(at.llf, at.score, at.complete, at.complete)
-        return safe_curvature(expected, self.penalty())[1]
+        matrix = at.complete.copy()
+        np.fill_diagonal(matrix, matrix.diagonal() + self._diagonal())
+        return safe_curvature(Evaluation(at.llf, at.score, matrix, matrix), Penalty())[1]
 
     def update(self, phi: Array, at: Evaluation, penalty: Penalty, distance: float) -> bool:
         if self._on_a_flat_ridge() or self.failure:

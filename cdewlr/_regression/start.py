@@ -39,6 +39,7 @@ class Start:
     strength: Array
     residuals: Array
     score: float
+    edf: float
     two_modes: bool = False
 
 
@@ -103,4 +104,4 @@ def first_fit(rows: Prepared, group: Array, unit: Array, robust: bool) -> Start:
         raise exact_fit()
     logs = (_DF + 1) / 2 * np.log1p(squares / sigma**2 / _DF) if robust else squares / sigma**2 / 2
     score = weight @ (rows.log_slope - logs - np.log(sigma)) - edf
-    return Start(phi, float(sigma), strength, residuals, float(score))
+    return Start(phi, float(sigma), strength, residuals, float(score), float(edf))

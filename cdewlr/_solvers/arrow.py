@@ -6,6 +6,7 @@ L Lᵀ = D⁻¹ and M Mᵀ = (C - BᵀD⁻¹B)⁻¹, the matrix [[L, -D⁻¹B M]
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -19,23 +20,10 @@ _LARGEST_BLOCK = 8  # a level's own coefficients: an intercept and a few slopes
 
 def inverse_root(matrix: Array, dense_root: Callable[[Array], Array]) -> Array | None:
     """As ``dense_root`` would give it; None if less than half of the matrix is such blocks."""
-    used = matrix != 0
-    thin = np.flatnonzero(used.sum(axis=1, dtype=np.int32) < len(matrix) / 2)
-    if len(thin) < len(matrix) / 2:
+    if (found := _blocks(np.packbits(matrix != 0).tobytes(), len(matrix))) is None:
         return None
-    cells = np.divmod(np.flatnonzero(used), len(matrix))
-    graph = sparse.csr_matrix((np.ones(len(cells[0]), dtype=bool), cells), matrix.shape)
-    label = csgraph.connected_components(graph[thin][:, thin], False)[1]
-    sizes = np.bincount(label)[label]
-    order = np.lexsort((label, sizes))
-    own, sizes = (
-        thin[order][sizes[order] <= _LARGEST_BLOCK],
-        np.sort(sizes[sizes <= _LARGEST_BLOCK]),
-    )
-    if len(own) < len(matrix) / 2:
-        return None
-    rest, root = np.setdiff1d(np.arange(len(matrix)), own), np.zeros(matrix.shape)
-    border = matrix[np.ix_(own, rest)]
+    own, sizes, rest = found
+    root, border = np.zeros(matrix.shape), matrix[:, rest][own]
     solved = np.empty(border.shape)
     for size in np.unique(sizes):
         chosen = np.flatnonzero(sizes == size).reshape(-1, size)
@@ -45,3 +33,21 @@ def inverse_root(matrix: Array, dense_root: Callable[[Array], Array]) -> Array |
     root[np.ix_(rest, rest)] = outer = dense_root(matrix[np.ix_(rest, rest)] - border.T @ solved)
     root[np.ix_(own, rest)] = -solved @ outer
     return root
+
+
+@functools.lru_cache(maxsize=8)  # every step of a fit has the same few patterns
+def _blocks(pattern: bytes, count: int) -> tuple[Array, Array, Array] | None:
+    """The columns that are in small blocks, block by block; their blocks' sizes; and the rest."""
+    used = np.unpackbits(np.frombuffer(pattern, np.uint8), count=count**2).reshape(count, count)
+    thin = np.flatnonzero(used.sum(axis=1, dtype=np.int32) < count / 2)
+    if len(thin) < count / 2:
+        return None
+    cells = np.divmod(np.flatnonzero(used.view(bool)), count)
+    graph = sparse.csr_matrix((np.ones(len(cells[0]), dtype=bool), cells), used.shape)
+    label = csgraph.connected_components(graph[thin][:, thin], False)[1]
+    sizes = np.bincount(label)[label]
+    order = np.lexsort((label, sizes))
+    order = order[sizes[order] <= _LARGEST_BLOCK]
+    if len(order) < count / 2:
+        return None
+    return thin[order], sizes[order], np.setdiff1d(np.arange(count), thin[order])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -98,12 +99,14 @@ def safe_curvature(at: Evaluation, penalty: Penalty) -> tuple[Array, Array]:
     complete-data information, and as a last resort its diagonal is raised.
     """
     observed = penalty.curvature(at.information)
-    complete = observed if at.information is at.complete else penalty.curvature(at.complete)
-    blends = (0.0,) if at.information is at.complete else (0.0, 0.1, 0.5, 1.0)
+    with contextlib.suppress(linalg.LinAlgError):
+        return observed, inverse_root(observed)
+    complete = penalty.curvature(at.complete)
+    blends = () if at.information is at.complete else (0.1, 0.5, 1.0)
     size = np.abs(np.diag(complete))
     size = size + 1e-6 * size.max() + 1e-100
     for blend, lift in [(b, 0.0) for b in blends] + [(1.0, 10.0**k) for k in range(-14, 7, 2)]:
-        matrix = observed + blend * (complete - observed) if blend else observed
+        matrix = observed + blend * (complete - observed)
         matrix = matrix + np.diag(lift * size) if lift else matrix
         try:
             return matrix, inverse_root(matrix)

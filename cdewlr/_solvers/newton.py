@@ -190,7 +190,7 @@ class _Climb:
         if found is None:
             return False
         taken, ends = found[0] - self.phi, (self.at, found[1])
-        curvatures = [taken @ self.penalty.curvature(end.information) @ taken for end in ends]
+        curvatures = [self.penalty.curvature_along(end.information, taken) for end in ends]
         if self.watch.record(distance, curvatures, self.likelihood.nobs):
             raise no_maximum(self.options, self.likelihood, taken)
         self.phi, self.at = found

@@ -78,6 +78,10 @@ class Penalty(Prior):
     def curvature(self, information: Array) -> Array:
         return information if self.ridge is None else information + self.ridge
 
+    def curvature_along(self, information: Array, step: Array) -> float:
+        own = 0.0 if self.ridge is None else step @ self.ridge @ step
+        return float(step @ information @ step + own)
+
     def lasso_step(self, phi: Array, gradient: Array, curvature: Array) -> Array:
         """Maximise the local quadratic less the lasso penalty, by an active-set method.
 

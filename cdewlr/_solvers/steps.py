@@ -64,6 +64,6 @@ def line_search(
     if abs(slope) < 100 * ROUNDING_DISTANCE**2:  # so short a step is safe, whatever llf shows
         slack = max(slack, 1e-3)
     # Where censoring bends the objective upwards, the safeguarded step is too short.
-    timid = step @ penalty.curvature(at.information) @ step < _TIMID * slope
+    timid = penalty.curvature_along(at.information, step) < _TIMID * slope
     longer = _DOUBLINGS if timid else ()
     return search(likelihood.evaluate, phi, at, step, penalty, longer=longer, slack=slack)
