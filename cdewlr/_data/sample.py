@@ -197,3 +197,14 @@ def _count(rows: Rows) -> tuple[int, float, int, dict[str, str]]:
 def _rescale(factor: float, rows: Rows) -> Rows:
     weight = rows.weight if factor == 1 else rows.weight * factor
     return dataclasses.replace(rows, weight=weight)
+
+
+def unseen_sides(sample: Sample) -> Array:
+    """Whether any row is censored openly, or truncated, below and above."""
+
+    def count(rows: Rows) -> Array:
+        censored = 0 if rows.censored is None else np.isinf(rows.censored).sum(axis=1)
+        truncated = 0 if rows.truncated is None else np.isfinite(rows.truncated).sum(axis=1)
+        return np.zeros(2) + censored + truncated
+
+    return sample.partitions.total(count) > 0 if sample.roles.windows else np.zeros(2, dtype=bool)

@@ -17,7 +17,15 @@ from cdewlr._data.sample import Sample
 from cdewlr._fitting import covariance, misfit
 from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.fit import Fit
-from cdewlr._fitting.maximum import Vector, convergence, information_root, maximize, with_noise
+from cdewlr._fitting.guarding import build_guard
+from cdewlr._fitting.maximum import (
+    Vector,
+    convergence,
+    information_root,
+    maximize,
+    with_noise,
+    without_guard,
+)
 from cdewlr._fitting.regression_structure import (
     RegressionStructure,
     as_regression_fit,
@@ -116,6 +124,8 @@ def _shrink(structure: Structure, ridge: Array, lasso: Array) -> tuple[Coordinat
 def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     kind, keywords = covariance.read_request(options.cov_type, options.cov_kwds, sample)
     search = smoothing_search(structure, options.smoothing)
+    if search is not None:
+        search.guard = build_guard(structure, sample)
     prior: Prior | None = search
     coordinates = structure.coordinates
     if options.shrinkage is not None:
@@ -125,6 +135,7 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     start = structure.start if options.start_params is None else options.start_params
     try:
         solution = maximize(likelihood, options.method, start, options.solver, prior, blocked)
+        solution = without_guard(solution)
         extent = residual_extent(solution) if isinstance(structure, RegressionStructure) else None
         root = information_root(solution, options.solver)
     except NoMaximumError as failure:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -16,7 +17,8 @@ from cdewlr._likelihood.coordinates import r_factor
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._solvers import dispatch, newton
 from cdewlr._solvers.base import Solution, SolverOptions, inverse_root
-from cdewlr._solvers.penalty import Prior
+from cdewlr._solvers.guard import GuardedPenalty
+from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, ConvergenceWarning
 
@@ -53,6 +55,16 @@ def _with_suitable_differences(solution: Solution, options: SolverOptions) -> So
     likelihood = dataclasses.replace(likelihood, kernel=likelihood.kernel.with_steps(steps))
     again = newton.solve(likelihood, solution.phi, options, solution.penalty, warm=True)
     return dataclasses.replace(again, history=solution.history.then(again.history))
+
+
+def without_guard(solution: Solution) -> Solution:
+    """A guard says nothing about θ's error, so a covariance leaves it out if it can."""
+    if isinstance(solution.penalty, GuardedPenalty):
+        plain = Penalty(solution.penalty.plain)
+        with contextlib.suppress(np.linalg.LinAlgError):
+            inverse_root(plain.curvature(solution.at.information))
+            return dataclasses.replace(solution, penalty=plain)
+    return solution
 
 
 def read_vector(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,13 +16,13 @@ from cdewlr._checks import listing, warn
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._formula import factors as factor_module
-from cdewlr._formula.design import CodedFactor, Column, Design, Product, width
+from cdewlr._formula.design import CodedFactor, Column, Design, Product
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import MAX_COLUMNS, Factor, Response
+from cdewlr._formula.layout import Layout
 from cdewlr._formula.parser import Parsed
 from cdewlr._formula.smooths import kernel_smooths, predictor_smooths, values_of
-from cdewlr._response.transforms import Transform, forward
-from cdewlr._smooths.basis import COMPONENT_NAMES, LINEAR, QUADRATIC
+from cdewlr._response.transforms import Log, Transform, forward
 from cdewlr._typing import Array
 from cdewlr.exceptions import FormulaError, FormulaWarning, SizeError
 
@@ -86,7 +86,7 @@ def build_design(
         return any(parsed.factors[name].expression.uses_response for name in term)
 
     def smooths(factors: Mapping[str, Factor]) -> dict[str, Factor]:
-        return kernel_smooths(factors, parsed, sample, stand_in)
+        return kernel_smooths(factors, parsed, sample, stand_in, isinstance(transform, Log))
 
     design = _lay_out(formula, parsed, sample, stand_in, live, smooths)
     if not design.columns:
@@ -123,7 +123,7 @@ def _lay_out(
     _check_size([t for t in terms if live(t) and t not in sparse], factors, MAX_COLUMNS)
     _check_size(list(sparse), factors, _MAX_SPARSE_COLUMNS)
 
-    layout = _Layout(factors)
+    layout = Layout(factors)
     stubs = {name: _Stub(factors[name], built[name][1]) for term in terms for name in term}
     columns = [INTERCEPT] if () in terms and live(()) else []
     codings = code_terms(terms, stubs) if any(terms) else {}
@@ -131,6 +131,9 @@ def _lay_out(
         for subterm in subterms if term and live(term) else ():
             coded, labels = _coded_factors(term, subterm, terms, factors, sample)
             columns += layout.columns(":".join(term), coded, labels)
+    drafts = parsed.factors.values()
+    if not any(d.expression.uses_response and d.options.source != "_arguments()" for d in drafts):
+        columns = layout.trimmed(columns, sample.nobs)  # unless the user has stated s(y)'s size
     offsets = [layout.columns(t[0], [CodedFactor(t[0], 1)], [[t[0]]])[0] for t in fixed if live(t)]
     factors = {name: factor for name, factor in factors.items() if name in needed}
     return design_of(formula, factors, sample, layout.parts, columns, offsets)
@@ -246,63 +249,3 @@ def _coded_factors(
         coded.append(CodedFactor(name, factor.width, None, shift))
         labels.append(factor.column_names)
     return coded, labels
-
-
-class _Layout:
-    """Collects the distinct covariate, response and mixed products that the columns use."""
-
-    def __init__(self, factors: Mapping[str, Factor]) -> None:
-        self.factors = factors
-        self.parts: tuple[list[Product], ...] = ([()], [], [()])
-        self.starts: tuple[dict[Hashable, int], ...] = ({(): 0}, {}, {(): 0})
-
-    def _side(self, each: CodedFactor) -> int:
-        """0 for covariates alone, 1 for the response alone, and 2 for both."""
-        expression = self.factors[each.factor].expression
-        return 0 if not expression.uses_response else 2 if expression.columns else 1
-
-    def _start(self, side: int, product: Product) -> int:
-        key = tuple(
-            (p.factor, p.shift, None if p.contrast is None else p.contrast.tobytes())
-            for p in product
-        )
-        if key not in self.starts[side]:
-            self.starts[side][key] = sum(map(width, self.parts[side]))
-            self.parts[side].append(product)
-        return self.starts[side][key]
-
-    def columns(self, term: str, coded: list[CodedFactor], labels: list[list[str]]) -> list[Column]:
-        """Every product of one column from each of a term's coded factors."""
-        count = width(tuple(coded))
-        if not count:
-            return []
-        # digits[i, k] is the column of factor i that product k uses. As in Patsy, the leftmost
-        # factor varies fastest.
-        digits = np.array(np.unravel_index(np.arange(count), [p.width for p in coded], order="F"))
-        a, b, m = (self._numbers(side, coded, digits) for side in range(3))
-        smooth, priority = any(self.factors[p.factor].smooth for p in coded), self._priority(coded)
-        found = []
-        for k, chosen in enumerate(digits.T):
-            name = ":".join(label[digit] for label, digit in zip(labels, chosen, strict=True))
-            penalty = self._penalty(term, coded, chosen)
-            found.append(Column(name, term, a[k], b[k], m[k], smooth, penalty, priority))
-        return found
-
-    def _numbers(self, side: int, coded: list[CodedFactor], digits: Array) -> list[int]:
-        """For each product, which of this side's columns it uses."""
-        own = [i for i, each in enumerate(coded) if self._side(each) == side]
-        strides = np.cumprod([1, *(coded[i].width for i in own)])[:-1]
-        return (self._start(side, tuple(coded[i] for i in own)) + strides @ digits[own]).tolist()
-
-    def _priority(self, coded: list[CodedFactor]) -> int:
-        """Of aliased columns, the response's smooth stays first, and a covariate's smooth last."""
-        sides = [self._side(each) for each in coded if self.factors[each.factor].smooth]
-        return 1 if not sides else 0 if any(sides) else 2
-
-    def _penalty(self, term: str, coded: list[CodedFactor], chosen: Array) -> str:
-        """The name of a product's smoothing parameter. A normal regression's columns have none."""
-        bases = [self.factors[each.factor].smooth for each in coded]
-        used = [basis.components[k] for basis, k in zip(bases, chosen, strict=True) if basis]
-        if set(used) <= {LINEAR} or (len(coded) == 1 and used == [QUADRATIC]):
-            return ""
-        return f"{term}[{', '.join(COMPONENT_NAMES[component] for component in used)}]"

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cdewlr._checks import check_between, check_count
 from cdewlr._data.rows import Rows
-from cdewlr._data.sample import Sample
+from cdewlr._data.sample import Sample, unseen_sides
 from cdewlr._data.subsample import subsample
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor, Response, read_options
@@ -20,12 +20,18 @@ from cdewlr._smooths.cyclic import CyclicBasis
 from cdewlr._smooths.joint import JointBasis, Standardizer
 from cdewlr._smooths.random_effect import RandomEffect
 from cdewlr._smooths.splines import covariate_spline, response_spline
+from cdewlr._smooths.tailed import TailedSpline
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, FormulaError
 
 _JOINT_REACH = 1.5  # two typical rows are then about two length scales apart
 # A joint smooth's columns. In a kernel each of them multiplies every column of s(y).
 _JOINT_SIZE, _KERNEL_JOINT_SIZE = 60, 20
+# Where responses are hidden and the spline has no tail of its own, knots reach this many ranges.
+_UNSEEN_MARGIN = 4.0
+# The largest standard deviation of a hidden tail: in ranges of the data, the same if it must serve
+# as an exponential tail too, and in units of the response's logarithm.
+_WIDEST_TAIL, _WIDEST_SHARED_TAIL, _WIDEST_LOG_TAIL = 2.0, 30.0, 4.0
 
 
 @dataclass(frozen=True)
@@ -126,9 +132,9 @@ def predictor_smooths(
 
 
 def kernel_smooths(
-    factors: Mapping[str, Factor], parsed: Parsed, sample: Sample, response: Response
+    factors: Mapping[str, Factor], parsed: Parsed, sample: Sample, response: Response, logged: bool
 ) -> dict[str, Factor]:
-    """Give each ``s()`` of a kernel its basis."""
+    """Give each ``s()`` of a kernel its basis. ``logged`` says that the response is a logarithm."""
     special, sizes = {}, {}
     for name, factor in factors.items():
         if parsed.factors[name].wrapper != "s":
@@ -146,9 +152,16 @@ def kernel_smooths(
             special[name] = found
         else:
             sizes[name] = options.k
-    return special | (
-        _kernel_splines({**factors, **special}, sizes, sample, response) if sizes else {}
-    )
+    if not sizes:
+        return special
+    # A covariate's smooth brings in the term without it.
+    curves = {n for n in factors if parsed.factors[n].wrapper == "s"} - _in_response(factors)
+    main = {rest.pop() for term in parsed.terms if len(rest := set(term) - curves) == 1}
+    return special | _kernel_splines({**factors, **special}, sizes, sample, response, main, logged)
+
+
+def _in_response(factors: Mapping[str, Factor]) -> set[str]:
+    return {name for name, factor in factors.items() if factor.expression.uses_response}
 
 
 def _kernel_splines(
@@ -156,26 +169,40 @@ def _kernel_splines(
     sizes: Mapping[str, int | None],
     sample: Sample,
     response: Response,
+    main: Collection[str],
+    logged: bool,
 ) -> dict[str, Factor]:
-    """The splines of these ``sizes``, each on the warp that suits it."""
+    """The splines of these ``sizes``, each on the warp that suits it. ``main`` are main effects."""
     values = {name: values_of(factors[name].expression, response) for name in sizes}
     spreads = {name: Spread.of(sample.variable(values[name])) for name in sizes}
-    unseen = (
-        sample.partitions.total(_unseen_sides) > 0 if sample.roles.windows else np.zeros(2, bool)
+    unseen, in_response = unseen_sides(sample), _in_response(factors)
+    # If nothing but the response itself is used, a parabola in it outruns every other term.
+    plain = all(factors[name].expression.source == "_y" for name in in_response)
+    alone = (
+        min(in_response) if plain and len(in_response) == 1 and in_response <= set(sizes) else ""
     )
-    in_response = [name for name, factor in factors.items() if factor.expression.uses_response]
-    alone = in_response[0] if len(in_response) == 1 else ""
-    alone = alone if alone in sizes and factors[alone].expression.source == "_y" else ""
 
     def spline(name: str, warp: Warp) -> Factor:
-        expression = factors[name].expression
+        expression, own = factors[name].expression, (name, spreads[name], sizes[name], warp)
         if name not in in_response:
-            return spline_factor(expression, spreads[name], sizes[name], warp)
-        basis = response_spline(name, spreads[name], sizes[name], warp, unseen, name != alone)
-        return _with_basis(expression, basis)
+            return spline_factor(expression, *own[1:])
+        tailed = plain and name in main and unseen.any()
+        margins = np.where(unseen, 0 if tailed else _UNSEEN_MARGIN, np.nan)
+        basis = response_spline(*own, margins, name != alone)
+        if not tailed:
+            return _with_basis(expression, basis)
+        widest = _WIDEST_TAIL if name == alone else _WIDEST_SHARED_TAIL
+        if logged or warp != Warp():
+            widest = _WIDEST_LOG_TAIL / basis.unit
+        return _with_basis(expression, TailedSpline(basis, tuple(unseen.tolist()), widest))
 
     done = {name: spline(name, Warp()) for name in sizes}
-    if not alone or unseen.any():  # censored values would mislead the choice of a warp
+    if not alone:
+        return done
+    if unseen.any():  # censored values would mislead a regression that chose the warp
+        quantiles = spreads[alone].quantiles
+        if unseen[1] and quantiles[0] >= 0 and alone in main and not logged:
+            done[alone] = spline(alone, Warp(0.0, float(np.median(quantiles[quantiles > 0]))))
         return done
     others = [factor for name, factor in {**factors, **done}.items() if name != alone]
     warp = choice.response_warp(sample, spreads[alone], values[alone], _additive(others))
@@ -186,13 +213,6 @@ def _kernel_splines(
         if warp != Warp():
             done[name] = spline(name, warp)
     return done
-
-
-def _unseen_sides(rows: Rows) -> Array:
-    """How many rows are censored openly, or truncated, below and above."""
-    censored = 0 if rows.censored is None else np.isinf(rows.censored).sum(axis=1)
-    truncated = 0 if rows.truncated is None else np.isfinite(rows.truncated).sum(axis=1)
-    return np.zeros(2) + censored + truncated
 
 
 def values_of(expression: Expression, response: Response | None = None) -> choice.Values:

@@ -146,6 +146,10 @@ def product_coordinates(
     """
     size = len(penalized)
     # 1. Find the cells that the columns need.
+    uses = np.bincount(ia[:size], minlength=factor_a.shape[1])
+    order_a = np.append(0, 1 + np.argsort(-uses[1:], kind="stable"))  # the constant, then most used
+    place_a = np.argsort(order_a)
+    factor_a, ia = factor_a[:, order_a], place_a[ia]
     order, lengths = _pairing(ia[:size], ib[:size], factor_a.shape[1], len(b))
     place = np.argsort(order)
     cell_a, cell_b = _cells(lengths)
@@ -165,7 +169,8 @@ def product_coordinates(
     keep, scale, flat = whiten_columns(columns, offsets.sum(axis=1), sizes, penalized, priority)
     kept = np.flatnonzero(keep)
     # 4. Record how a pass gets from a and b to the cells, and from those back to the columns.
-    white_a, white_b = _inverse(side_a.full).T, _inverse(side_b.full).T[: len(lengths), place]
+    white_a = _inverse(side_a.full).T[:, place_a]
+    white_b = _inverse(side_b.full).T[: len(lengths), place]
     expand = in_cells(side_a.full, side_b.full)[:, kept]
     products = WhitenedProducts(white_a, white_b, lengths, expand)
     return keep, Coordinates(scale, flat, columns[np.ix_(cell_a > 0, kept)], products)

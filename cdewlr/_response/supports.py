@@ -70,6 +70,10 @@ class Support(ABC):
     def argument(self) -> SupportArgument:
         """The same set in a form that ``support=`` accepts."""
 
+    def nearest(self, y: Array) -> Array:
+        """Values of the set that are close to these."""
+        return np.clip(y, *self.bounds)
+
     @abstractmethod
     def points(self, largest: float) -> Points | None:
         """The values to sum over, given the largest response; None if the set is continuous."""
@@ -134,6 +138,9 @@ class Counts(Support):
     def argument(self) -> SupportArgument:
         return "counts"
 
+    def nearest(self, y: Array) -> Array:
+        return np.maximum(np.round(y), 0)
+
     def points(self, largest: float) -> Points:
         return CountNodes.up_to(1.25 * largest + 10)  # a first guess, which the fit extends
 
@@ -165,6 +172,10 @@ class FiniteSet(Support):
 
     def argument(self) -> SupportArgument:
         return Discrete(self.values)
+
+    def nearest(self, y: Array) -> Array:
+        values = np.array(self.values)
+        return values[np.searchsorted((values[1:] + values[:-1]) / 2, y)]
 
     def points(self, largest: float) -> Points:
         return Points(np.array(self.values), np.zeros(len(self.values)))

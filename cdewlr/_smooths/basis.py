@@ -33,6 +33,10 @@ class SmoothBasis(ABC):
         """The values at which the columns are not smooth."""
         return np.empty(0)
 
+    def usable(self, alone: bool) -> Array:
+        """Which columns a term has, if it is this smooth ``alone`` or else a product."""
+        return np.ones(len(self.components), dtype=bool)
+
     def log_base(self, v: Array, logged: bool) -> Array:
         """What a basis in the response adds to the log density, with no coefficient.
 

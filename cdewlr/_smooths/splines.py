@@ -20,7 +20,6 @@ from cdewlr.exceptions import FormulaError
 # These are read when a basis is learned, and never when it is evaluated.
 _RESPONSE_SIZE, _COVARIATE_SIZE = 16, 10  # room for two modes; and mgcv's default
 _MARGIN = 0.15  # the response's knots reach this far past its data, in units of their range
-_UNSEEN_MARGIN = 4.0  # and this far where most of some row's mass may lie beyond the data
 _COVARIATE_FADE = 0.2  # a covariate's smooth levels off within about this share of its range
 _TAIL_WEIGHT = 2.0  # one margin past the knots, the density has fallen about fivefold
 # Knots lie between even spacing (0) and quantiles (1). The response's tails need their share.
@@ -57,7 +56,7 @@ class CubicBasis(SmoothBasis):
         return self.warp.inverse(self.origin + self.unit * self.knots)
 
     @property
-    def _spline(self) -> BSpline:
+    def spline(self) -> BSpline:
         return BSpline(np.pad(self.knots, 3, mode="edge"), self.coefficients.copy(), 3)
 
     def _locate(self, v: Array) -> tuple[Array, Array]:
@@ -81,7 +80,7 @@ class LevellingSpline(CubicBasis):
 
     def __call__(self, v: Array) -> Array:
         inside, excess = self._locate(v)
-        return continued(self._spline, inside, self.fade * np.tanh(excess / self.fade)).T
+        return continued(self.spline, inside, self.fade * np.tanh(excess / self.fade)).T
 
 
 @dataclass(frozen=True)
@@ -113,8 +112,8 @@ class ContinuedSpline(CubicBasis):
 
     def __call__(self, v: Array) -> Array:
         inside, excess = self._locate(v)
-        values = continued(self._spline, inside, excess)
-        values[:, 1] += excess**2 * self._spline(0.5, nu=2)[1] / 2
+        values = continued(self.spline, inside, excess)
+        values[:, 1] += excess**2 * self.spline(0.5, nu=2)[1] / 2
         return values.T
 
     def log_base(self, v: Array, logged: bool) -> Array:
@@ -165,11 +164,11 @@ def covariate_spline(name: str, spread: Spread, k: int | None, warp: Warp) -> Sm
 
 
 def response_spline(
-    name: str, spread: Spread, k: int | None, warp: Warp, unseen: Array, shared: bool
-) -> SmoothBasis:
+    name: str, spread: Spread, k: int | None, warp: Warp, margins: Array, shared: bool
+) -> CubicBasis:
     """``shared`` says that other terms use the response too.
 
-    ``unseen`` says, for each side, whether censoring or truncation hides responses there.
+    ``margins`` says how far the knots reach past the data on each side, or is NaN for as usual.
     """
     if spread.count <= 3:
         raise FormulaError(
@@ -180,8 +179,8 @@ def response_spline(
     # On a logarithmic scale, the margin reaches at most about twice as far as the data.
     margin = _MARGIN if np.isinf(warp.scale) else min(_MARGIN, 0.7 / unit)
     knots = _place_knots(u, max((k or _RESPONSE_SIZE) - 5, 1), _RESPONSE_MIX, value, apart)
-    below, above = np.where(unseen, _UNSEEN_MARGIN, margin)
-    knots = np.concatenate([[-below], knots, [1 + above]])
+    below, above = np.where(np.isnan(margins), margin, margins)
+    knots = np.unique(np.concatenate([[-below], knots, [1 + above]]))
     common = (warp, origin, unit, knots, *_columns(knots, u, 3))
     if shared:
         return ContinuedSpline(*common, 2 * _MARGIN)
@@ -209,5 +208,7 @@ def _basis(knots: Array, typical: Array, order: int) -> Array:
     triangle = np.linalg.qr(at_data @ smooth, mode="r")
     smooth = smooth @ np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None])
     wiggly = wiggly - smooth @ ((at_data @ smooth).T @ (at_data @ wiggly))
+    # A rotation leaves the penalty as it is, and orders the columns from smoothest to roughest.
+    wiggly = wiggly @ np.linalg.svd(at_data @ wiggly)[2].T
     wiggly *= np.sign(wiggly[0]) / np.linalg.norm(at_data @ wiggly)
     return np.hstack([smooth[:, 1:], wiggly])

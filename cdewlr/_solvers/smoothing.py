@@ -11,8 +11,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cdewlr._likelihood.likelihood import Evaluation
+from cdewlr._likelihood.likelihood import Evaluation, Likelihood
 from cdewlr._solvers.base import safe_curvature
+from cdewlr._solvers.guard import Guard
 from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._typing import Array
 
@@ -40,6 +41,8 @@ class Smoothing(Prior):
     llf: list[float] = field(default_factory=list)
     last_move: Array | float = 0.0
     pace: Array | float = 1.0
+    guard: Guard | None = None
+    guarding: bool = False
 
     tunable = True
 
@@ -55,6 +58,14 @@ class Smoothing(Prior):
 
     def penalty(self) -> Penalty:
         return Penalty(np.diag(self._diagonal()))
+
+    def penalty_at(
+        self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
+    ) -> Penalty:
+        """The guard joins in once the fit is near enough for its strengths to be tuned."""
+        if self.guard is None or not self.guarding:
+            return self.penalty()
+        return self.guard.penalty(phi, at, np.diag(self._diagonal()))
 
     def begin(self) -> None:
         """Start each penalty at about one row's information, unless a pilot fit came first."""
@@ -75,19 +86,23 @@ class Smoothing(Prior):
     def update(self, phi: Array, at: Evaluation, penalty: Penalty, distance: float) -> bool:
         """Improve the strengths on the local quadratic. True once they have settled."""
         free, start = np.isnan(self.fixed), self.strength
+        if self.guard is not None and not self.guarding:
+            self.guarding = True
+            return False
+        rest = Penalty(penalty.curvature(-np.diag(self._diagonal())), None, penalty.tilt)
         if self._on_a_flat_ridge() or self.failure or not free.any():
             return True
         self.llf.append(at.llf)
         size = self._in_theta(np.diag(at.complete))
         # 1. Stop if the marginal likelihood is already level in every strength.
-        freedom, spent = self._balance(phi, at)
+        freedom, spent = self._balance(phi, at, rest)
         if self._level(freedom, spent, start < 2 * _LEAST * size)[free].all():
             return distance < _SETTLED_DISTANCE
         # 2. Otherwise apply the update a few times, which needs no pass over the data.
         least, most = np.minimum(_LEAST * size, start), np.maximum(_MOST * size, start)
         for inner in range(_INNER_UPDATES):
             if inner:
-                freedom, spent = self._balance(phi, at)
+                freedom, spent = self._balance(phi, at, rest)
             proposal = self.strength * np.clip(freedom / spent, 1e-2, 1e2)
             proposal = np.clip(proposal, start / _LONGEST_MOVE, start * _LONGEST_MOVE)
             self.strength = np.where(free, np.clip(proposal, least, most), self.fixed)
@@ -95,11 +110,12 @@ class Smoothing(Prior):
         self._damp(start)
         return False
 
-    def _balance(self, phi: Array, at: Evaluation) -> tuple[Array, Array]:
+    def _balance(self, phi: Array, at: Evaluation, rest: Penalty) -> tuple[Array, Array]:
         """Each group's effective degrees of freedom, and the penalty λ‖θ‖² that it pays."""
         diagonal = self._diagonal()
-        root = safe_curvature(at, self.penalty())[1]
-        best = phi + root @ (root.T @ self.penalty().gradient(phi, at.score))
+        penalty = Penalty(rest.curvature(np.diag(diagonal)), None, rest.tilt)
+        root = safe_curvature(at, penalty)[1]
+        best = phi + root @ (root.T @ penalty.gradient(phi, at.score))
         freedom = np.maximum(self._sum(1 - diagonal * (root**2).sum(axis=1)), 1e-12)
         return freedom, self._sum(diagonal * best**2) + 1e-300
 

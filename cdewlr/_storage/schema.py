@@ -17,7 +17,7 @@ from cdewlr._likelihood import axis, coordinates, kernels, nodes, ties
 from cdewlr._regression import kernel_shape, learned_shape, pins, placement, shapes
 from cdewlr._regression.design import RegressionDesign
 from cdewlr._response import supports, transforms
-from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, standard
+from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, standard, tailed
 from cdewlr.exceptions import StorageError
 
 VERSION = 2
@@ -58,6 +58,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "levelling spline": (splines.LevellingSpline, f"{_CUBIC} fade"),
     "response spline": (splines.ResponseSpline, f"{_CUBIC} fade tail_length tail_weight"),
     "continued spline": (splines.ContinuedSpline, f"{_CUBIC} tail_length"),
+    "tailed spline": (tailed.TailedSpline, "inner hidden widest bend"),
     "cyclic basis": (cyclic.CyclicBasis, "period mean"),
     "random effect": (random_effect.RandomEffect, "levels"),
     "standardizer": (joint.Standardizer, "warps lower upper mean unit"),

@@ -1,0 +1,98 @@
+"""A one-sided penalty that keeps a smooth kernel's density falling where there are no responses.
+
+The likelihood sees a density only at the rows' own covariates, and is indifferent between a small
+mass and a tiny one. So it leaves the exponent free to rise again far from the data. Each condition
+here says that, for one probe row, the exponent falls between two responses. Its excess v costs
+weight · max(v, 0)² / 2, which is convex in θ and is zero for a fit that needs no help.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._likelihood.kernels import Covariates, Kernel
+from cdewlr._likelihood.likelihood import Evaluation
+from cdewlr._solvers.base import safe_curvature
+from cdewlr._solvers.penalty import Penalty
+from cdewlr._typing import Array
+
+_MOST_ROUNDS = 12  # of the search for the conditions that a step will break
+_LENGTHS = 0.5 ** np.arange(12)
+
+
+@dataclass(frozen=True)
+class Guard:
+    """Condition k is Σ_j ``mix[line[k], j]`` · exponent(``grid[j]``, ``probes[probe[k]]``) +
+    ``offset[k]`` ≤ 0, with ``weight[k]``. ``scale`` takes φ to θ.
+    """
+
+    kernel: Kernel
+    scale: Array
+    probes: Covariates
+    grid: Array
+    mix: Array
+    line: Array
+    probe: Array
+    offset: Array
+    weight: Array
+
+    def excess(self, phi: Array) -> Array:
+        exponents = self.kernel.exponent(self.scale @ phi, self.probes, self.grid)
+        return (self.mix @ exponents)[self.line, self.probe] + self.offset
+
+    def cost(self, excess: Array) -> float:
+        return float(self.weight @ np.maximum(excess, 0) ** 2 / 2)
+
+    def _slopes(self, which: Array) -> Array:
+        """The derivatives of some conditions in θ: (d, len(which))."""
+        probes, mix = self.probes[self.probe[which]], self.mix[self.line[which]].T
+        return self.kernel.average(np.zeros(len(self.scale)), probes, self.grid, mix)
+
+    def _quadratic(self, phi: Array, excess: Array, ridge: Array) -> GuardedPenalty:
+        """The penalty in which the conditions that are broken at φ count on both sides."""
+        which = np.flatnonzero(excess > 0)
+        slopes = self._slopes(which) * np.sqrt(self.weight[which])
+        curvature = self.scale.T @ (slopes @ slopes.T) @ self.scale if which.size else 0 * ridge
+        tilt = curvature @ phi - (slopes @ (excess * np.sqrt(self.weight))[which]) @ self.scale
+        return GuardedPenalty(ridge + curvature, None, tilt, guard=self, plain=ridge)
+
+    def penalty(self, phi: Array, at: Evaluation, ridge: Array) -> GuardedPenalty:
+        """A quadratic penalty whose Newton step from φ allows for the conditions that it breaks.
+
+        The likelihood's local quadratic less the guard's cost is maximised by Newton's method,
+        which needs no pass over the data.
+        """
+        matrix = safe_curvature(at, Penalty(ridge))[0]
+        local = Evaluation(0.0, at.score, matrix - ridge, matrix - ridge)
+        pull, point, excess = at.score - ridge @ phi, phi, self.excess(phi)
+        for _ in range(_MOST_ROUNDS):
+            penalty = self._quadratic(point, excess, ridge)
+            root = safe_curvature(local, penalty)[1]
+            step = phi + root @ (root.T @ penalty.gradient(phi, at.score)) - point
+            change = self.excess(point + step) - excess
+            if self.cost(
+                np.where((excess > 0) == (excess + change > 0), 0, np.abs(excess + change))
+            ) < 1e-4 * (step @ matrix @ step):
+                break
+            slope, bend = (pull - matrix @ (point - phi)) @ step, step @ matrix @ step
+            best = -np.inf
+            for length in _LENGTHS:
+                gain = length * (slope - length * bend / 2) - self.cost(excess + length * change)
+                if gain <= best:
+                    break
+                best, taken = gain, length
+            point, excess = point + taken * step, excess + taken * change
+        return penalty
+
+
+@dataclass(frozen=True, kw_only=True)
+class GuardedPenalty(Penalty):
+    """``ridge`` and ``tilt`` guide a step, which is judged on the ``plain`` ridge and the guard."""
+
+    guard: Guard
+    plain: Array
+
+    def value(self, phi: Array) -> float:
+        return float(phi @ self.plain @ phi / 2) + self.guard.cost(self.guard.excess(phi))
