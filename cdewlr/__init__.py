@@ -5,9 +5,10 @@ from typing import Any as _Any
 
 from cdewlr import datasets, exceptions
 from cdewlr._distribution.frozen import ConditionalDistribution
-from cdewlr._inference.bands import PredictionResults
+from cdewlr._reporting.comparison import side_by_side
+from cdewlr._reporting.effects import MarginalEffects
+from cdewlr._reporting.predictions import PredictionResults
 from cdewlr._reporting.rendering import Summary
-from cdewlr._reporting.summary import MarginalEffects, side_by_side
 from cdewlr._response.supports import Discrete
 from cdewlr._response.transforms import Logistic
 from cdewlr.ipp import IPPModel, IPPResults

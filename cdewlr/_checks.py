@@ -7,8 +7,9 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
-from cdewlr.exceptions import CDEError
+from cdewlr.exceptions import CDEError, SizeError
 
+MAX_NUMBERS = 250_000_000  # 2 GB, of which the work holds a few copies
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -39,3 +40,11 @@ def listing(items: Collection[Any], most: int = 5) -> str:
     """The first few items, quoted, for a message."""
     shown = [repr(item.item() if hasattr(item, "item") else item) for item in list(items)[:most]]
     return ", ".join(shown) + (", ..." if len(items) > most else "")
+
+
+def check_memory(count: float, what: str) -> None:
+    if count > MAX_NUMBERS:
+        raise SizeError(
+            f"{what} would hold {count:,.0f} numbers, past the limit of {MAX_NUMBERS:,}. Ask for "
+            "fewer rows or points at a time."
+        )

@@ -52,7 +52,7 @@ class IntegrationWarning(CDEWarning):
 
 
 class SupportWarning(CDEWarning):
-    """A new response lies outside the support."""
+    """A response lies outside the support, or does not suit it."""
 
 
 class FormulaWarning(CDEWarning):
@@ -61,3 +61,7 @@ class FormulaWarning(CDEWarning):
 
 class InferenceWarning(CDEWarning):
     """A test or covariance is less trustworthy than it looks."""
+
+
+class ExtrapolationWarning(CDEWarning):
+    """An answer rests on covariates, or on a tail, that the data did not reach."""

@@ -114,6 +114,7 @@ class IPPModel:
         maxiter: int | None = None,
         rng: Seed = None,
         progress: bool = True,
+        disp: bool = True,
     ) -> IPPResults:
         """Maximise the likelihood. Arguments are those of :meth:`CDEModel.fit`.
 
@@ -123,7 +124,7 @@ class IPPModel:
         if places is None:
             raise DataError("The points were removed or not saved. Build the model again.")
         options = dispatch.read_options(names, method, variant, W, controls, tol, maxiter, rng)
-        with job(1, progress, "Fitting"):
+        with job(1, progress and disp, "Fitting"):
             return IPPResults(self, fit_process(places, method, start_params, options))
 
 

@@ -81,6 +81,8 @@ class CDEModel:
     shape : str
         The density of a regression's z: ``"auto"`` to learn it, ``"normal"``, ``"logistic"``,
         ``"gumbel"``, ``"t"``, or a kernel such as ``"s(y)"``.
+    atoms : list of float, optional
+        Values that have probability, beside a density elsewhere: ``[0]`` for spending or rainfall.
     freq_weights, sampling_weights : str or array-like, optional
         Counts of identical rows, or relative weights, which imply a sandwich covariance.
     event : str or array-like, optional
@@ -118,6 +120,7 @@ class CDEModel:
         transform: Any = None,
         scale: str = "auto",
         shape: str = "auto",
+        atoms: Any = None,
         freq_weights: Any = None,
         sampling_weights: Any = None,
         event: Any = None,
@@ -145,6 +148,7 @@ class CDEModel:
             missing,
             scale,
             shape,
+            atoms,
         )
         scope = caller_scope(eval_env, 1)
         with job(n_jobs=1):
@@ -326,10 +330,12 @@ class CDEModel:
         maxiter: int | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
         smoothing: Any = None,
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool = True,
+        disp: bool = True,
     ) -> CDEResults:
         """Maximise the likelihood. The model is not changed.
 
@@ -350,9 +356,11 @@ class CDEModel:
         maxiter : int, optional
         cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "bootstrap"}
         cov_kwds : dict, optional
-            ``groups`` (names or arrays; one or two ways) and ``use_correction`` for clusters;
+            ``groups`` (one or two ways), ``use_correction`` and ``df_correction`` for clusters;
             ``maxlags``, ``kernel`` and ``use_correction`` for HAC; ``n_boot`` and ``groups``
             for the bootstrap.
+        use_t : bool, optional
+            Use Student's t for tests and intervals, in place of the normal distribution.
         smoothing : float or mapping, optional
             Fixes smoothing parameters: all of them, or some by term or by the names in
             :attr:`CDEResults.smoothing`. The others maximise the marginal likelihood.
@@ -360,14 +368,16 @@ class CDEModel:
             Seeds ``"lcc"`` and the bootstrap.
         n_jobs : int, optional
             Threads: by default up to 8, and -1 for every core. Results do not depend on it.
-        progress : bool
-            Show a progress bar once the work has taken two seconds.
+        progress, disp : bool
+            Unless either is false, show a progress bar once the work has taken two seconds.
         """
         options = read_options(self.exog_names, method, variant, W, controls, tol, maxiter, rng)
         return self._fit(
-            FitOptions(method, options, start_params, cov_type, cov_kwds, smoothing),
+            FitOptions(
+                method, options, start_params, cov_type, cov_kwds, smoothing, None, bool(use_t)
+            ),
             n_jobs,
-            progress,
+            progress and disp,
         )
 
     def fit_regularized(
@@ -383,6 +393,7 @@ class CDEModel:
         rng: Seed = None,
         n_jobs: int | None = None,
         progress: bool = True,
+        disp: bool = True,
     ) -> CDEResults:
         """Minimise ``-llf / nobs + alpha * ((1 - L1_wt) * θ**2 / 2 + L1_wt * abs(θ))``.
 
@@ -393,7 +404,7 @@ class CDEModel:
             statsmodels the penalty is on θ as it stands, so standardise the variables.
         L1_wt : float
             1 for the lasso, 0 for ridge.
-        start_params, tol, maxiter, cov_type, cov_kwds, rng, n_jobs, progress
+        start_params, tol, maxiter, cov_type, cov_kwds, rng, n_jobs, progress, disp
             As for :meth:`fit`.
         """
         names = self.exog_names
@@ -407,7 +418,7 @@ class CDEModel:
         return self._fit(
             FitOptions("newton", options, start_params, cov_type, cov_kwds, None, shrinkage),
             n_jobs,
-            progress,
+            progress and disp,
         )
 
     def _fit(self, options: FitOptions, n_jobs: int | None, progress: bool) -> CDEResults:

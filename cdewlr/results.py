@@ -12,22 +12,19 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from cdewlr._data import intake
-from cdewlr._data.sample import read_table
-from cdewlr._distribution.frozen import ConditionalDistribution
 from cdewlr._fitting import estimation
 from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.fit import Fit
-from cdewlr._inference import diagnostics, hypotheses, margins, prediction, random_effects
-from cdewlr._inference.bands import PredictionResults
+from cdewlr._fitting.null import null_llf
+from cdewlr._formula.dot import has_dot
+from cdewlr._inference import hypotheses, random_effects
 from cdewlr._inference.coefficients import chi2_result
 from cdewlr._inference.importance import importance
-from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._inference.smooth_tests import smooth_test
 from cdewlr._reporting.plot_methods import PlottedResults
 from cdewlr._reporting.rendering import Summary
-from cdewlr._reporting.summary import MarginalEffects, estimates, fit_summary
+from cdewlr._reporting.summary import estimates, fit_summary, with_frames
 from cdewlr._runtime.jobs import job
-from cdewlr._runtime.partitions import Local, split
 from cdewlr._storage.saveable import Saveable
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, UnsupportedError
@@ -49,7 +46,7 @@ class CDEResults(Saveable, PlottedResults):
     def __init__(self, model: Any, fit: Fit) -> None:
         terms = [column.term for column in fit.structure.design.columns]
         super().__init__(model, fit.theta, fit.root, terms, fit.convergence)
-        self._fit = fit
+        self._fit, self.use_t = fit, fit.covariance.use_t
         self._importance: pd.Series | None = None
 
     @property
@@ -61,7 +58,27 @@ class CDEResults(Saveable, PlottedResults):
     def llnull(self) -> float:
         """The log-likelihood with no covariate effects; NaN if that model has no maximum."""
         with job():
-            return float(estimation.null_llf(self._fit, self.model._rows()))
+            return float(null_llf(self._fit, self.model._rows()))
+
+    @property
+    def llr(self) -> float:
+        """Twice the gain in log-likelihood over :attr:`llnull`."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The χ² p-value of :attr:`llr`. For a smooth fit, :meth:`test_covariates` is safer."""
+        return float(stats.chi2.sf(self.llr, hypotheses.covariate_df(self._fit)))
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's 1 - llf / llnull. For a continuous response it depends on the units."""
+        return 1 - self.llf / self.llnull
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests: ``df_resid``, or one less than the clusters."""
+        return self._fit.covariance.df or self.df_resid
 
     @property
     def nobs(self) -> float:
@@ -135,128 +152,6 @@ class CDEResults(Saveable, PlottedResults):
         draws = self._fit.covariance.draws
         return None if draws is None else pd.DataFrame(draws, columns=self._names, copy=True)
 
-    @property
-    def fittedvalues(self) -> pd.Series:
-        """The training rows' conditional means."""
-        return self.predict()
-
-    def _target(self, exog: Any, with_response: bool = False) -> PredictionRows:
-        if exog is None:
-            return PredictionRows.of_training(self.model._rows(), with_response)
-        return PredictionRows.of_new(self._fit, exog, with_response)
-
-    def get_distribution(self, exog: Any = None) -> ConditionalDistribution:
-        """The fitted distribution of each row, before any censoring or truncation."""
-        target = self._target(exog)
-        with job():
-            return ConditionalDistribution(self._fit.law(target.frame), target.complete)
-
-    def predict(
-        self, exog: Any = None, which: str = "mean", *, q: Any = None, y: Any = None
-    ) -> Any:
-        """Predict a feature of each row's distribution.
-
-        Parameters
-        ----------
-        exog : table, optional
-            A row with a missing value gets NaN. A Dask DataFrame gives a lazy result.
-        which : str
-            "mean", "median", "mode", "var" or "std"; "quantile" at ``q``; or "pdf", "logpdf",
-            "pmf", "logpmf", "cdf", "sf" or "hazard" at ``y``.
-        q : float or list, optional
-        y : float, list or Series, optional
-            A list is a grid for every row, and a Series is one value a row, matched on the index.
-            By default, the data's own response.
-
-        Returns
-        -------
-        Series, or DataFrame with one column for each entry of a list
-        """
-        quantity, sample = Quantity.read(which, q, y), self.model._sample
-        if exog is None and sample is not None and not sample.local:
-            return prediction.predict_lazily(self._fit, sample.source, quantity)
-        if intake.is_dask(exog):
-            return prediction.predict_lazily(self._fit, read_table(exog), quantity)
-        return prediction.predict(self._fit, self._target(exog, quantity.points is None), quantity)
-
-    def get_prediction(
-        self, exog: Any = None, which: str = "mean", *, q: Any = None, y: Any = None
-    ) -> PredictionResults:
-        """:meth:`predict` with standard errors, intervals and simultaneous bands."""
-        quantity = Quantity.read(which, q, y)
-        return PredictionResults(self._fit, self._target(exog, quantity.points is None), quantity)
-
-    def get_margeff(
-        self,
-        which: str = "mean",
-        q: Any = None,
-        *,
-        variables: Sequence[str] | None = None,
-        dummy: bool = False,
-    ) -> MarginalEffects:
-        """The effect of each original covariate, averaged over the training rows.
-
-        A numeric covariate gets its slope, and a categorical one a contrast of each level with
-        the reference level.
-
-        Parameters
-        ----------
-        which : {"mean", "std", "var", "median", "quantile"}
-        q : float or list, optional
-        variables : list of str, optional
-            By default all covariates, other than random effects of more than twelve levels.
-        dummy : bool
-            Give a numeric 0/1 covariate the contrast of 1 with 0.
-        """
-        with job():
-            return MarginalEffects(
-                margins.average_effects(self._fit, self.model._rows(), which, q, variables, dummy)
-            )
-
-    def get_residuals(
-        self, exog: Any = None, kind: str = "quantile", *, rng: Seed = 0
-    ) -> pd.Series:
-        """Residuals of the complete rows, which allow for censoring and truncation.
-
-        Parameters
-        ----------
-        exog : table, optional
-        kind : {"quantile", "pit"}
-            Standard normal or uniform, if the model is right.
-        rng : int or Generator
-            Seeds the draws for discrete and censored responses.
-        """
-        rows = diagnostics.rows_to_judge(self._fit, self.model._rows, exog)
-        return pd.Series(diagnostics.residuals(self._fit, rows, kind, rng), rows.index, name=kind)
-
-    @property
-    def resid_pit(self) -> pd.Series:
-        """The training rows' probability integral transforms."""
-        return self.get_residuals(kind="pit")
-
-    @property
-    def resid_quantile(self) -> pd.Series:
-        """The training rows' quantile residuals."""
-        return self.get_residuals()
-
-    def evaluate(self, exog: Any = None, confidence: float = 0.95) -> pd.Series:
-        """Mean scores over the complete rows.
-
-        Returns
-        -------
-        Series
-            ``log_score`` (minus the log-likelihood) and ``crps``, both better when lower; and
-            the ``coverage`` and ``width`` of the equal-tailed interval. With censoring or
-            truncation, only ``log_score``.
-        """
-        with job():
-            if exog is None:
-                return diagnostics.mean_scores(self._fit, self.model._rows().split(), confidence)
-            rows = diagnostics.observed(self._fit, exog)
-            return diagnostics.mean_scores(
-                self._fit, Local.of([rows[r] for r in split(len(rows))]), confidence
-            )
-
     def bootstrap(
         self,
         n_boot: int = REPLICATES,
@@ -276,6 +171,15 @@ class CDEResults(Saveable, PlottedResults):
             found = bootstrap(self._fit, self.model._rows(), n_boot, groups, rng)
         return CDEResults(self.model, dataclasses.replace(self._fit, covariance=found))
 
+    def get_robustcov_results(
+        self, cov_type: str = "HC1", use_t: bool | None = None, **cov_kwds: Any
+    ) -> CDEResults:
+        """New results with the same estimate, and another of :meth:`CDEModel.fit`'s covariances."""
+        with job():
+            found = estimation.another_covariance(self._fit, self.model._rows(), cov_type, cov_kwds)
+        found = dataclasses.replace(found, use_t=self.use_t if use_t is None else bool(use_t))
+        return CDEResults(self.model, dataclasses.replace(self._fit, covariance=found))
+
     def compare_lr_test(self, restricted: CDEResults) -> tuple[float, float, float]:
         """The likelihood-ratio test against a nested fit: (statistic, p-value, df)."""
         if not isinstance(restricted, CDEResults):
@@ -288,14 +192,22 @@ class CDEResults(Saveable, PlottedResults):
 
     def _test_columns(self, chosen: Array) -> tuple[float, float]:
         if any(column.penalty for column in np.array(self._fit.structure.design.columns)[chosen]):
-            return hypotheses.smooth_test(self._fit, chosen)
+            return smooth_test(self._fit, chosen)
         return super()._test_columns(chosen)
 
     def smooth_terms(self) -> pd.DataFrame:
-        """One row a smooth term: ``edf``, and an approximate test that the term is absent."""
-        names = list(dict.fromkeys(c.term for c in self._fit.structure.design.columns if c.smooth))
+        """One row a smooth term: ``edf``, and an approximate test that the term is absent.
+
+        ``statistic`` is the χ² on ``ref_df`` that has the test's p-value. A term with no covariate,
+        such as ``s(y)``, has no test.
+        """
+        smooths = [column for column in self._fit.structure.design.columns if column.smooth]
+        names, terms = list(dict.fromkeys(c.term for c in smooths)), np.array(self._terms)
+        tested = {column.term for column in smooths if column.a or column.m}
         with job():
-            tests = [self._test_columns(np.array(self._terms) == name) for name in names]
+            tests = [
+                self._test_columns(terms == n) if n in tested else (np.nan, np.nan) for n in names
+            ]
         statistic, df = np.reshape(tests, (-1, 2)).T
         columns = {"edf": self.edf[names].to_numpy(), "ref_df": df, "statistic": statistic}
         return pd.DataFrame(columns | {"pvalue": stats.chi2.sf(statistic, df)}, names)
@@ -313,9 +225,25 @@ class CDEResults(Saveable, PlottedResults):
             self, self._fit, table, self.smooth_terms(), self._ranking(), alpha, yname, title
         )
 
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """:meth:`summary`, with ``tables`` as DataFrames: the facts, then every coefficient."""
+        return with_frames(
+            self.summary(yname, xname, title, alpha), estimates(self, xname, alpha), alpha
+        )
+
     def _ranking(self) -> pd.Series | None:
         """The importance, where the summary shows it."""
-        return self.importance if self._fit.structure.expansion else None
+        return (
+            self.importance
+            if has_dot(self._fit.structure.formula) and self._fit.structure.expansion
+            else None
+        )
 
     def remove_data(self) -> None:
         """Drop the training rows from these results. The original model keeps its own."""

@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._checks import check_count
+from cdewlr._checks import check_count, listing, warn
 from cdewlr._data import intake
 from cdewlr._data.alignment import Beside, Selection
 from cdewlr._formula import dot
 from cdewlr._formula.parser import caller_scope
 from cdewlr._inference import diagnostics
+from cdewlr._inference.hypotheses import check_one_measure
 from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array, Seed
-from cdewlr.exceptions import CDEError
+from cdewlr.exceptions import CDEError, FormulaError, InferenceWarning
 from cdewlr.model import CDEModel
 
 
 def cross_validate(
-    formulas: str | Sequence[str],
+    formulas: str | Sequence[str | tuple[str, Mapping[str, Any]]],
     data: Any,
     folds: Any = 5,
     *,
@@ -40,10 +41,12 @@ def cross_validate(
 
     Parameters
     ----------
-    formulas : str or list of str
-        They must have the same left side.
+    formulas : str or list
+        They must have the same left side. Give one keywords of its own as a pair, such as
+        ``("y ~ x", {"shape": "t"})``.
     data : table
-        Rows that any formula cannot use are left out for all.
+        Rows that any formula cannot use are left out for all. So, with a warning, is a row whose
+        level no other fold has.
     folds : int, str or array-like
         The number of random folds, or each row's fold as a column or array of labels.
     rng : int or Generator
@@ -62,20 +65,21 @@ def cross_validate(
         One row a formula: ``log_score`` (mean negative log-likelihood; lower is better) and its
         ``se``, then the paired ``difference`` from the best and its ``difference_se``.
     """
-    formulas = [formulas] if isinstance(formulas, str) else list(formulas)
+    entries = [formulas] if isinstance(formulas, str) else list(formulas)
+    pairs = [entry if isinstance(entry, tuple) else (entry, {}) for entry in entries]
+    texts, each = [text for text, _ in pairs], [{**keywords, **own} for _, own in pairs]
     scope, frame = caller_scope(eval_env, 1), intake.as_frame(data)
     # A column of groups or folds has a role, so a dot does not stand for it.
     aside = "".join(f" - {dot.code_for(name)}" for name in (groups, folds) if isinstance(name, str))
     models = [
-        CDEModel(
-            formula + aside if dot.has_dot(formula) else formula, frame, eval_env=scope, **keywords
-        )
-        for formula in formulas
+        CDEModel(text + aside if dot.has_dot(text) else text, frame, eval_env=scope, **own)
+        for text, own in zip(texts, each, strict=True)
     ]
     if len({model._structure.design.response.source for model in models}) != 1:
         raise CDEError(
             "The formulas must have one and the same response. To compare scales, use transform=."
         )
+    check_one_measure([model._structure for model in models])
     used = [model._rows().whole("") for model in models]
     common = used[0].position
     for rows in used[1:]:
@@ -84,20 +88,33 @@ def cross_validate(
     unit, fold = _folds(Selection(frame, common), folds, groups, generator)
     # The same seed for every fold and formula, so that random nodes do not favour one of them.
     seed = int(generator.integers(2**63))
-    keywords = {name: value for name, value in keywords.items() if name != "subset"} | {"rng": seed}
     fit_kwds, losses = {"rng": seed, **(fit_kwds or {})}, np.empty((len(models), len(common)))
     with job(progress=progress) as work:
         work.restart("Cross-validation", (fold.max() + 1) * len(models))
-        for formula, model, rows, loss in zip(formulas, models, used, losses, strict=True):
+        for text, own, model, rows, loss in zip(texts, each, models, used, losses, strict=True):
+            own = {name: value for name, value in own.items() if name != "subset"} | {"rng": seed}
             shared = np.isin(rows.position, common)
             for held in fold == np.unique(fold)[:, None]:
-                loss[held] = _held_out(
-                    formula, model, rows.frame[shared], held, scope, keywords, fit_kwds
-                )
+                loss[held] = _held_out(text, model, rows.frame[shared], held, scope, own, fit_kwds)
                 work.advance()
+    scored = ~np.isnan(losses).any(axis=0)
+    if not scored.any():
+        raise CDEError(
+            "No row can be scored: each fold has levels that the others lack. Use s(g) for such a "
+            "factor."
+        )
+    if not scored.all():
+        warn(
+            f"{np.sum(~scored)} row(s) are left out of every score, at index "
+            f"{listing(frame.index[common[~scored]])}: they have a level, or a value of an "
+            f"otherwise "
+            "constant column, that no other fold has.",
+            InferenceWarning,
+        )
     repeated = keywords.get("freq_weights") is not None and groups is None
-    scores = _compare(losses, rows.weight[shared], unit, repeated)
-    return scores.set_axis(pd.Index(formulas, name="formula"))
+    scores = _compare(losses[:, scored], rows.weight[shared][scored], unit[scored], repeated)
+    names = [", ".join([text, *(f"{k}={v!r}" for k, v in own.items())]) for text, own in pairs]
+    return scores.set_axis(pd.Index(names, name="formula"))
 
 
 def _folds(
@@ -134,20 +151,34 @@ def _held_out(
     keywords: Mapping[str, Any],
     fit_kwds: Mapping[str, Any],
 ) -> Array:
+    """The held rows' losses; NaN for those that the other rows say nothing about."""
     roles = dataclasses.asdict(model._structure.census.roles)
     options = {**keywords, **roles, "support": _support_for_folds(model, keywords)}
-    trained = CDEModel(formula, frame[~held], eval_env=scope, **options)
+    tested = held.copy()
+    try:
+        trained = CDEModel(formula, frame[~held], eval_env=scope, **options)
+    except FormulaError:  # a term needs a column to vary, so the rows in which it does join the fit
+        for name in model._structure.design.kinds:
+            if len(seen := frame[name][~held].unique()) < 3:
+                tested &= frame[name].isin(seen).to_numpy()
+        trained = CDEModel(formula, frame[~tested], eval_env=scope, **options)
     # Only the estimate is scored, so a covariance would be wasted.
     fit_kwds = {k: value for k, value in fit_kwds.items() if k not in ("cov_type", "cov_kwds")}
     if "alpha" in fit_kwds:
         fit = trained.fit_regularized(**fit_kwds)._fit
     else:
         fit = trained.fit(**{"method": "newton", **fit_kwds})._fit
-    rows = diagnostics.observed(fit, frame[held])
-    law = fit.law(rows.frame)
-    loss = -diagnostics.log_likelihoods(law, rows)
-    law.notes.flush()
-    return loss
+    for design in fit.structure.design.designs:
+        tested &= design.knows(frame)
+        if design.only and not model._structure.census.roles.censoring:
+            tested &= np.isin(fit.structure.design.response.numbers(frame), design.only)
+    loss = np.full(len(frame), np.nan)
+    if tested.any():
+        rows = diagnostics.observed(fit, frame[tested])
+        law = fit.law(rows.frame)
+        loss[tested] = -diagnostics.log_likelihoods(law, rows)
+        law.notes.flush()
+    return loss[held]
 
 
 def _support_for_folds(model: CDEModel, keywords: Mapping[str, Any]) -> Any:

@@ -143,6 +143,7 @@ def test_columns_with_a_role_are_left_out():
     assert "s(a)" not in results.model.exog_names and 1.5 < results.params["a"] < 2.5
 
 
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.ExtrapolationWarning")
 def test_thirty_rows_of_noise_give_no_false_confidence():
     rng, losses = np.random.default_rng(0), []
     for _ in range(8):

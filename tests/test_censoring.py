@@ -121,6 +121,7 @@ def test_residuals_of_censored_rows_are_uniform(survival):
 
 
 @pytest.mark.parametrize("window", ["censored", "truncated"])
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.ExtrapolationWarning")
 def test_a_smooth_leaves_room_for_the_mass_that_is_not_seen(normal, window):
     data = normal.assign(lower=normal.y.where(normal.y > 0, -np.inf), y=normal.y.clip(0))
     keywords = {"censored": ("lower", "y"), "truncated": (None, 100)}

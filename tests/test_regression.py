@@ -62,6 +62,7 @@ def test_two_modes_are_kept_and_the_mean_is_pinned():
     assert within(results, "x", 2) and results.bse["x"] < smf.ols("y ~ x", data).fit().bse["x"] / 2
 
 
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.ExtrapolationWarning")
 def test_an_automatic_scale_finds_what_matters_and_drops_the_rest():
     rng = np.random.default_rng(1)
     data = pd.DataFrame(rng.normal(size=(2000, 3)), columns=list("abc"))

@@ -75,6 +75,7 @@ def test_two_modes(faithful):
 
 @pytest.mark.parametrize("formula", [SMOOTH, "y ~ s(y) * x", "y ~ s(y) + x:y + x:I(y**2)"])
 @pytest.mark.parametrize("support", ["auto", POSITIVE])
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.ExtrapolationWarning")
 def test_proper_for_covariates_far_away(exponential, formula, support):
     results = cdewlr.cde(formula, exponential, support=support).fit()
     for x in (-1e3, -3, 1.5, 1e3):
@@ -144,7 +145,7 @@ def test_smooth_bands_are_the_delta_method():
     law, y = results.get_distribution(new), np.linspace(-4, 5, 1000)
     band = results.get_prediction(new, "logpdf", y=y)
     # The mean's gradient is the integral of y times the density's gradient.
-    slope = integrate.trapezoid(band._slopes * (y * law.pdf(y))[:, None], y, axis=0)
+    slope = integrate.trapezoid(band._band.slopes[0] * (y * law.pdf(y))[:, None], y, axis=0)
     assert_allclose(results.get_prediction(new).se, np.linalg.norm(slope), rtol=1e-3)
 
 

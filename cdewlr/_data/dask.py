@@ -74,6 +74,12 @@ class DaskTable:
     def frames(self, names: Sequence[str]) -> DaskPartitions[pd.DataFrame]:
         return DaskPartitions(self._select(names).to_delayed())
 
+    def dtype(self, name: str) -> Any:
+        """Dask may not know a categorical column's levels until it has read some of it."""
+        if isinstance(dtype := self.frame.dtypes[name], pd.CategoricalDtype):
+            return self.frames([name]).first(lambda frame: frame[name].dtype)
+        return dtype
+
     def lazily(self, function: Callable[[pd.DataFrame], Any], names: Sequence[str]) -> Any:
         """A lazy collection of the function's value on each partition."""
         frame = self._select(names or self.columns[:1])

@@ -207,7 +207,10 @@ def not_numeric(name: str, column: pd.Series) -> DataError:
         )
     values = list(column.unique()[:2000])
     if isinstance(column.dtype, pd.CategoricalDtype):
-        return DataError(f"Column {name!r} is categorical, but numbers are needed. Use astype.")
+        return DataError(
+            f"Column {name!r} is categorical, but numbers are needed. Use astype; or for a "
+            "response with ordered levels, .cat.as_ordered()."
+        )
     text = f"Column {name!r} holds text, such as {listing(values, 3)}, where numbers are needed."
     return DataError(misread(name, values) or text)
 
@@ -216,6 +219,24 @@ def numbers(frame: pd.DataFrame, name: str) -> Array:
     if len(frame) and kind_of(frame[name]) not in ("numbers", "booleans"):
         raise not_numeric(name, frame[name])
     return frame[name].to_numpy(dtype=float)
+
+
+def plain_label(value: object) -> str | int | float:
+    """A label as a plain Python value, so that it can be compared and saved."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, str | int | float) else str(value)
+
+
+def label_scores(labels: Sequence[Any], values: Any) -> Array:
+    """Each value's place among an ordered response's labels; NaN if it is missing."""
+    codes, found = pd.factorize(np.asarray(values, dtype=object).ravel())
+    place = {label: k for k, label in enumerate(labels)}
+    if unknown := [value for value in found if plain_label(value) not in place]:
+        raise DataError(
+            f"The response has no level {listing(unknown)}. Its levels are {listing(labels, 12)}."
+        )
+    scores = np.array([*(place[plain_label(value)] for value in found), np.nan])
+    return scores[codes].reshape(np.shape(values))
 
 
 def new_rows(data: pd.DataFrame, kinds: Mapping[str, str]) -> tuple[pd.DataFrame, Array]:

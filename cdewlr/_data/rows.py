@@ -23,6 +23,7 @@ class Rows:
     """Complete rows. ``position`` is each one's place in the table that it came from.
 
     For a censored row, ``y`` is a value in its window, used only to place knots and nodes.
+    ``half_bounded`` counts the ``dropped`` rows that lacked only one end of a window.
     """
 
     frame: pd.DataFrame
@@ -34,6 +35,7 @@ class Rows:
     truncated: Array | None = None
     start: int = 0
     dropped: int = 0
+    half_bounded: int = 0
 
     def __len__(self) -> int:
         return len(self.position)
@@ -92,6 +94,15 @@ def _gather(
     return columns | {name: selection.values(v, name) for name, v in arrays.items()}, position
 
 
+def _half_bounded(columns: Mapping[str, pd.Series], roles: Roles, n: int) -> int:
+    found = np.zeros(n, dtype=bool)
+    for pair in (roles.censored, roles.truncated):
+        gaps = [intake.is_missing(columns[end]) for end in pair or () if isinstance(end, str)]
+        found |= np.sum(gaps, axis=0) == 1
+    others = {name: column for name, column in columns.items() if name not in roles.bounds}
+    return int(np.sum(found & intake.complete_mask(others, n)))
+
+
 def complete_rows(
     data: pd.DataFrame,
     names: Sequence[str],
@@ -113,7 +124,9 @@ def complete_rows(
         dropped = len(position) - len(chosen)
     columns, position = _gather(data, names, arrays, chosen)
     frame, complete = intake.clean(columns, len(position), roles.bounds)
+    halves = 0
     if len(frame) < len(position):
+        halves = _half_bounded(columns, roles, len(position))
         if missing != "drop":
             gaps = {k: int(n) for k, c in columns.items() if (n := intake.is_missing(c).sum())}
             raise DataError(f'Values are missing, by column: {gaps}. Pass missing="drop".')
@@ -121,7 +134,7 @@ def complete_rows(
     whole = subset is None and len(position) == len(data)
     weight = np.ones(len(frame)) if roles.weights is None else intake.numbers(frame, roles.weights)
     index = data.index.copy() if whole else data.index[position]
-    rows = Rows(frame, index, position, weight, dropped=dropped)
+    rows = Rows(frame, index, position, weight, dropped=dropped, half_bounded=halves)
     if roles.weights is None:
         return rows
     rows.refuse(weight < 0, f"The weight {roles.weights!r} is negative", "Correct it.")
@@ -130,7 +143,9 @@ def complete_rows(
         rows.refuse(weight % 1 != 0, problem, "For relative weights, use sampling_weights.")
     used = weight > 0
     frame = frame[used].reset_index(drop=True)
-    return Rows(frame, index[used], position[used], weight[used], dropped=dropped)
+    return Rows(
+        frame, index[used], position[used], weight[used], dropped=dropped, half_bounded=halves
+    )
 
 
 def observe(

@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 import pandas as pd
 
-from cdewlr._checks import check_choice, listing
+from cdewlr._checks import check_choice, listing, warn
 from cdewlr._data import intake
 from cdewlr._data.alignment import Beside, Labels, Selection, label_columns
 from cdewlr._data.roles import Roles
@@ -19,7 +19,7 @@ from cdewlr._data.rows import Rows, complete_rows
 from cdewlr._runtime.partitions import Local, Partitions, split
 from cdewlr._runtime.variables import Variable
 from cdewlr._typing import Array
-from cdewlr.exceptions import DataError, UnsupportedError
+from cdewlr.exceptions import DataError, SupportWarning, UnsupportedError
 
 R = TypeVar("R")
 
@@ -32,6 +32,8 @@ class Remote(Protocol):
     def frames(self, names: Sequence[str]) -> Partitions[pd.DataFrame]: ...
 
     def lazily(self, function: Callable[[pd.DataFrame], Any], names: Sequence[str]) -> Any: ...
+
+    def dtype(self, name: str) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,18 @@ class Sample:
         partitions = self.partitions.map(function)
         partitions = partitions.keep() if self.local else partitions
         return dataclasses.replace(self, partitions=partitions, steps=(*self.steps, function))
+
+    def where(self, keep: Callable[[Rows], Array]) -> Sample:
+        """Some of the rows, with their weights as they are."""
+        some = self.map(lambda rows: rows.take(np.flatnonzero(keep(rows))))
+        sizes, weights = np.transpose(some.partitions.collect(lambda r: (len(r), r.weight.sum())))
+        occupied = np.flatnonzero(sizes).tolist()
+        starts = np.cumsum([0, *sizes], dtype=int)[occupied].tolist()
+        partitions = some.partitions.select(occupied).map(_starting_at, starts)
+        partitions = partitions.keep() if self.local and occupied else partitions
+        return dataclasses.replace(
+            some, partitions=partitions, n_rows=int(sizes.sum()), nobs=float(weights.sum())
+        )
 
     def selection(self) -> Selection:
         """Where the rows in memory are in their table. Loaded results have only the rows used."""
@@ -136,6 +150,10 @@ def read_table(data: object) -> pd.DataFrame | Remote:
     return DaskTable(data)
 
 
+def _starting_at(rows: Rows, start: int) -> Rows:
+    return dataclasses.replace(rows, start=start)
+
+
 def _response(rows: Rows) -> Array:
     return rows.y
 
@@ -162,7 +180,14 @@ def read(
         )
     else:
         partitions = source.frames(names).map(cleaner)
-    sizes, weights, dropped, kinds = zip(*partitions.collect(_count), strict=True)
+    sizes, weights, dropped, halves, kinds = zip(*partitions.collect(_count), strict=True)
+    if sum(halves):
+        warn(
+            f"{sum(halves)} row(s) have one bound missing, and are dropped, which selects on the "
+            "outcome. If a missing bound means an open end, as in R, write inf for an upper bound "
+            "and -inf for a lower one: data[upper].fillna(np.inf).",
+            SupportWarning,
+        )
     occupied = [i for i, size in enumerate(sizes) if size]
     if not occupied:
         empty = [name for name in names if _all_missing(source, name)]
@@ -174,9 +199,7 @@ def read(
     n_rows, total = sum(sizes), float(sum(weights))
     nobs = total if roles.freq_weights is not None else float(n_rows)
     starts = np.cumsum([0, *sizes])[occupied].tolist()
-    partitions = partitions.select(occupied).map(
-        lambda rows, at: dataclasses.replace(rows, start=at), starts
-    )
+    partitions = partitions.select(occupied).map(_starting_at, starts)
     sample = Sample(
         partitions, roles, kinds[occupied[0]], n_rows, nobs, sum(dropped), source, (cleaner,)
     )
@@ -189,9 +212,9 @@ def _all_missing(source: pd.DataFrame | Remote, name: str) -> bool:
     return len(source) > 0 and name in source and bool(source[name].isna().all())
 
 
-def _count(rows: Rows) -> tuple[int, float, int, dict[str, str]]:
+def _count(rows: Rows) -> tuple[int, float, int, int, dict[str, str]]:
     kinds = {name: intake.kind_of(column) for name, column in rows.frame.items()}
-    return len(rows), rows.weight.sum(), rows.dropped, kinds
+    return len(rows), rows.weight.sum(), rows.dropped, rows.half_bounded, kinds
 
 
 def _rescale(factor: float, rows: Rows) -> Rows:
@@ -208,3 +231,12 @@ def unseen_sides(sample: Sample) -> Array:
         return np.zeros(2) + censored + truncated
 
     return sample.partitions.total(count) > 0 if sample.roles.windows else np.zeros(2, dtype=bool)
+
+
+def are_times(sample: Sample) -> bool:
+    """Whether the response is censored, and neither it nor any bound is negative."""
+
+    def negatives(rows: Rows) -> int:
+        return 1 if rows.censored is None else int(np.sum(rows.censored < 0))
+
+    return sample.roles.censoring and not sample.partitions.total(negatives)

@@ -14,6 +14,7 @@ from cdewlr.exceptions import NormalizationError
 TOLERANCE = 2e-9  # for the interpolant's miss at a panel's ends, as a share of the normaliser
 INTEGRATED = 0.05  # the miss swings about zero, so at most this share of it reaches the integral
 TAIL = 1e-13  # the share of the mass that a table may leave out
+DEPTHS = (1e-3, 1e-9, 1e-30, 1e-290)  # tail probabilities for which ever finer tables are built
 ASKED = "some of the rows asked for"
 
 

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cdewlr._checks import check_between
-from cdewlr._distribution import regions
-from cdewlr._distribution.law import Law
+from cdewlr._checks import check_between, check_count, check_memory
+from cdewlr._distribution import integration, quantities, regions
+from cdewlr._distribution.law import FittedLaw, Law
+from cdewlr._distribution.reach import EVERYWHERE, Reach
+from cdewlr._distribution.restricted import Given
 from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array, Seed
-from cdewlr.exceptions import CDEError, UnsupportedError
+from cdewlr.exceptions import CDEError
 
 
 def check_levels(q: ArrayLike) -> Array:
@@ -31,8 +33,8 @@ class ConditionalDistribution:
     point in every row. A row with a missing covariate gives NaN.
     """
 
-    def __init__(self, law: Law, complete: Array) -> None:
-        self._law, self._complete = law, complete
+    def __init__(self, law: Law, complete: Array, reach: Reach = EVERYWHERE) -> None:
+        self._law, self._complete, self._reach = law, complete, reach
 
     def __len__(self) -> int:
         return len(self._complete)
@@ -51,6 +53,7 @@ class ConditionalDistribution:
             ) from error
         if not (np.prod(shape) and self._complete.any()):
             return np.full(shape, np.nan)
+        check_memory(np.prod(shape, dtype=float), "The result")
         flat = np.broadcast_to(values, shape).reshape(-1, n)
         out = np.full(flat.shape, np.nan)
         with job():
@@ -63,55 +66,80 @@ class ConditionalDistribution:
     def _by_row(self, function: Callable[[], Array]) -> Array:
         return self._at(lambda _: function(), 0.0)
 
+    def _at_response(self, function: Callable[[Array], Array], y: ArrayLike) -> Array:
+        return self._at(function, self._law.support.scores(y))
+
+    def _checked(self, which: str, at: ArrayLike = 0.5) -> Array:
+        """A quantity, with a warning if it is a guess."""
+
+        def value(at: Array) -> Array:
+            found = quantities.value(self._law, which, at)
+            self._reach.check(self._law, which, at, found)
+            return found
+
+        return self._at(value, at)
+
     def support(self) -> tuple[float, float]:
         """The least and greatest values of the support."""
-        return self._law.support.bounds
+        return self._law.bounds
 
     def logpdf(self, y: ArrayLike) -> Array:
-        """The log density; on a discrete support, the log probability."""
-        return self._at(self._law.log_density, y)
+        """The log of :meth:`pdf`."""
+        return self._at_response(self._law.log_density, y)
 
     def pdf(self, y: ArrayLike) -> Array:
-        """The density; on a discrete support, the probability."""
+        """The density; at an atom, or on a discrete support, the probability."""
         return np.exp(self.logpdf(y))
 
     def logpmf(self, y: ArrayLike) -> Array:
-        """The log probability, on a discrete support."""
-        if not self._law.discrete:
-            raise UnsupportedError("A continuous response has no pmf. Use pdf.")
-        return self.logpdf(y)
+        """The log of :meth:`pmf`."""
+        return self._at_response(lambda y: quantities.log_probability(self._law, y), y)
 
     def pmf(self, y: ArrayLike) -> Array:
-        """The probability, on a discrete support."""
+        """P(Y = y), on a discrete support or with atoms."""
         return np.exp(self.logpmf(y))
 
     def cdf(self, y: ArrayLike) -> Array:
         """P(Y ≤ y)."""
-        return self._at(lambda y: self._law.tail(y, 0), y)
+        return self._at_response(lambda y: self._law.tail(y, 0), y)
 
     def sf(self, y: ArrayLike) -> Array:
         """P(Y > y), accurate relative to its own size."""
-        return self._at(lambda y: self._law.tail(y, 1), y)
+        return self._at_response(lambda y: self._law.tail(y, 1), y)
 
     def logcdf(self, y: ArrayLike) -> Array:
         """The log of :meth:`cdf`, also where that underflows."""
-        return self._at(lambda y: self._law.log_tail(y, 0), y)
+        return self._at_response(lambda y: self._law.log_tail(y, 0), y)
 
     def logsf(self, y: ArrayLike) -> Array:
         """The log of :meth:`sf`, also where that underflows."""
-        return self._at(lambda y: self._law.log_tail(y, 1), y)
+        return self._at_response(lambda y: self._law.log_tail(y, 1), y)
 
     def hazard(self, y: ArrayLike) -> Array:
         """f(y) / P(Y ≥ y)."""
-        return np.exp(self._at(self._law.log_hazard, y))
+        return np.exp(self._at_response(self._law.log_hazard, y))
 
     def ppf(self, q: ArrayLike) -> Array:
-        """The least y with ``cdf(y) >= q``."""
-        return self._at(self._law.quantile, check_levels(q))
+        """The least y with ``cdf(y) >= q``. As in SciPy, a count's ``ppf(0)`` is -1."""
+        levels = check_levels(q)
+        return self._as_responses(self._checked("quantile", levels), levels == 0)
 
     def isf(self, q: ArrayLike) -> Array:
         """The least y with ``sf(y) <= q``."""
-        return self._at(lambda q: self._law.quantile(q, 1), check_levels(q))
+
+        def value(q: Array) -> Array:
+            found = self._law.quantile(q, 1)
+            self._reach.check(
+                self._law, "quantile", np.where(q > 0, np.minimum(1 - q, 1 - 1e-16), 1), found
+            )
+            return found
+
+        levels = check_levels(q)
+        return self._as_responses(self._at(value, levels), levels == 1)
+
+    def _as_responses(self, y: Array, before_all: Array | bool = False) -> Array:
+        support = self._law.support
+        return support.shown(y - (before_all & (support.discrete and not support.named)))
 
     def rvs(self, size: Any = None, random_state: Seed = None, *, rng: Seed = None) -> Array:
         """Random draws: one a row by default, ``k`` a row with ``size=(k, n)``.
@@ -123,15 +151,17 @@ class ConditionalDistribution:
         uniform = np.maximum(generator.random(len(self) if size is None else size), 2.0**-54)
         if np.shape(uniform)[-1:] != (len(self),) and len(self) != 1:
             raise CDEError(f"size must end in the number of rows, as in size=(k, {len(self)}).")
-        return self._at(lambda q: self._law.quantile(q, relative=False), uniform)
+        return self._as_responses(
+            self._at(lambda q: self._law.quantile(q, relative=False), uniform)
+        )
 
     def mean(self) -> Array:
         """The mean. If the tails are too heavy it is infinite or NaN, with a warning."""
-        return self._by_row(self._law.mean)
+        return self._checked("mean")
 
     def var(self) -> Array:
         """The variance."""
-        return self._by_row(self._law.var)
+        return self._checked("var")
 
     def std(self) -> Array:
         """The standard deviation."""
@@ -142,12 +172,68 @@ class ConditionalDistribution:
         return self.ppf(0.5)
 
     def mode(self) -> Array:
-        """The point of highest density."""
-        return self._by_row(lambda: regions.mode(self._law))
+        """The point of highest density; or the likeliest atom, if there are any."""
+        return self._as_responses(self._checked("mode"))
+
+    def moment(self, order: int) -> Array:
+        """E Y^order, about zero."""
+        check_count("order", order, 0)
+        return self._by_row(lambda: self._law.moment(order, np.zeros(len(self._law))))
+
+    def stats(self, moments: str = "mv") -> Any:
+        """Those of the mean, variance, skewness and excess kurtosis whose letters are in "mvsk"."""
+        if not isinstance(moments, str) or set(moments) - set("mvsk"):
+            raise CDEError(f'moments must be letters from "mvsk", not {moments!r}.')
+
+        def standardized(power: int) -> Array:
+            law = self._law
+            return self._by_row(lambda: law.central_moment(power) / law.var() ** (power / 2))
+
+        each = self.mean, self.var, lambda: standardized(3), lambda: standardized(4) - 3
+        found = tuple(f() for letter, f in zip("mvsk", each, strict=True) if letter in moments)
+        return found[0] if len(found) == 1 else found
+
+    def expect(
+        self,
+        func: Callable[[Any], Any] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+    ) -> Array:
+        """E func(Y) over ``lb`` ≤ Y ≤ ``ub``; if ``conditional``, given that Y lies there.
+
+        ``func`` gets an array with one column a row, and by default is the identity.
+        """
+        window = -np.inf if lb is None else lb, np.inf if ub is None else ub
+
+        def function(y: Array) -> Array:
+            assert func is not None
+            whole = np.full((len(y), len(self)), y[0, 0])
+            whole[:, self._complete] = y
+            try:
+                found = func(whole)
+            except (TypeError, ValueError):  # SciPy passes one number at a time
+                found = np.vectorize(func, otypes=[float])(whole)
+            return np.broadcast_to(found, whole.shape)[:, self._complete]
+
+        def value() -> Array:
+            law, mass = self._law, np.ones(len(self._law))
+            if np.isfinite(window).any():
+                if not conditional and not law.support.overlaps(*np.array(window)):
+                    return 0 * mass
+                law = Given(law, *window)
+                mass = mass if conditional else law.mass
+            found = law.mean() if func is None else integration.expect(law, function)
+            return np.where(np.isnan(mass), 0, found * mass)
+
+        return self._by_row(value)
 
     def entropy(self) -> Array:
         """-E log f(Y), in nats."""
-        return self._by_row(self._law.entropy)
+        law = self._law
+        if isinstance(law, FittedLaw):
+            return self._by_row(law.entropy)
+        return -self._by_row(lambda: integration.expect(law, lambda y: law.log_density(y, True)))
 
     def interval(self, confidence: ArrayLike = 0.95) -> tuple[Array, Array]:
         """The ends of the equal-tailed interval."""
@@ -164,4 +250,5 @@ class ConditionalDistribution:
         with job():
             found = iter(regions.highest_density(self._law, confidence))
         self._law.notes.flush()
-        return [next(found) if known else [(np.nan, np.nan)] for known in self._complete]
+        each = (next(found) if known else [(np.nan, np.nan)] for known in self._complete)
+        return [list(map(tuple, self._as_responses(np.array(own)).tolist())) for own in each]

@@ -2,18 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
+from cdewlr._checks import MAX_NUMBERS, check_memory
 from cdewlr._distribution.density import Accuracy
 from cdewlr._distribution.law import Law
-from cdewlr._distribution.tables import ContinuousTable, DensityTable
+from cdewlr._distribution.tables import ContinuousTable, DensityTable, PointTable
+from cdewlr._distribution.tabulated import TabulatedLaw
 from cdewlr._typing import Array
 from cdewlr.exceptions import InferenceWarning
 
 Region = list[tuple[float, float]]
+_CELLS = 2_000  # a region found from quantiles holds its probability to one part in this many
+_ABOVE_DENSITY = 2_000.0  # more than any log density, or any log probability's size
 
 
-def _peaks(law: Law, table: ContinuousTable) -> tuple[Array, Array]:
+def _climb(function: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+    """The highest point of each range, and the value there."""
+    pair = np.arange(len(low))
+    for _ in range(12):
+        points = np.linspace(low, high, 9)
+        values = function(points)
+        best = values.argmax(axis=0)
+        low, high = points[np.maximum(best - 1, 0), pair], points[np.minimum(best + 1, 8), pair]
+    return points[best, pair], values[best, pair]
+
+
+def _peaks(law: TabulatedLaw, table: ContinuousTable) -> tuple[Array, Array]:
     """Each row's grid and exponents there, with every high local maximum moved to its top."""
     y = table.grid().copy()
     logs = law.exponent(y, table.index)
@@ -23,46 +40,95 @@ def _peaks(law: Law, table: ContinuousTable) -> tuple[Array, Array]:
     )
     # Two neighbours each way, because a panel's end nearly coincides with the next one's start.
     low, high = y[np.maximum(k - 2, 0), row], y[np.minimum(k + 2, len(y) - 1), row]
-    pair = np.arange(len(k))
-    for _ in range(12):
-        points = np.linspace(low, high, 9)
-        values = law.exponent(points, table.index[row])
-        best = values.argmax(axis=0)
-        low, high = points[np.maximum(best - 1, 0), pair], points[np.minimum(best + 1, 8), pair]
-    y[k, row], logs[k, row] = points[best, pair], values[best, pair]
+    y[k, row], logs[k, row] = _climb(lambda y: law.exponent(y, table.index[row]), low, high)
     order = np.argsort(y, axis=0, kind="stable")
     return np.take_along_axis(y, order, 0), np.take_along_axis(logs, order, 0)
 
 
-def _snap(law: Law, table: ContinuousTable, y: Array) -> Array:
+def _snap(law: TabulatedLaw, table: ContinuousTable, y: Array) -> Array:
     """A point that floats cannot tell from a bound of the support is that bound."""
     for bound in law.support.bounds:
         y = np.where(np.abs(y - bound) < 1e-12 * table.spread, bound, y)
     return y
 
 
-def mode(law: Law) -> Array:
-    def find(table: DensityTable) -> Array:
-        if not isinstance(table, ContinuousTable):
-            return table.y[table.p.argmax(axis=0)]
-        y, logs = _peaks(law, table)
-        return _snap(law, table, y[logs.argmax(axis=0), np.arange(len(table.index))])
+def _each_table(law: Law, visit: Callable[[DensityTable], None], tail: float = 1e-4) -> None:
+    """Tables in which a discrete law has all its values, but perhaps for an upper ``tail``."""
+    if isinstance(law, TabulatedLaw) and not law.tabulator.skips_values:
+        law.each(Accuracy(), visit)
+        return
+    low, high = law.quantile(law.everywhere(1e-9)), law.quantile(law.everywhere(tail), 1)
+    y = law.values_between(np.nanmin(low), np.nanmax(high), MAX_NUMBERS // len(law) + 1)
+    check_memory(len(y) * len(law), "A table of every value")
+    p, zero = np.exp(law.log_density(law.everywhere(*y), quiet=True)), np.zeros(len(law))
+    visit(PointTable(np.arange(len(law)), y, p, zero, zero))
 
-    return law.expect(0, find)
+
+def _by_level(law: Law) -> tuple[Array, Array, Array]:
+    """For a law with no tables: the edges of cells of equal mass, their middles, and their heights.
+
+    An atom is higher than any density, and the likeliest atom is highest.
+    """
+    check_memory(2 * _CELLS * len(law), "A search of every row's density")
+    y = law.quantile(law.everywhere(*np.linspace(0, 1, 2 * _CELLS + 1)))
+    logs = law.log_density(y[1::2], quiet=True)
+    return y[::2], y[1::2], np.where(law.has_probability(y[1::2]), logs + _ABOVE_DENSITY, logs)
+
+
+def _mode_by_level(law: Law) -> Array:
+    edges, middles, logs = _by_level(law)
+    best, row = logs.argmax(axis=0), np.arange(len(law))
+    low = np.where(np.isfinite(edges[0]), edges[0], middles[0])
+    high = np.where(np.isfinite(edges[-1]), edges[-1], middles[-1])
+    around = np.vstack([low, middles, high])
+    peak = _climb(
+        lambda y: law.log_density(y, quiet=True), around[best, row], around[best + 2, row]
+    )[0]
+    if not law.atoms.size:
+        return peak
+    chances = law.log_density(law.everywhere(*law.atoms))
+    return np.where(chances.max(axis=0) > -np.inf, law.atoms[chances.argmax(axis=0)], peak)
+
+
+def mode(law: Law) -> Array:
+    if not (law.discrete or isinstance(law, TabulatedLaw)):
+        return _mode_by_level(law)
+    out = np.empty(len(law))
+
+    def visit(table: DensityTable) -> None:
+        if not isinstance(table, ContinuousTable):
+            out[table.index] = table.y[table.p.argmax(axis=0)]
+            return
+        assert isinstance(law, TabulatedLaw)
+        y, logs = _peaks(law, table)
+        out[table.index] = _snap(law, table, y[logs.argmax(axis=0), np.arange(len(table.index))])
+
+    _each_table(law, visit)
+    return out
 
 
 def highest_density(law: Law, confidence: float) -> list[Region]:
     out: list[Region] = [[] for _ in range(len(law))]
 
-    def visit(table: DensityTable) -> None:
-        if not isinstance(table, ContinuousTable):
-            row, lower, upper = _discrete(table, confidence)
-        else:
-            row, lower, upper = _continuous(law, table, confidence)
-        for i, a, b in zip(table.index[row], lower.tolist(), upper.tolist(), strict=True):
+    def record(row: Array, lower: Array, upper: Array) -> None:
+        for i, a, b in zip(row, lower.tolist(), upper.tolist(), strict=True):
             out[i].append((a, b))
 
-    law.each(Accuracy(), visit)
+    def visit(table: DensityTable) -> None:
+        if isinstance(table, ContinuousTable) and isinstance(law, TabulatedLaw):
+            row, lower, upper = _continuous(law, table, confidence)
+        else:
+            row, lower, upper = _discrete(table, confidence)
+        record(table.index[row], lower, upper)
+
+    if law.discrete or isinstance(law, TabulatedLaw):
+        _each_table(law, visit, min((1 - confidence) / 100, 1e-4))
+    else:
+        edges, middles, logs = _by_level(law)
+        row, first, last = _runs(logs >= np.sort(logs, axis=0)[-int(np.ceil(confidence * _CELLS))])
+        # A run that ends in an atom ends there, whatever else shares the atom's last cell.
+        ends = ((middles[k, row], edges[j, row]) for k, j in ((first, first), (last, last + 1)))
+        record(row, *(np.where(law.has_probability(own), own, edge) for own, edge in ends))
     return out
 
 
@@ -82,7 +148,9 @@ def _discrete(table: DensityTable, confidence: float) -> tuple[Array, Array, Arr
     return row, table.y[first], table.y[last]
 
 
-def _continuous(law: Law, table: ContinuousTable, confidence: float) -> tuple[Array, Array, Array]:
+def _continuous(
+    law: TabulatedLaw, table: ContinuousTable, confidence: float
+) -> tuple[Array, Array, Array]:
     """Bisect on the density level, until the set above it has the right probability."""
     y, logs = _peaks(law, table)
     n = len(table.index)

@@ -22,8 +22,8 @@ from cdewlr._typing import Array
 ORDER = 16  # nodes a panel: higher than the fit's, since the density itself must be followed
 _U, WEIGHTS = gauss(ORDER)
 POINTS = np.concatenate([[NUDGE], _U, [1 - NUDGE]])  # the two ends only check the interpolant
-_TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _U - 1, ORDER - 1))
-_INTEGRAL = legendre.legint(_TO_LEGENDRE, lbnd=-1) / 2
+TO_LEGENDRE = np.linalg.inv(legendre.legvander(2 * _U - 1, ORDER - 1))
+_INTEGRAL = legendre.legint(TO_LEGENDRE, lbnd=-1) / 2
 _TO_POWERS = np.array(
     [np.pad(legendre.leg2poly(np.eye(k + 1)[k]), (0, ORDER - k)) for k in range(ORDER + 1)]
 ).T
@@ -36,18 +36,18 @@ def _mean_weights(u: Array) -> Array:
     return legendre.legvander(2 * u - 1, ORDER - 1) @ _MEAN
 
 
-def _partial_weights(u: Array) -> Array:
+def partial_weights(u: Array) -> Array:
     """Weights on a panel's nodes for the integral from its start to each ``u``, however small."""
     return u[:, None] * _mean_weights(u)
 
 
-_AT_CELLS = _partial_weights(np.linspace(0, 1, _CELLS + 1))
-_ENDS = legendre.legvander(2 * POINTS[[0, -1]] - 1, ORDER - 1) @ _TO_LEGENDRE
+_AT_CELLS = partial_weights(np.linspace(0, 1, _CELLS + 1))
+_ENDS = legendre.legvander(2 * POINTS[[0, -1]] - 1, ORDER - 1) @ TO_LEGENDRE
 # From a panel's values at POINTS: its mass, and how far the interpolant misses each end.
 SUMMARY = np.block([[0, WEIGHTS, 0], [-np.eye(2)[:, :1], _ENDS, -np.eye(2)[:, 1:]]])
 
 
-def _search(ordered: Array, column: Array, values: Array) -> Array:
+def search(ordered: Array, column: Array, values: Array) -> Array:
     """For each pair, how many of its column's entries are below the value, at most all but one."""
     if ordered.shape[1] == 1:
         return np.minimum(np.searchsorted(ordered[:, 0], values), len(ordered) - 1)
@@ -188,7 +188,7 @@ class PanelTable(ContinuousTable):
         return self.a[panel, place], self.b[panel, place], values[::-1] if side else values
 
     def _cut(self, column: Array, y: Array, side: int) -> tuple[Array, Array, Array]:
-        panel = _search(self.b, column, y)
+        panel = search(self.b, column, y)
         a, b, values = self._panel(panel, column, side)
         y = np.clip(y, a, b)
         u = np.abs(side - self.axis.locate(a, b, y))
@@ -196,7 +196,7 @@ class PanelTable(ContinuousTable):
         return (
             panel,
             values,
-            _partial_weights(np.nan_to_num(np.where(sliver < _SLIVER, sliver, u))).T,
+            partial_weights(np.nan_to_num(np.where(sliver < _SLIVER, sliver, u))).T,
         )
 
     def tail(self, column: Array, y: Array, side: int) -> Array:
@@ -206,7 +206,7 @@ class PanelTable(ContinuousTable):
 
     def quantile(self, column: Array, q: Array, side: int) -> Array:
         cumulative, target = self._cumulative(side), q * self.total[column]
-        step = _search(cumulative[1:], column, target)
+        step = search(cumulative[1:], column, target)
         a, b, values = self._panel(len(self.mass) - 1 - step if side else step, column, side)
         u = _invert(np.ascontiguousarray(values), target - cumulative[step, column])
         y, slope = self.axis.place(a, b, 1 - u if side else u)
@@ -222,7 +222,7 @@ class PanelTable(ContinuousTable):
         return out.reshape(self.p.shape)
 
     def middle_cdf(self) -> Array:
-        within = _partial_weights(_U) @ self.values
+        within = partial_weights(_U) @ self.values
         return ((self._cumulative(0)[:-1, None] + within) / self.total).reshape(self.p.shape)
 
     @property
@@ -256,7 +256,7 @@ class PointTable(DensityTable):
     def quantile(self, column: Array, q: Array, side: int) -> Array:
         # The slack returns k for ppf(cdf(k)), although sums are taken in different orders.
         slack = 1e-11 * q + (2e-16 if side else 0) * (q > 1e-15)
-        step = _search(self._cumulative(side)[1:], column, q + slack if side else q - slack)
+        step = search(self._cumulative(side)[1:], column, q + slack if side else q - slack)
         return self.y[len(self.y) - 1 - step if side else step]
 
     def part(self, y: Array, side: int) -> Array:

@@ -1,7 +1,8 @@
-"""How a law gets its tables: one class for integrals over panels, and one for sums."""
+"""How a law gets its tables: one class for integrals, one for sums, and one for long sums."""
 
 from __future__ import annotations
 
+import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -9,9 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cdewlr._distribution import tabulate
-from cdewlr._distribution.density import Accuracy, Density, far_masses
+from cdewlr._distribution.count_tables import count_tables
+from cdewlr._distribution.density import DEPTHS, Accuracy, Density, far_masses
 from cdewlr._distribution.own_panels import own_table
-from cdewlr._distribution.tables import DensityTable
+from cdewlr._distribution.tables import DensityTable, PointTable
+from cdewlr._likelihood.count_mesh import CountMesh
 from cdewlr._likelihood.nodes import Mesh, Nodes, Points
 from cdewlr._typing import Array
 
@@ -20,14 +23,16 @@ class Tabulator(ABC):
     """``typical`` is some response at which every row's kernel is finite."""
 
     typical: float
+    skips_values = False  # whether a discrete table leaves out some of the values
 
     @staticmethod
     def on(nodes: Nodes) -> Tabulator:
-        typical = nodes.y[len(nodes.y) // 2]
         if nodes.mesh is not None:
-            return PanelTabulator(nodes.mesh, typical)
+            return PanelTabulator(nodes.mesh, nodes.mesh.y[len(nodes.mesh.y) // 2])
+        if isinstance(nodes, CountMesh):
+            return CountTabulator(nodes, 1.0)
         assert isinstance(nodes, Points)
-        return PointTabulator(nodes, typical)
+        return PointTabulator(nodes, nodes.y[len(nodes.y) // 2])
 
     @abstractmethod
     def prepare(
@@ -92,3 +97,42 @@ class PointTabulator(Tabulator):
 
     def far_moments(self, density: Density, power: int) -> list[Array]:
         return []  # a table of counts is extended until the moment has converged
+
+
+@dataclass
+class CountTabulator(Tabulator):
+    mesh: CountMesh
+    typical: float
+
+    skips_values = True
+
+    def prepare(
+        self, density: Density, accuracy: Accuracy
+    ) -> Callable[[Density], Iterator[DensityTable]]:
+        return lambda some: count_tables(self.mesh, accuracy)(some)
+
+    def windows(self, density: Density, window: Array) -> Iterator[DensityTable]:
+        """These tables hold nothing but their log_norm."""
+        waiting, lower, upper = np.arange(len(density)), np.ceil(window[0]) - 1, window[1]
+        for depth in DEPTHS:
+            left = [waiting[:0]]
+            for table in count_tables(self.mesh, Accuracy(depth))(
+                dataclasses.replace(density[waiting], index=waiting)
+            ):
+                own, column = table.index, np.arange(len(table.index))
+                below, above = (
+                    [table.tail(column, y[own], side) for y in (lower, upper)] for side in (0, 1)
+                )
+                mass = np.where(above[0] < 0.5, above[0] - above[1], below[1] - below[0])
+                left.append(own[mass < depth])
+                log_norm = table.log_norm + np.log(np.maximum(mass, 0))
+                yield PointTable(
+                    density.index[own], table.y[:0], table.p[:0], log_norm, table.error
+                )
+            waiting = np.concatenate(left)
+
+    def within_reach(self, y: Array) -> Array:
+        return y
+
+    def far_moments(self, density: Density, power: int) -> list[Array]:
+        return []  # as for any counts

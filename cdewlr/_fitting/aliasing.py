@@ -17,7 +17,7 @@ from cdewlr._likelihood.coordinates import (
     product_coordinates,
     r_factor,
 )
-from cdewlr._likelihood.kernels import DENSE_CELLS
+from cdewlr._likelihood.kernels import DENSE_CELLS, IMPOSSIBLE
 from cdewlr._likelihood.observations import GroupedObservations, Observations, merge_equal
 from cdewlr._likelihood.sums import Integrals
 from cdewlr._runtime.jobs import blocks
@@ -47,9 +47,17 @@ def _dense_factor(design: Design, y: Array, nobs: float, rows: Rows) -> tuple[Ar
         )
         problem = "The kernel is not finite at every node"
         piece.refuse(~np.isfinite(h).all(axis=(0, 1)), problem, "Change the term or support=.")
-        h *= np.sqrt(piece.weight / nobs / len(y))
+        possible = h[-1] > IMPOSSIBLE / 10
+        h *= possible * np.sqrt(piece.weight / nobs / len(y))
         squares += (h**2).sum(axis=(1, 2))
-        factor = r_factor([factor, (h - h.mean(axis=1, keepdims=True)).reshape(size, -1).T])
+        factor = r_factor(
+            [
+                factor,
+                ((h - h.sum(axis=1, keepdims=True) / possible.sum(axis=0)) * possible)
+                .reshape(size, -1)
+                .T,
+            ]
+        )
     return factor, squares
 
 

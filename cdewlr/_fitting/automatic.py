@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import re
-from collections import ChainMap
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -14,7 +12,7 @@ from scipy import stats
 from cdewlr._checks import warn
 from cdewlr._data import screening
 from cdewlr._data.sample import Remote, Sample
-from cdewlr._fitting import choosing, first_look, interactions, kernel, regression
+from cdewlr._fitting import choosing, discrete, first_look, interactions, kernel, odds, regression
 from cdewlr._fitting.reading import ModelOptions, Reader, needed_columns, read_sample
 from cdewlr._fitting.regression_structure import RegressionStructure
 from cdewlr._fitting.structure import Expansion, Structure
@@ -24,7 +22,6 @@ from cdewlr._formula.parser import Parsed
 from cdewlr._formula.smooths import values_of
 from cdewlr._regression import pinning
 from cdewlr._regression.pins import MEAN
-from cdewlr._response.supports import read_support
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import SolverOptions, safe_curvature
 from cdewlr.exceptions import CDEError, FormulaWarning
@@ -47,31 +44,27 @@ _KERNEL_BEST_GAIN = 0.15  # nats a row: if the other columns are worth more, it 
 def build(
     formula: str, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
 ) -> tuple[Structure, Sample]:
-    # The functions that the dot writes are ours, whatever the caller has under those names.
-    ours = {
-        name: None for name in ("s", "Q", "standardize") if not re.search(rf"\b{name}\(", formula)
-    }
-    read = dataclasses.replace(read, scope=ChainMap(ours, read.scope))  # type: ignore[arg-type]
+    read = read.with_our_functions(formula)
     names, notes = _covariates(formula, source, read, options)
     parsed = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
     assert parsed.response is not None
-    support = read_support(options.support)
-    sliding = (isinstance(support, str) or not support.discrete) and options.quadrature == "auto"
-    if parsed.is_kernel or not sliding:
-        training = read_sample(
-            source, needed_columns(parsed), parsed.outside, parsed.response, options
-        )
+    options = options.for_response(parsed.response, source)
+    if parsed.is_kernel or options.discrete or options.quadrature != "auto":
+        needed = needed_columns(parsed), parsed.outside, parsed.response
+        training = read_sample(source, *needed, options, kernel.is_flexible(parsed))
         names = first_look.distinct(names, training.sample, notes)
-        text = dot.written_out(formula, [_term(n, training.sample, in_kernel=True) for n in names])
-        if not parsed.is_kernel:
+        tilted = options.discrete is not None and not parsed.is_kernel
+        text = dot.written_out(formula, [_term(n, training.sample, not tilted) for n in names])
+        if not (parsed.is_kernel or tilted):
             left, _, right = text.partition("~")
             text = f"{left}~ s({left.strip()}) * ({right.strip()})"
         parsed = read(text)
-        coding.check_terms(parsed, training.response.name)
-        structure = kernel.build(text, parsed, training, options)
+        if not tilted:
+            coding.check_terms(parsed, training.response.name)
+        structure = (discrete if tilted else kernel).build(text, parsed, training, read, options)
     else:
         prepared = regression.prepare(parsed, source, read, options)
-        training = prepared.training
+        training = prepared.whole
         structure = _regression(
             formula, first_look.distinct(names, training.sample, notes), prepared, read, notes
         )
@@ -154,7 +147,7 @@ def _shrunk(
 def _regression(
     formula: str, names: list[str], prepared: regression.Prepared, read: Reader, notes: list[str]
 ) -> Structure:
-    sample, evidence = prepared.training.sample, first_look.evidence(names, prepared.few)
+    sample, evidence = prepared.whole.sample, first_look.evidence(names, prepared.few)
     ranked, major = list(evidence.index), len(names)
     if major > _ALL_CURVES:
         major = int(
@@ -204,7 +197,7 @@ def _regression(
             notes[:] = [note for note in notes if not note.startswith(interactions.NAME)]
             notes.append("A kernel fits better than a regression: the density changes in shape.")
             return other
-    return structure
+    return odds.with_atoms(structure, location, prepared.whole)
 
 
 def _shape_matters(structure: RegressionStructure, prepared: regression.Prepared) -> bool:
@@ -213,6 +206,7 @@ def _shape_matters(structure: RegressionStructure, prepared: regression.Prepared
     if (
         chosen
         or options.roles.windows
+        or prepared.whole.atoms is not None
         or prepared.few.nobs < _KERNEL_ROWS
         or not structure.design.kinds
     ):
@@ -233,7 +227,7 @@ def _best_kernel(
     terms = [_term(name, training.sample, in_kernel=True) for name in ranked[:_KERNEL_COVARIATES]]
     text = f"{left} ~ s({left}) * ({' + '.join(terms)})"
     try:
-        structure = kernel.build(text, read(text), training, prepared.options)
+        structure = kernel.build(text, read(text), training, read, prepared.options)
         search = structure.smoothing(np.full(len(structure.components), np.nan))
         options = SolverOptions(structure.design.names, tol=0.1, maxiter=40)
         start = structure.coordinates.from_theta(structure.start)

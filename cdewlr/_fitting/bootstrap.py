@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 
@@ -13,11 +14,14 @@ from cdewlr._data.alignment import Labels
 from cdewlr._data.sample import Sample
 from cdewlr._fitting.covariance import named_groups, symmetric_root
 from cdewlr._fitting.fit import Covariance, Fit
+from cdewlr._fitting.guarding import build_guard
 from cdewlr._likelihood.observations import Observations
 from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Local
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import SolverOptions, inverse_root
+from cdewlr._solvers.guard import GuardedPrior
+from cdewlr._solvers.penalty import Prior
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, InferenceWarning, NoMaximumError, UnsupportedError
 
@@ -27,6 +31,34 @@ REPLICATES = 200  # gives a standard error to about 5%
 def _reweighted(weight: Array, observations: Observations) -> Observations:
     own = weight[observations.start : observations.start + len(observations)]
     return dataclasses.replace(observations, weight=own)[own > 0]
+
+
+class _Refit:
+    """A function from the rows' weights to φ and θ. It raises if there is no maximum."""
+
+    def __init__(self, fit: Fit, sample: Sample) -> None:
+        self.fit, self.full = fit, fit.likelihood(sample)
+        self.observations = self.full.observations.keep()
+        self.prior: Prior = fit.penalty
+        if (guard := build_guard(fit.structure, sample)) is not None:
+            assert fit.ridge is not None
+            self.prior = GuardedPrior(guard, fit.ridge)
+
+    def __call__(self, weight: Array) -> Array:
+        fit, drawn = self.fit, self.observations.collect(functools.partial(_reweighted, weight))
+        if not weight.any():
+            raise NoMaximumError
+        rows = Local.of([piece for piece in drawn if len(piece)])
+        likelihood, options = (
+            self.full.over(rows, self.full.n_rows, weight.sum()),
+            SolverOptions(fit.structure.design.names),
+        )
+        solution = newton.solve(likelihood, fit.phi, options, self.prior, warm=True)
+        if solution.failure is not None:
+            raise NoMaximumError
+        if fit.lasso is None:
+            inverse_root(fit.penalty.curvature(solution.at.information) - 1e-9 * fit.information)
+        return np.array([solution.phi, solution.likelihood.theta(solution.phi)])
 
 
 def bootstrap(
@@ -44,11 +76,8 @@ def bootstrap(
     units = int(unit.max()) + 1
     if units < 2:
         raise CDEError("A cluster bootstrap needs at least two groups.")
-    structure, penalty = fit.structure, fit.penalty
-    full = structure.likelihood(sample, fit.coordinates, fit.steps).on(structure.fixed or fit.nodes)
-    observations, options, draws = (
-        full.observations.keep(),
-        SolverOptions(structure.design.names),
+    refits, draws = (
+        [(_Refit(own, part.sample), part.keeps(rows)) for own, part in fit.parts(sample)],
         [],
     )
     with job() as work:
@@ -61,20 +90,8 @@ def bootstrap(
                     rows.weight
                     * np.bincount(generator.integers(units, size=units), minlength=units)[unit]
                 )
-            drawn = observations.collect(functools.partial(_reweighted, weight))
-            likelihood = full.over(
-                Local.of([b for b in drawn if len(b)]), full.n_rows, weight.sum()
-            )
-            try:
-                solution = newton.solve(likelihood, fit.phi, options, penalty, warm=True)
-                if solution.failure is None:
-                    if fit.lasso is None:
-                        inverse_root(
-                            penalty.curvature(solution.at.information) - 1e-9 * fit.information
-                        )
-                    draws.append((solution.phi, solution.likelihood.theta(solution.phi)))
-            except (CDEError, np.linalg.LinAlgError):
-                pass  # counted below
+            with contextlib.suppress(CDEError, np.linalg.LinAlgError):  # counted below
+                draws.append(np.hstack([refit(weight[kept]) for refit, kept in refits]))
             work.advance()
     failed = n_boot - len(draws)
     cause = f"{failed} of {n_boot} resamples had no maximum, usually for want of a rare level"
@@ -84,9 +101,8 @@ def bootstrap(
         warn(f"{cause}. They are left out, so standard errors may be too small.", InferenceWarning)
     phi, theta = np.array(draws).transpose(1, 0, 2)
     covariance = np.atleast_2d(np.cov(phi.T))
-    curvature = penalty.curvature(fit.information)
+    curvature = fit.penalty.curvature(fit.information)
     description = f"{len(phi)} resamples of " + ("rows" if groups is None else f"{units} clusters")
     meat = curvature @ covariance @ curvature
-    return Covariance(
-        "bootstrap", symmetric_root(covariance), description, meat, theta, named_groups(groups)
-    )
+    tests = named_groups(groups), None if groups is None else units - 1.0, fit.covariance.use_t
+    return Covariance("bootstrap", symmetric_root(covariance), description, meat, theta, *tests)

@@ -2,24 +2,56 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cdewlr._data.sample import Remote, Sample
-from cdewlr._fitting import automatic, kernel, regression
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Remote, Sample, unseen_sides
+from cdewlr._distribution.reach import Reach
+from cdewlr._fitting import automatic, discrete, domain, kernel, regression
 from cdewlr._fitting.reading import ModelOptions, Reader, needed_columns, read_sample
-from cdewlr._fitting.structure import Structure
+from cdewlr._fitting.structure import Expansion, Structure
 from cdewlr._formula import coding, dot, parser
-from cdewlr._formula.design import Column
+from cdewlr._formula.design import Column, Design
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._response.transforms import Transform
+from cdewlr._smooths.cyclic import CyclicBasis
 from cdewlr.exceptions import FormulaError
 
 
 def from_formula(
+    formula: str, source: pd.DataFrame | Remote, scope: Mapping[str, Any], options: ModelOptions
+) -> tuple[Structure, Sample]:
+    structure, sample = _build(formula, source, scope, options)
+    if structure.smooth:
+        structure = dataclasses.replace(structure, reach=_reach(structure, sample))
+    return structure, sample
+
+
+def _reach(structure: Structure, sample: Sample) -> Reach:
+    design = structure.design
+    factors = [factor for each in design.designs for factor in each.factors.values()]
+    cyclic = {c for f in factors if isinstance(f.smooth, CyclicBasis) for c in f.expression.columns}
+    names = [name for name in design.kinds if name not in design.categorical | cyclic]
+    found = np.array(sample.partitions.collect(functools.partial(_ranges, names)))
+    ends = zip(found[:, 0].min(axis=0).tolist(), found[:, 1].max(axis=0).tolist(), strict=True)
+    free_tails = structure.learned or (isinstance(design, Design) and design.open_tails)
+    low, high = map(float, domain.extent(sample, *structure.support.bounds))
+    below, above = (unseen_sides(sample) & free_tails).tolist()
+    confined = free_tails and not structure.learned
+    return Reach(dict(zip(names, ends, strict=True)), (low, high), (below, above), confined)
+
+
+def _ranges(names: Sequence[str], rows: Rows) -> list[list[float]]:
+    return [[float(end(rows.frame[name].to_numpy())) for name in names] for end in (np.min, np.max)]
+
+
+def _build(
     formula: str, source: pd.DataFrame | Remote, scope: Mapping[str, Any], options: ModelOptions
 ) -> tuple[Structure, Sample]:
     columns = list(source.columns)
@@ -33,12 +65,18 @@ def from_formula(
     parsed = read(formula)
     if parsed.response is None:
         raise FormulaError("The formula needs a response on its left, as in y ~ y + x:y.")
-    if not parsed.is_kernel:
+    options = options.for_response(parsed.response, source)
+    if not (parsed.is_kernel or options.discrete):
         prepared = regression.prepare(parsed, source, read, options)
-        return regression.build(formula, parsed, prepared), prepared.training.sample
-    coding.check_terms(parsed, parsed.response.expression.name)
-    training = read_sample(source, needed_columns(parsed), parsed.outside, parsed.response, options)
-    return kernel.build(formula, parsed, training, options), training.sample
+        return regression.build(formula, parsed, prepared), prepared.whole.sample
+    if parsed.is_kernel:
+        coding.check_terms(parsed, parsed.response.expression.name)
+    needed = needed_columns(parsed), parsed.outside, parsed.response
+    training = read_sample(source, *needed, options, kernel.is_flexible(parsed))
+    if parsed.is_kernel:
+        return kernel.build(formula, parsed, training, read, options), training.sample
+    structure = discrete.build(formula, parsed, training, read, options)
+    return dataclasses.replace(structure, expansion=Expansion(formula, ())), training.sample
 
 
 def from_function(
@@ -58,7 +96,9 @@ def from_function(
     theta = start.to_numpy()
     steps = 6e-6 * np.where(theta == 0, 1, np.abs(theta))
 
-    training = read_sample(source, names, {}, parser.column_draft(response), options)
+    draft = parser.column_draft(response)
+    options = options.for_response(draft, source)
+    training = read_sample(source, names, {}, draft, options)
     kinds = {name: training.sample.kinds[name] for name in names}
 
     def design(transform: Transform | None, jacobian: bool) -> FunctionDesign:

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdewlr._data.sample import Sample
+from cdewlr._data.sample import Sample, are_times
 from cdewlr._data.subsample import in_memory
 from cdewlr._fitting.groups import with_effects
 from cdewlr._fitting.pilot import Problem, standard_mesh, with_named_shape
@@ -270,7 +270,7 @@ def _plausible_transforms(
     """The first fits that pass a screen with Student errors, and the nats that each must gain."""
     n, positive = problem.few.nobs, problem.spread.quantiles[0] > 0
     may_be_negative = not isinstance(problem.asked, str) and problem.asked.bounds[0] < 0
-    times = positive and not may_be_negative and problem.census.roles.event is not None
+    times = positive and not may_be_negative and are_times(problem.few)
     handicaps: dict[Transform | None, float] = {None: _MARGIN * times}
     starts: dict[Transform | None, Start] = {None: plain}
     if positive and not may_be_negative:

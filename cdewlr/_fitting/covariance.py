@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,10 @@ from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._fitting.arrays import AnyDesign, as_observations
 from cdewlr._fitting.fit import Covariance
+from cdewlr._fitting.hurdle import HurdleFit, numbered
+from cdewlr._fitting.piles import off_atoms
 from cdewlr._likelihood.likelihood import Likelihood
+from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, InferenceWarning, UnsupportedError
 
@@ -25,7 +28,7 @@ _KEYWORDS = {
     "HC0": (),
     "HC1": (),
     "cluster": ("groups", "use_correction", "df_correction"),
-    "HAC": ("maxlags", "kernel", "weights_func", "use_correction"),
+    "HAC": ("maxlags", "kernel", "weights_func", "use_correction", "df_correction"),
     "bootstrap": ("n_boot", "groups"),
 }
 
@@ -71,24 +74,49 @@ def symmetric_root(matrix: Array) -> Array:
     return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
-class Scores:
-    """Rows' scores in φ. It holds no rows, so it is cheap to send to a partition."""
+def row_scorer(design: AnyDesign, likelihood: Likelihood, phi: Array) -> Callable[[Rows], Array]:
+    """A function that gives any rows' unweighted scores (d, n)."""
+    scorer = likelihood.scorer(phi)
+    return lambda rows: np.hstack([score for _, _, score in scorer(as_observations(design, rows))])
 
-    def __init__(self, design: AnyDesign, likelihood: Likelihood, phi: Array) -> None:
-        self.design, self.size, self._scorer = design, len(phi), likelihood.scorer(phi)
+
+class Scores:
+    """Rows' scores in φ, a block of φ from each function. It holds no rows, so it is cheap to send
+    to a partition.
+    """
+
+    def __init__(self, scorers: Sequence[Callable[[Rows], Array]], size: int) -> None:
+        self._scorers, self.size = scorers, size
+
+    @classmethod
+    def of_parts(cls, fit: HurdleFit, sample: Sample) -> Scores:
+        assert fit.structure.atoms is not None
+        values, width = fit.structure.atoms.values, len(fit.body.phi)
+        body, odds = (
+            row_scorer(own.structure.design, own.likelihood(part.sample), own.phi)
+            for own, part in fit.parts(sample)
+        )
+
+        def of_body(rows: Rows) -> Array:
+            out, kept = np.zeros((width, len(rows))), np.flatnonzero(off_atoms(values, rows))
+            if kept.size:
+                out[:, kept] = body(rows.take(kept))
+            return out
+
+        return cls([of_body, lambda rows: odds(numbered(values, rows))], len(fit.phi))
+
+    def _each(self, rows: Rows) -> Array:
+        return np.vstack([scorer(rows) for scorer in self._scorers])
 
     def weighted(self, rows: Rows) -> Array:
         """(n, d)."""
-        found = [score for _, _, score in self._scorer(as_observations(self.design, rows))]
-        return (np.hstack(found) * rows.weight).T
+        return (self._each(rows) * rows.weight).T
 
     def outer(self, repeated: bool, rows: Rows) -> Array:
-        total, weight = (
-            np.zeros((self.size, self.size)),
-            rows.weight if repeated else rows.weight**2,
-        )
-        for block, _, score in self._scorer(as_observations(self.design, rows)):
-            total += (score * weight[block]) @ score.T
+        total = np.zeros((self.size, self.size))
+        for block in blocks(len(rows), self.size, 2**21):
+            score, weight = self._each(rows[block]), rows.weight[block]
+            total += (score * (weight if repeated else weight**2)) @ score.T
         return total
 
     def by_cluster(self, rows: Rows, labels: pd.DataFrame) -> pd.DataFrame:
@@ -102,7 +130,9 @@ def named_groups(groups: Labels | None) -> tuple[str, ...]:
     return tuple(column for column in columns if isinstance(column, str))
 
 
-def _cluster_meat(scores: Scores, sample: Sample, keywords: Mapping[str, Any]) -> tuple[Array, str]:
+def _cluster_meat(
+    scores: Scores, sample: Sample, keywords: Mapping[str, Any]
+) -> tuple[Array, list[int]]:
     found = sample.collect_labelled(keywords["groups"], "groups", scores.by_cluster, scores.size)
     cells = pd.concat(found)
     ways = [(0, 1)] if cells.index.nlevels == 1 else [(0, 1), (1, 1), ([0, 1], -1)]
@@ -122,7 +152,7 @@ def _cluster_meat(scores: Scores, sample: Sample, keywords: Mapping[str, Any]) -
             f"With only {min(counts)} clusters, the covariance is singular and unreliable.",
             InferenceWarning,
         )
-    return meat, " and ".join(map(str, counts[:2])) + " clusters"
+    return meat, counts[:2]
 
 
 def estimate(
@@ -139,9 +169,11 @@ def estimate(
         return Covariance("nonrobust", root)
     pieces = sample.split(scores.size)
     description, correct = "", kind == "HC1" or keywords.get("use_correction", False)
+    df = None
     if kind == "cluster":
-        meat, description = _cluster_meat(scores, sample, {**keywords, "parameters": parameters})
-        correct = False
+        meat, counts = _cluster_meat(scores, sample, {**keywords, "parameters": parameters})
+        description, correct = " and ".join(map(str, counts)) + " clusters", False
+        df = None if keywords.get("df_correction") is False else float(min(counts) - 1)
     elif kind == "HAC":
         in_order = np.vstack(pieces.collect(scores.weighted))
         meat = sandwich.S_hac_simple(in_order, keywords["maxlags"], keywords["kernel"])
@@ -156,4 +188,4 @@ def estimate(
     if values[0] < -1e-8 * values[-1]:
         warn("The covariance was indefinite, so its negative part was dropped.", InferenceWarning)
     root = root @ vectors * np.sqrt(np.maximum(values, 0))
-    return Covariance(kind, root, description, meat, None, named_groups(keywords.get("groups")))
+    return Covariance(kind, root, description, meat, None, named_groups(keywords.get("groups")), df)

@@ -9,14 +9,17 @@ import numpy as np
 
 from cdewlr._checks import check_count, listing
 from cdewlr._data.rows import Rows
-from cdewlr._data.sample import Sample
+from cdewlr._data.sample import Sample, are_times
 from cdewlr._formula.design import Design
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._likelihood.axis import build_axis
+from cdewlr._likelihood.count_mesh import CountMesh
+from cdewlr._likelihood.kernels import IMPOSSIBLE
 from cdewlr._likelihood.nodes import MAX_NODES, Nodes, Points, first_mesh
 from cdewlr._likelihood.ties import Ties
-from cdewlr._response.supports import Interval, Support
-from cdewlr._response.transforms import Log, Logistic, Transform, TransformArgument
+from cdewlr._response.atoms import Atoms
+from cdewlr._response.supports import Counts, Interval, Support
+from cdewlr._response.transforms import Log, Logistic, ShiftedLog, Transform, TransformArgument
 from cdewlr._smooths.basis import Spread
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, DataError, SizeError, SupportError, UnsupportedError
@@ -25,10 +28,12 @@ from cdewlr.exceptions import CDEError, DataError, SizeError, SupportError, Unsu
 # that costly, and its bias makes it pointless.
 _PANEL_TOLERANCE = 2e-10
 _SMOOTH_PANEL_TOLERANCE = 1e-9
+# From these counts on, quadrature is cheaper than the sum. A smooth's tail reaches much further.
+_MANY_COUNTS, _MANY_SMOOTH_COUNTS = 300, 60
 
 
 def read_transform(transform: TransformArgument, sample: Sample) -> Transform | None:
-    if transform is None or isinstance(transform, Logistic):
+    if transform is None or isinstance(transform, Logistic | ShiftedLog):
         return transform
     if transform == "identity":
         return None
@@ -38,7 +43,8 @@ def read_transform(transform: TransformArgument, sample: Sample) -> Transform | 
     if transform != "log":
         choices = 'None, "identity", "log", "logistic" or cdewlr.Logistic(center, scale)'
         raise CDEError(f"transform must be {choices}, not {transform!r}.")
-    problem, cure = "The response is not positive", 'transform="log" needs it to be.'
+    problem = "The response is not positive"
+    cure = 'transform="log" needs it to be. For exact zeros, pass atoms=[0].'
     sample.partitions.collect(lambda p: p.refuse((p.y <= 0) & p.exact, problem, cure, SupportError))
     return Log()
 
@@ -118,6 +124,16 @@ class Domain:
             return self._widest()
         return Interval(*map(float, self.extent()))
 
+    def support_with(self, asked: Support | str, atoms: Atoms) -> Support:
+        design = self.design
+        if asked == "auto" and not (
+            design.transform or self.sample.roles.windows or design.open_tails
+        ):
+            asked = "range"
+        support = self.support(around_atoms(asked, atoms, self.sample), False)
+        around_atoms(support, atoms, self.sample)  # a transform may have cut it
+        return support
+
     def _widest(self) -> Interval:
         """The widest natural interval on which the kernel could be normalised."""
         low, high = self.extent()
@@ -128,7 +144,7 @@ class Domain:
         undefined = [np.isnan(end).any() for end in ends.T]
         directions = ends / np.linalg.norm(ends, axis=0)
         monotone = directions[:, 0] @ directions[:, 1] < -0.99  # as y alone: one tail must rise
-        times = self.design.open_tails and self.sample.roles.event is not None and low >= 0
+        times = self.design.open_tails and low >= 0 and are_times(self.sample)
         upper = (1.0 if high <= 1 else float(high)) if undefined[1] else np.inf
         if not (undefined[0] or monotone or times):
             return Interval(-np.inf, upper)
@@ -170,6 +186,8 @@ class Domain:
     def nodes(self, support: Support, at_least: int | None) -> Nodes:
         """Nodes that the fit will refine."""
         low, high = self.extent(*support.bounds)
+        if (counts := self._long_counts(support, high)) is not None:
+            return counts
         if (points := support.points(high)) is not None:
             return points
         if not low < high:
@@ -187,6 +205,18 @@ class Domain:
             mesh = mesh.refined(np.ones(mesh.panels, dtype=bool))
         return mesh
 
+    def _long_counts(self, support: Support, largest: float) -> CountMesh | None:
+        design = self.design
+        if not (isinstance(support, Counts) and isinstance(design, Design) and design.factored):
+            return None
+        if design.only or largest < (_MANY_SMOOTH_COUNTS if design.open_tails else _MANY_COUNTS):
+            return None
+        tolerance = _SMOOTH_PANEL_TOLERANCE if design.open_tails else _PANEL_TOLERANCE
+        try:
+            return CountMesh.suiting(design.basis, largest, design.breaks(), tolerance)
+        except CDEError:  # a term is not defined between the counts
+            return None
+
     def ties(self, support: Support) -> Ties | None:
         """What tied responses stand for, if the kernel has a smooth that could chase them."""
         if support.discrete or not self.design.open_tails:
@@ -195,7 +225,10 @@ class Domain:
 
     def across_data(self, nodes: Nodes) -> Array:
         """The nodes on which columns are compared: those among the data and the knots."""
-        return nodes.across_data(self.design.breaks(), 3 * self._width() + 16)
+        y = nodes.across_data(self.design.breaks(), 3 * self._width() + 16)
+        if isinstance(self.design, Design) and self.design.discrete:
+            return y[self.design.basis(y)[-1] > IMPOSSIBLE / 10]
+        return y
 
     def _width(self) -> int:
         return len({(column.b, column.m) for column in self.design.columns})
@@ -250,3 +283,21 @@ def find_ties(spread: Spread, support: Support) -> Ties | None:
     if not (spread.step or spread.atoms.size):
         return None
     return Ties(spread.step, spread.atoms, spread.atom_width, *support.bounds)
+
+
+def around_atoms(support: Support | str, atoms: Atoms, rest: Sample) -> Support | str:
+    """An atom beyond all other responses is where an automatic support ends."""
+    (low, high), values = extent(rest), np.array(atoms.values)
+    if not isinstance(support, str):
+        if not support.contains(values).all():
+            raise SupportError(
+                f"The atom {listing(values[~support.contains(values)])} is outside the support "
+                f"{support}."
+            )
+        return support
+    if support == "range":
+        return Interval(float(min(low, values[0])), float(max(high, values[-1])))
+    if values[0] > low and values[-1] < high:
+        return support
+    lower = values[0] if values[0] <= low else 0 if low >= 0 else -np.inf
+    return Interval(float(lower), float(values[-1] if values[-1] >= high else np.inf))

@@ -14,15 +14,17 @@ from scipy import linalg
 
 from cdewlr._checks import listing, warn
 from cdewlr._data.sample import Sample
-from cdewlr._fitting import covariance, misfit
+from cdewlr._fitting import covariance, hurdle, misfit
 from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
-from cdewlr._fitting.fit import Fit
+from cdewlr._fitting.fit import Covariance, Fit
 from cdewlr._fitting.guarding import build_guard
+from cdewlr._fitting.hurdle import HurdleFit, HurdleStructure
 from cdewlr._fitting.maximum import (
     Vector,
     convergence,
     information_root,
     maximize,
+    read_vector,
     with_noise,
     without_guard,
 )
@@ -31,15 +33,14 @@ from cdewlr._fitting.regression_structure import (
     as_regression_fit,
     residual_extent,
 )
-from cdewlr._fitting.structure import Structure
+from cdewlr._fitting.structure import Part, Structure
 from cdewlr._likelihood.coordinates import Coordinates
-from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.refinement import adapt, negligible
+from cdewlr._regression.design import RegressionDesign
 from cdewlr._regression.rules import is_sharp
 from cdewlr._regression.smoothing import RegressionSmoothing
-from cdewlr._solvers import newton
-from cdewlr._solvers.base import Solution, SolverOptions, inverse_root, newton_step
+from cdewlr._solvers.base import History, Solution, SolverOptions, inverse_root, newton_step
 from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._solvers.smoothing import Smoothing
 from cdewlr._typing import Array
@@ -47,7 +48,21 @@ from cdewlr.exceptions import (
     CDEError,
     IntegrationWarning,
     NoMaximumError,
+    NormalizationError,
     UnsupportedError,
+)
+
+_ON_THE_BOUNDARY = (
+    "The maximum is on the boundary of the proper densities: it would give some row a tail that "
+    "never falls, such as a rate of 0, so that its density cannot be normalised. Censoring and "
+    "truncation hide the tail, and allow that. Model the logarithm instead, where no covariate can "
+    'stop the tail from falling: {y} ~ x with transform="log", shape="gumbel" and scale="1" is '
+    'Weibull regression, which includes the exponential. Or use transform="log" in a kernel with '
+    "I({y}**2)."
+)
+_AS_REGRESSION = (
+    "A smooth kernel struggles where the noise is small beside the signal. A regression formula, "
+    "such as y ~ s(x1) + s(x2) or y ~ ., does not."
 )
 
 Strengths: TypeAlias = float | Mapping[str, float] | pd.Series
@@ -64,6 +79,7 @@ class FitOptions:
     cov_kwds: Mapping[str, Any] | None = None
     smoothing: Strengths | None = None
     shrinkage: tuple[Array, Array] | None = None
+    use_t: bool = False
 
 
 def smoothing_search(structure: Structure, given: Strengths | None = None) -> Smoothing | None:
@@ -92,7 +108,7 @@ def smoothing_search(structure: Structure, given: Strengths | None = None) -> Sm
 def obstacle(structure: Structure, sample: Sample, penalized: bool = False) -> str | None:
     """What keeps a model from being one stacked GLM, if anything does."""
     reasons = {
-        "a regression formula": isinstance(structure, RegressionStructure),
+        "a regression formula": isinstance(structure.design, RegressionDesign),
         "a penalised or smooth model": penalized or structure.smooth,
         "censored or truncated responses": sample.roles.windows,
         "a kernel that is not linear in its parameters": not structure.linear,
@@ -123,6 +139,61 @@ def _shrink(structure: Structure, ridge: Array, lasso: Array) -> tuple[Coordinat
 
 def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     kind, keywords = covariance.read_request(options.cov_type, options.cov_kwds, sample)
+    if isinstance(structure, HurdleStructure):
+        fits = [
+            _estimate(p.structure, p.sample, _for_part(options, structure, p))
+            for p in structure.parts(sample)
+        ]
+        fit: Fit = hurdle.joined(structure, *fits)
+        fit = dataclasses.replace(fit, covariance=_covariance_of_parts(kind, keywords, fit, sample))
+    else:
+        fit = _estimate(structure, sample, options, kind, keywords)
+    found = fit.covariance
+    if kind == "bootstrap" and isinstance(structure, HurdleStructure):
+        found = _bootstrap(fit, sample, keywords, options)
+    found = dataclasses.replace(found, use_t=options.use_t)
+    return dataclasses.replace(fit, covariance=found, llf=fit.llf + structure.pile_llf(sample))
+
+
+def _for_part(options: FitOptions, whole: Structure, part: Part) -> FitOptions:
+    start, shrinkage, smoothing = options.start_params, options.shrinkage, None
+    if start is not None:
+        start = read_vector("start_params", start, whole.design.names)[part.block]
+    if shrinkage is not None:
+        shrinkage = shrinkage[0][part.block], shrinkage[1][part.block]
+    if (search := smoothing_search(whole, options.smoothing)) is not None:
+        fixed = zip(whole.components, search.fixed.tolist(), strict=True)
+        smoothing = {n: v for n, v in fixed if n in part.structure.components and v > 0} or None
+    solver = dataclasses.replace(options.solver, names=part.structure.design.names)
+    method = "newton" if options.method == "auto" else options.method
+    return FitOptions(method, solver, start, smoothing=smoothing, shrinkage=shrinkage)
+
+
+def _covariance_of_parts(
+    kind: str, keywords: Mapping[str, Any], fit: Fit, sample: Sample
+) -> Covariance:
+    assert isinstance(fit, HurdleFit)
+    root = linalg.block_diag(fit.body.covariance.root, fit.odds.covariance.root)
+    if kind in ("nonrobust", "bootstrap"):
+        return Covariance("nonrobust", root)
+    scores = covariance.Scores.of_parts(fit, sample)
+    return covariance.estimate(kind, keywords, scores, sample, root, fit.ridge, fit.freedom.sum())
+
+
+def _bootstrap(
+    fit: Fit, sample: Sample, keywords: Mapping[str, Any], options: FitOptions
+) -> Covariance:
+    count = keywords.get("n_boot", REPLICATES)
+    return bootstrap(fit, sample, count, keywords.get("groups"), options.solver.rng)
+
+
+def _estimate(
+    structure: Structure,
+    sample: Sample,
+    options: FitOptions,
+    kind: str = "nonrobust",
+    keywords: Mapping[str, Any] = {},
+) -> Fit:
     search = smoothing_search(structure, options.smoothing)
     if search is not None:
         search.guard = build_guard(structure, sample)
@@ -136,10 +207,20 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     try:
         solution = maximize(likelihood, options.method, start, options.solver, prior, blocked)
         solution = without_guard(solution)
+        if solution.failure and search is not None and search.guard is not None:
+            solution = dataclasses.replace(solution, failure=f"{solution.failure} {_AS_REGRESSION}")
         extent = residual_extent(solution) if isinstance(structure, RegressionStructure) else None
         root = information_root(solution, options.solver)
+    except NormalizationError as failure:
+        if not sample.roles.windows or not structure.linear:
+            raise
+        raise NormalizationError(
+            _ON_THE_BOUNDARY.format(y=structure.design.response.name)
+        ) from failure
     except NoMaximumError as failure:
         hint = "" if structure.fixed is None else ' Or try quadrature="auto", for finer nodes.'
+        if search is not None and search.guard is not None:
+            hint += f" {_AS_REGRESSION}"
         raise NoMaximumError(f"{failure}{hint}") from None
     likelihood, phi, at = solution.likelihood, solution.phi, solution.at
     ridge, freedom = solution.penalty.ridge, np.array(root.any(axis=1), dtype=float)
@@ -148,15 +229,9 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     elif ridge is not None:
         freedom = ((root @ root.T) * at.information).sum(axis=1)
     freedom[structure.pinned] = 0
-    scores = covariance.Scores(structure.design, likelihood, phi)
-    bread, relieved = _allow_for_smoothing(search, solution, root)
-    found = covariance.estimate(kind, keywords, scores, sample, bread, relieved, freedom.sum())
     strengths = [] if search is None else search.strength.tolist()
     smoothing = dict(zip(structure.components, strengths, strict=True))
-    if isinstance(structure, RegressionStructure) and structure.learned:
-        sharp = is_sharp(smoothing)
-        wider = misfit.widened_root(found.root, structure, solution, freedom.sum(), sharp)
-        found = dataclasses.replace(found, root=wider)
+    found = _covariance(kind, keywords, structure, sample, solution, search, root, freedom.sum())
     nodes, error = _vouch_for_integrals(structure, solution)
     fit = Fit(
         structure=structure,
@@ -176,10 +251,56 @@ def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     if extent is not None:
         fit = as_regression_fit(fit, solution, root, extent)
     if kind == "bootstrap":
-        count = keywords.get("n_boot", REPLICATES)
-        found = bootstrap(fit, sample, count, keywords.get("groups"), options.solver.rng)
+        found = _bootstrap(fit, sample, keywords, options)
     found = dataclasses.replace(found, root=with_noise(found.root, solution))
     return dataclasses.replace(fit, covariance=found)
+
+
+def _covariance(
+    kind: str,
+    keywords: Mapping[str, Any],
+    structure: Structure,
+    sample: Sample,
+    solution: Solution,
+    search: Smoothing | None,
+    root: Array,
+    parameters: float,
+) -> Covariance:
+    scores = covariance.Scores(
+        [covariance.row_scorer(structure.design, solution.likelihood, solution.phi)],
+        len(solution.phi),
+    )
+    bread, relieved = _allow_for_smoothing(search, solution, root)
+    found = covariance.estimate(kind, keywords, scores, sample, bread, relieved, parameters)
+    if search is None or not (isinstance(structure, RegressionStructure) and structure.learned):
+        return found
+    sharp = is_sharp(dict(zip(structure.components, search.strength.tolist(), strict=True)))
+    wider = misfit.widened_root(found.root, structure, solution, parameters, sharp)
+    return dataclasses.replace(found, root=wider)
+
+
+def another_covariance(
+    fit: Fit, sample: Sample, cov_type: str, cov_kwds: Mapping[str, Any]
+) -> Covariance:
+    """What ``fit(cov_type=...)`` would have given, without fitting again."""
+    kind, keywords = covariance.read_request(cov_type, cov_kwds, sample)
+    if kind == "bootstrap" or fit.convergence.method == "lcc":
+        raise UnsupportedError('For the bootstrap, or with method="lcc", use fit(cov_type=...).')
+    if isinstance(fit, HurdleFit):
+        return _covariance_of_parts(kind, keywords, fit, sample)
+    structure, search, likelihood = (
+        fit.structure,
+        smoothing_search(fit.structure),
+        fit.likelihood(sample),
+    )
+    at = dataclasses.replace(likelihood.evaluate(fit.phi), information=fit.information)
+    solution = Solution(
+        "newton", likelihood, fit.phi, at, History(), fit.convergence.failure, fit.penalty
+    )
+    if search is not None:
+        search.strength = np.array([fit.smoothing[name] for name in structure.components])
+    root = information_root(solution, SolverOptions(structure.design.names))
+    return _covariance(kind, keywords, structure, sample, solution, search, root, fit.freedom.sum())
 
 
 def _allow_for_smoothing(
@@ -228,48 +349,3 @@ def _vouch_for_integrals(structure: Structure, solution: Solution) -> tuple[Node
             IntegrationWarning,
         )
     return accurate.nodes, error
-
-
-def null_llf(fit: Fit, sample: Sample) -> float:
-    """The maximum with no covariate effects, under the same penalty; NaN if there is none."""
-    structure, coordinates = fit.structure, fit.coordinates
-    likelihood: Likelihood
-    if isinstance(structure, RegressionStructure):
-        coordinates, free = structure.coordinates, _constant_directions(structure)
-        restricted = dataclasses.replace(coordinates, scale=coordinates.scale @ free)
-        likelihood = dataclasses.replace(
-            structure.likelihood(sample), mix=free, coordinates=restricted
-        )
-    elif structure.linear:
-        free = coordinates.split_varying()[1]
-        restricted = dataclasses.replace(coordinates, scale=coordinates.scale @ free)
-        likelihood = structure.likelihood(sample, restricted)
-    else:
-        return np.nan
-    start = free.T @ coordinates.from_theta(coordinates.flat)
-    penalty = Penalty(
-        free.T @ fit.ridge @ free if structure.smooth and fit.ridge is not None else None
-    )
-    try:
-        if not len(start):
-            return adapt(likelihood, start)[0].evaluate(start).llf
-        solution = newton.solve(likelihood, start, SolverOptions(structure.design.names), penalty)
-    except CDEError:
-        return np.nan
-    return (
-        np.nan if solution.failure else solution.likelihood.as_recorded(solution.phi, solution.at)
-    )
-
-
-def _constant_directions(structure: RegressionStructure) -> Array:
-    """The directions in φ that leave a constant location and scale, and one shape.
-
-    They are found block by block, since pinned entries must not be mixed.
-    """
-    white, (location, scale, shape) = structure.coordinates, structure.design.blocks
-    constants = [
-        Coordinates(white.scale[b, b], white.flat[b], white.varying[:, b]).split_varying()[1]
-        for b in (location, scale)
-    ]
-    kept = np.abs(white.varying[:, shape]).sum(axis=0) == 0
-    return linalg.block_diag(*constants, np.eye(len(kept))[:, kept])

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from cdewlr._data.sample import Sample
 from cdewlr._fitting.estimation import obstacle, warn_if_inaccurate
@@ -31,6 +32,16 @@ def _at(structure: Structure, sample: Sample, params: Vector) -> tuple[Likelihoo
 
 
 def derivative(structure: Structure, sample: Sample, params: Vector, order: int) -> Any:
+    theta = read_vector("params", params, structure.design.names)
+    each = [
+        _derivative(p.structure, p.sample, theta[p.block], order) for p in structure.parts(sample)
+    ]
+    if order:
+        return np.concatenate(each) if order == 1 else linalg.block_diag(*each)
+    return sum(each) + structure.pile_llf(sample)
+
+
+def _derivative(structure: Structure, sample: Sample, params: Vector, order: int) -> Any:
     likelihood, phi = _at(structure, sample, params)
     at, inverse = likelihood.evaluate(phi), structure.coordinates.inverse()
     if order < 2:
@@ -45,10 +56,18 @@ def _rows(scorer: Callable[[Observations], RowScores], observations: Observation
 
 def by_row(structure: Structure, sample: Sample, params: Vector) -> Array:
     """Each row's log-likelihood, then its score."""
-    sample.whole("A value for each row")
-    likelihood, phi = _at(structure, sample, params)
-    scorer = likelihood.scorer(phi, in_theta=True)
-    return np.vstack(likelihood.observations.collect(functools.partial(_rows, scorer)))
+    rows, theta = (
+        sample.whole("A value for each row"),
+        read_vector("params", params, structure.design.names),
+    )
+    llf, scores = structure.pile_heights(rows), np.zeros((len(rows), len(theta)))
+    for part in structure.parts(sample):
+        likelihood, phi = _at(part.structure, part.sample, theta[part.block])
+        scorer, kept = likelihood.scorer(phi, in_theta=True), part.keeps(rows)
+        found = np.vstack(likelihood.observations.collect(functools.partial(_rows, scorer)))
+        llf[kept] += found[:, 0]
+        scores[kept, part.block] = found[:, 1:]
+    return np.column_stack([llf, scores])
 
 
 def stacked_table(

@@ -10,14 +10,19 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from cdewlr._data.sample import Sample
+from cdewlr._distribution.atoms import LawWithAtoms
 from cdewlr._distribution.density import Density
-from cdewlr._distribution.law import Law, Notes
+from cdewlr._distribution.law import FittedLaw, Notes
 from cdewlr._distribution.mixture import MixtureKernel
+from cdewlr._distribution.reach import EVERYWHERE, Reach
+from cdewlr._distribution.tabulated import TabulatedLaw
 from cdewlr._distribution.tabulators import Tabulator
-from cdewlr._fitting.structure import Structure
+from cdewlr._fitting.structure import Part, Structure
 from cdewlr._formula.design import Design
 from cdewlr._formula.new_levels import draw_new_levels, has_new_levels
 from cdewlr._likelihood.coordinates import Coordinates
+from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
@@ -29,6 +34,7 @@ class Covariance:
 
     ``meat`` is the score's covariance, where that is not the information. ``draws`` holds a
     bootstrap's θ, one row a replicate. ``groups`` names the data's columns that gave clusters.
+    ``df`` replaces the residual degrees of freedom in t and F tests, and ``use_t`` asks for those.
     """
 
     kind: str
@@ -37,6 +43,8 @@ class Covariance:
     meat: Array | None = None
     draws: Array | None = None
     groups: tuple[str, ...] = ()
+    df: float | None = None
+    use_t: bool = False
 
 
 @dataclass(frozen=True)
@@ -90,6 +98,17 @@ class Fit:
         return Penalty(self.ridge, self.lasso)
 
     @property
+    def reach(self) -> Reach:
+        return self.structure.reach or EVERYWHERE
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of intervals: infinite for the normal distribution."""
+        if not self.covariance.use_t:
+            return np.inf
+        return self.covariance.df or self.structure.census.nobs - float(self.freedom.sum())
+
+    @property
     def penalized(self) -> bool:
         return self.ridge is not None or self.lasso is not None
 
@@ -100,7 +119,12 @@ class Fit:
         with np.errstate(divide="ignore"):
             return 1 / np.array(strengths, dtype=float)
 
-    def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> Law:
+    def likelihood(self, sample: Sample) -> Likelihood:
+        """The likelihood in φ, on the nodes that the fit used."""
+        found = self.structure.likelihood(sample, self.coordinates, self.steps)
+        return found.on(self.structure.fixed or self.nodes)
+
+    def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
         structure = self.structure
         rows = structure.design.covariates(frame)
         density = Density(
@@ -108,14 +132,34 @@ class Fit:
         )
         if isinstance(structure.design, Design) and has_new_levels(structure.design, frame):
             density = self._over_new_levels(structure.design, density, frame)
-        return Law(density, Tabulator.on(self.nodes), structure.support, notes or Notes())
+        law, atoms = self._tabulated(density, notes), structure.atoms
+        if atoms is None:
+            return law
+        at = law.everywhere(*atoms.values)
+        odds = law.exponent(at) - law.log_norm
+        return LawWithAtoms(law, atoms, odds, functools.partial(law.score, at), law.size)
+
+    def _tabulated(self, density: Density, notes: Notes | None = None) -> TabulatedLaw:
+        """The part of a kernel's law that is on no atom."""
+        return TabulatedLaw(
+            density, Tabulator.on(self.nodes), self.structure.support, notes or Notes()
+        )
 
     def _over_new_levels(self, design: Design, density: Density, frame: pd.DataFrame) -> Density:
         """The mixture of each row's densities, over the effects that its new levels might have."""
         each, log_norms = list(draw_new_levels(design, self.theta, self.prior_variances, frame)), []
         for covariates in each:
             one = dataclasses.replace(density, covariates=covariates)
-            log_norms.append(Law(one, Tabulator.on(self.nodes), self.structure.support).log_norm)
+            masses = one.exponent(np.array(design.atoms)) if design.atoms else np.empty(0)
+            log_norms.append(np.logaddexp.reduce([self._tabulated(one).log_norm, *masses]))
         covariates = MixtureKernel.stack(each, log_norms)
         kernel = MixtureKernel(density.kernel, len(each), self.nodes)
         return Density(kernel, self.theta, covariates, density.index)
+
+    @property
+    def main(self) -> Fit:
+        """The fit of the density, if the atoms have a fit of their own."""
+        return self
+
+    def parts(self, sample: Sample) -> list[tuple[Fit, Part]]:
+        return [(self, part) for part in self.structure.parts(sample)]

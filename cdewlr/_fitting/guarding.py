@@ -7,16 +7,19 @@ a power of the distance from the centre. A real second mode is inside the band, 
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 from scipy import linalg
 
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, unseen_sides
 from cdewlr._data.subsample import subsample
+from cdewlr._fitting.piles import off_atoms
 from cdewlr._fitting.probes import probe_rows
 from cdewlr._fitting.structure import Structure
 from cdewlr._formula.design import Design
-from cdewlr._likelihood.kernels import Covariates
+from cdewlr._likelihood.kernels import IMPOSSIBLE, Covariates
 from cdewlr._regression.predictors import Predictor, RegressionCovariates
 from cdewlr._regression.responses import Prepared
 from cdewlr._regression.start import first_fit, weighted_quantiles
@@ -44,7 +47,11 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
     if not isinstance(design, Design):
         return None
     bases = [f.smooth for f in design.factors.values() if f.smooth and f.expression.source == "_y"]
-    if not bases or (structure.support.discrete and len(structure.nodes.y) < _FEWEST_VALUES):
+    if (
+        not bases
+        or design.only
+        or (structure.support.discrete and len(structure.nodes.y) < _FEWEST_VALUES)
+    ):
         return None
     spline = bases[0].inner if isinstance(bases[0], TailedSpline) else bases[0]
     assert isinstance(spline, CubicBasis)
@@ -57,18 +64,27 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
         return own + log_slope(design.transform, y)
 
     rows, grid = subsample(sample).whole(""), _grid(structure, spline)
-    covariates = design.covariates(rows.frame)
     probes = _probes(design, rows)
+    if design.atoms:
+        rows = subsample(sample.where(functools.partial(off_atoms, design.atoms))).whole("")
+        grid = grid[~np.isin(grid, design.atoms)]
+    covariates = design.covariates(rows.frame)
     centre, edges = _bands(design, covariates, np.clip(scaled(rows.y), 0, 1), rows.weight, probes)
 
     # 1. Between neighbouring points outside a band, the density on the spline's scale falls.
     u, steps = scaled(grid), np.diff(np.eye(len(grid)), axis=0)
     mix = np.vstack([-steps, steps])
     found: list[tuple[Array, ...]] = []
+    possible = (
+        np.abs(mix) @ (structure.kernel.exponent(structure.start, probes, grid) < IMPOSSIBLE / 10)
+        == 0
+    )
     weight = _STRENGTH * max(sample.nobs, 200) / len(probes)
     for side in np.flatnonzero(~unseen_sides(sample)).tolist():
         inner, outer, sign = (u[:-1], u[1:], 1) if side else (u[1:], u[:-1], -1)
-        line, probe = np.nonzero(sign * (inner[:, None] - edges[side]) > 0)
+        line, probe = np.nonzero(
+            (sign * (inner[:, None] - edges[side]) > 0) & possible[: len(steps)]
+        )
         ratio = (outer[line] - centre[probe]) / (inner[line] - centre[probe])
         line += side * len(steps)
         offset = _POWER * np.log(ratio) - (mix @ log_stretch(grid))[line]

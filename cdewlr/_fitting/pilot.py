@@ -15,6 +15,7 @@ from cdewlr._data.sample import Sample
 from cdewlr._fitting import domain
 from cdewlr._fitting.aliasing import find_coordinates
 from cdewlr._fitting.arrays import as_observations
+from cdewlr._fitting.kernel import is_flexible
 from cdewlr._fitting.regression_structure import RegressionStructure
 from cdewlr._fitting.structure import Census, penalty_groups
 from cdewlr._fitting.whitening import Whitening
@@ -206,7 +207,7 @@ def with_kernel(problem: Problem, text: str, parsed: Parsed, sample: Sample) -> 
     """The user's kernel learns its knots and its scale from the first fit's residuals."""
     assert parsed.response is not None
     transform = problem.design.transform
-    flexible = any(d.wrapper == "s" and d.expression.uses_response for d in parsed.factors.values())
+    flexible = is_flexible(parsed)
     start = problem.first_fit(transform, flexible, robust=False)
     theta = problem.white[0].scale @ start.location
     residuals = sample.map(functools.partial(_standardized, problem.design, theta, start.sigma))

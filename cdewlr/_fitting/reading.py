@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import re
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,15 +20,16 @@ from cdewlr._data.alignment import Beside
 from cdewlr._data.roles import Roles
 from cdewlr._data.rows import Rows, observe
 from cdewlr._data.sample import Remote, Sample
-from cdewlr._fitting import domain
+from cdewlr._fitting import domain, piles
 from cdewlr._fitting.structure import Census
 from cdewlr._formula import factors, parser
 from cdewlr._formula.design import Column
 from cdewlr._formula.expression import Expression
-from cdewlr._response.supports import SupportArgument, read_support
+from cdewlr._response.atoms import Atoms
+from cdewlr._response.supports import Discrete, FiniteSet, Support, SupportArgument, read_support
 from cdewlr._response.transforms import TransformArgument
 from cdewlr._typing import Seed
-from cdewlr.exceptions import DataError, UnsupportedError
+from cdewlr.exceptions import DataError, SupportError, UnsupportedError
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class ModelOptions:
 
     roles: Roles
     arrays: Mapping[str, Beside]
-    support: SupportArgument = "auto"
+    support: SupportArgument | Support = "auto"
     quadrature: str = "auto"
     n_points: int | None = None
     rng: Seed = None
@@ -43,15 +47,48 @@ class ModelOptions:
     missing: str = "drop"
     scale: str = "auto"
     shape: str = "auto"
+    atoms: Any = None
+
+    @property
+    def discrete(self) -> Support | None:
+        """The support, if it is discrete."""
+        support = read_support(self.support)
+        return None if isinstance(support, str) or not support.discrete else support
+
+    def for_response(self, draft: parser.Draft, source: pd.DataFrame | Remote) -> ModelOptions:
+        """The options, with an ordered categorical response's labels as the support."""
+        columns = draft.expression.columns
+        if (
+            draft.expression.source != f"_col({columns[0]!r})"
+            or list(source.columns).count(columns[0]) != 1
+        ):
+            return self
+        dtype = (
+            source[columns[0]].dtype
+            if isinstance(source, pd.DataFrame)
+            else source.dtype(columns[0])
+        )
+        if not getattr(dtype, "ordered", False):
+            return self
+        labels = tuple(map(intake.plain_label, dtype.categories))
+        scores = Discrete(range(len(labels))).values
+        if read_support(self.support) not in ("auto", "open", FiniteSet(scores)):
+            raise SupportError(
+                f"{columns[0]} is categorical, so its levels are the support. Leave out support=."
+            )
+        return dataclasses.replace(self, support=FiniteSet(scores, labels))
 
 
-def _observe(sample: Sample, draft: parser.Draft) -> tuple[Sample, Expression]:
+def _observe(
+    sample: Sample, draft: parser.Draft, labels: tuple[Any, ...]
+) -> tuple[Sample, Expression]:
     response = draft.expression
     if sample.roles.censored is None:
         response = factors.learn(draft, sample, lambda rows: None)
         sample.partitions.collect(
             lambda p: factors.check_row_wise(response, p, None, response(p.frame))
         )
+    response = dataclasses.replace(response, labels=labels)
     sample = sample.map(functools.partial(observe, response.numbers, response.name, sample.roles))
     source = sample.source
     comparable = isinstance(source, pd.DataFrame) and set(response.columns) <= set(source.columns)
@@ -103,6 +140,21 @@ class Training:
     sample: Sample
     response: Expression
     census: Census
+    atoms: Atoms | None = None
+
+    @functools.cached_property
+    def continuous(self) -> Training:
+        """The rows that are on no atom."""
+        if self.atoms is None:
+            return self
+        sample = self.sample.where(functools.partial(piles.off_atoms, self.atoms.values))
+        if sample.n_rows < 2 or sample.response.min == sample.response.max:
+            raise DataError(
+                f"{self.response.name} has fewer than two values beside its atoms, so there is no "
+                "density to fit. Use support=cdewlr.Discrete(values)."
+            )
+        census = dataclasses.replace(self.census, n_rows=sample.n_rows, nobs=sample.nobs)
+        return Training(sample, self.response, census)
 
 
 @dataclass(frozen=True)
@@ -112,6 +164,12 @@ class Reader:
     columns: Sequence[str]
     scope: Mapping[str, Any]
     n_rows: int | None
+
+    def with_our_functions(self, formula: str) -> Reader:
+        """For terms that we add to a formula, whatever the caller has under those names."""
+        ours = ("s", "Q", "standardize", "offset", "gammaln")
+        hidden = {name: None for name in ours if not re.search(rf"\b{name}\s*\(", formula)}
+        return dataclasses.replace(self, scope=ChainMap(hidden, self.scope))  # type: ignore[arg-type]
 
     def __call__(self, formula: str, *more: str) -> parser.Parsed:
         return parser.parse(formula, [*self.columns, *more], self.scope, self.n_rows)
@@ -123,7 +181,9 @@ def read_sample(
     outside: Mapping[str, Beside],
     draft: parser.Draft,
     options: ModelOptions,
+    flexible: bool = False,
 ) -> Training:
+    """``flexible`` says that the density could chase a pile of equal responses."""
     asked, roles = read_support(options.support), options.roles
     check_choice("quadrature", options.quadrature, ("auto", "grid", "random"))
     domain.check_n_points(options.n_points)
@@ -132,11 +192,20 @@ def read_sample(
     names = [*(draft.expression.columns if roles.censored is None else ()), *covariates]
     beside = {**options.arrays, **outside}
     sample = samples.read(source, names, roles, beside, options.subset, options.missing)
-    sample, response = _observe(sample, draft)
+    sample, response = _observe(sample, draft, () if isinstance(asked, str) else asked.named)
     censored = domain.check_response(response.name, sample, asked)
     counts = (sample.n_rows, sample.nobs, sample.dropped, censored)
     census = Census(roles, *counts, sample.split().total(_fingerprint) % 2**64)
-    return Training(sample, response, census)
+    atoms = (
+        None
+        if options.atoms is None
+        else piles.declared(options.atoms, response.name, sample, asked)
+    )
+    if atoms is not None and options.quadrature != "auto":
+        raise UnsupportedError('atoms= needs quadrature="auto".')
+    if options.atoms is None and not options.discrete:
+        atoms = piles.undeclared(response.name, sample, flexible and options.quadrature == "auto")
+    return Training(sample, response, census, atoms)
 
 
 def needed_columns(*formulas: parser.Parsed) -> list[str]:

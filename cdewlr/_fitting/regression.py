@@ -13,7 +13,8 @@ import pandas as pd
 from cdewlr._checks import listing, warn
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._data.subsample import subsample
-from cdewlr._fitting import choosing, domain, groups, pilot, whitening
+from cdewlr._fitting import choosing, domain, groups, odds, pilot, whitening
+from cdewlr._fitting.kernel import is_flexible
 from cdewlr._fitting.reading import (
     ModelOptions,
     Reader,
@@ -23,13 +24,14 @@ from cdewlr._fitting.reading import (
     read_sample,
 )
 from cdewlr._fitting.regression_structure import RegressionStructure
+from cdewlr._fitting.structure import Structure
 from cdewlr._formula import coding
 from cdewlr._formula.design import Design
 from cdewlr._formula.parser import Parsed
 from cdewlr._regression.automatic_scale import automatic_scale
 from cdewlr._regression.design import RegressionDesign, in_block
 from cdewlr._regression.shapes import NAMED, FixedShape, StudentShape
-from cdewlr._response.supports import Support, read_support
+from cdewlr._response.supports import read_support
 from cdewlr._response.transforms import forward
 from cdewlr._smooths.basis import Spread
 from cdewlr.exceptions import CDEError, DataError, FormulaError, SupportWarning, UnsupportedError
@@ -40,8 +42,12 @@ _MUCH_FREEDOM = 0.15  # degrees of freedom for each row
 
 @dataclass(frozen=True)
 class Prepared:
-    """The rows, a ``few`` of them for pilot fits, and the parsed ``scale=`` and ``shape=``."""
+    """The rows, a ``few`` of them for pilot fits, and the parsed ``scale=`` and ``shape=``.
 
+    ``whole`` has the rows on atoms too.
+    """
+
+    whole: Training
     training: Training
     few: Sample
     spread: Spread
@@ -50,7 +56,7 @@ class Prepared:
     kernel_terms: Parsed | None
 
     def predictor(self, formula: str, parsed: Parsed) -> Design:
-        return coding.build_predictor(formula, parsed, self.training.sample)
+        return coding.build_predictor(formula, parsed, self.whole.sample)
 
     def transform_is_free(self, location: Design) -> bool:
         """An offset, or an expression on the left, already says which scale the user means."""
@@ -70,23 +76,30 @@ def prepare(
     """Read the scale's and the shape's formulas, and the rows that all three need."""
     assert parsed.response is not None
     name = parsed.response.expression.name
-    _refuse_unsupported(name, parsed, read_support(options.support), options)
+    _refuse_unsupported(name, parsed, options)
     scale_terms, kernel_terms = (
         _read_scale(options.scale, name, read),
         _read_kernel(options.shape, name, read),
     )
     formulas = [each for each in (parsed, scale_terms, kernel_terms) if each is not None]
     outside = {key: value for each in formulas for key, value in each.outside.items()}
-    training = read_sample(source, needed_columns(*formulas), outside, parsed.response, options)
+    flexible = options.shape == "auto" or (kernel_terms is not None and is_flexible(kernel_terms))
+    whole = read_sample(
+        source, needed_columns(*formulas), outside, parsed.response, options, flexible
+    )
+    training = whole.continuous
+    if whole.atoms is not None:
+        odds.refuse_windows(whole.sample, whole.atoms)
+        support = domain.around_atoms(read_support(options.support), whole.atoms, training.sample)
+        options = dataclasses.replace(options, support=support)
     few, spread = subsample(training.sample), Spread.of(training.sample.response)
     if options.shape == "auto" and spread.count == 2 and not options.roles.windows:
         warn(
             f"{name} has only two values, and a regression formula gives it a continuous density. "
-            f"For probabilities, write a kernel such as {name} ~ {name} + x:{name}, with "
-            "support=cdewlr.Discrete(values).",
+            "For probabilities, pass support=cdewlr.Discrete(values).",
             SupportWarning,
         )
-    return Prepared(training, few, spread, options, scale_terms, kernel_terms)
+    return Prepared(whole, training, few, spread, options, scale_terms, kernel_terms)
 
 
 def pose(location: Design, prepared: Prepared, minor: Collection[str] = ()) -> pilot.Problem:
@@ -161,23 +174,14 @@ def _interpolates(problem: pilot.Problem, options: ModelOptions) -> bool:
     return start.sigma < _LITTLE_NOISE * spread and start.edf > _MUCH_FREEDOM * problem.few.nobs
 
 
-def build(formula: str, parsed: Parsed, prepared: Prepared) -> RegressionStructure:
+def build(formula: str, parsed: Parsed, prepared: Prepared) -> Structure:
     location = prepared.predictor(formula, parsed)
-    return complete(pose(location, prepared), prepared, prepared.transform_is_free(location))[0]
+    body = complete(pose(location, prepared), prepared, prepared.transform_is_free(location))[0]
+    return odds.with_atoms(body, location, prepared.whole)
 
 
-def _refuse_unsupported(
-    name: str, parsed: Parsed, asked: Support | str, options: ModelOptions
-) -> None:
+def _refuse_unsupported(name: str, parsed: Parsed, options: ModelOptions) -> None:
     coding.check_offsets(parsed)
-    if not isinstance(asked, str) and asked.discrete:
-        terms = " + ".join(":".join(term) for term in parsed.terms if term)
-        tilt = f" + ({terms}):{name}" if terms else ""
-        raise UnsupportedError(
-            f"The right side does not use {name}, so this is a regression formula, which slides a "
-            f"continuous density. On a discrete support write a kernel, such as {name} ~ s({name})"
-            f"{tilt}."
-        )
     if options.quadrature in ("grid", "random"):
         raise UnsupportedError(
             f"The right side does not use {name}, so this is a regression formula, which needs "

@@ -12,7 +12,8 @@ import pandas as pd
 
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.density import Density
-from cdewlr._distribution.law import Law, Notes
+from cdewlr._distribution.law import FittedLaw, Notes
+from cdewlr._distribution.tabulated import TabulatedLaw
 from cdewlr._fitting import arrays
 from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.structure import Structure, penalty_groups
@@ -168,14 +169,14 @@ class RegressionFit(Fit):
             covariates, location=moved, scale=covariates.scale.shifted(np.log(growth))
         )
 
-    def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> Law:
+    def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
         structure, design = self.structure, self.structure.design
         covariates = self._widened(design.covariates(frame), frame)
         kernel = ResponseKernel(design.shape, design.transform, self.taper, len(self.theta))
         assert self.nodes.mesh is not None
         tabulator = PlacedTabulator(kernel, self.nodes.mesh, structure.support, structure.center)
         density = Density(kernel, self.theta, covariates, np.arange(len(frame)))
-        return Law(density, tabulator, structure.support, notes or Notes())
+        return TabulatedLaw(density, tabulator, structure.support, notes or Notes())
 
 
 def residual_extent(solution: Solution) -> Array:

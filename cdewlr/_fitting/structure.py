@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cdewlr._data.roles import Roles
+from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
+from cdewlr._distribution.reach import Reach
 from cdewlr._fitting import arrays
 from cdewlr._formula.design import Column, Design
 from cdewlr._likelihood.coordinates import Coordinates
@@ -19,6 +21,7 @@ from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes, Points
 from cdewlr._likelihood.ties import Ties
 from cdewlr._regression.design import RegressionDesign
+from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import Support
 from cdewlr._solvers.smoothing import Smoothing
 from cdewlr._typing import Array
@@ -38,15 +41,28 @@ class Census:
 
 @dataclass(frozen=True)
 class Expansion:
-    """A ``formula`` with a dot in it, as given, and ``notes`` on what the dot came to stand for."""
+    """A ``formula`` that stands for a longer one, as given, and ``notes`` on what was chosen."""
 
     formula: str
     notes: tuple[str, ...]
 
 
 @dataclass(frozen=True)
+class Part:
+    """A factor of the likelihood, with its own ``block`` of θ. ``keeps`` marks the rows it uses."""
+
+    structure: Structure
+    sample: Sample
+    block: slice
+    keeps: Callable[[Rows], Array] = lambda rows: np.ones(len(rows), dtype=bool)
+
+
+@dataclass(frozen=True)
 class Structure:
-    """``nodes`` are the ones to refine; ``fixed`` replaces them under the paper's rules."""
+    """``nodes`` are the ones to refine; ``fixed`` replaces them under the paper's rules.
+
+    Only a smooth model has a ``reach``.
+    """
 
     design: arrays.AnyDesign
     support: Support
@@ -59,6 +75,8 @@ class Structure:
     census: Census
     ties: Ties | None
     expansion: Expansion | None = None
+    reach: Reach | None = None
+    atoms: Atoms | None = None
 
     @functools.cached_property
     def kernel(self) -> Kernel:
@@ -111,6 +129,21 @@ class Structure:
     @property
     def smooth(self) -> bool:
         return any(column.penalty for column in self.design.columns)
+
+    def parts(self, sample: Sample) -> list[Part]:
+        """The factors of the likelihood that can be maximised one at a time."""
+        return [Part(self, sample, slice(0, len(self.design.columns)))]
+
+    def pile_heights(self, rows: Rows) -> Array:
+        """What each row adds to the log-likelihood, if its pile is spread over a cell."""
+        if self.atoms is None or self.atoms.declared:
+            return np.zeros(len(rows))
+        return self.atoms.log_height(rows.y) * rows.weight
+
+    def pile_llf(self, sample: Sample) -> float:
+        if self.atoms is None or self.atoms.declared:
+            return 0.0
+        return float(sample.partitions.total(lambda rows: self.pile_heights(rows).sum()))
 
     def kernel_with(self, steps: Array | None) -> Kernel:
         """The kernel, with other ``steps`` for its numerical derivatives if they are given."""

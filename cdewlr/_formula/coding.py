@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,14 @@ from cdewlr._data.sample import Sample
 from cdewlr._formula import factors as factor_module
 from cdewlr._formula.design import CodedFactor, Column, Design, Product
 from cdewlr._formula.expression import Expression
-from cdewlr._formula.factors import MAX_COLUMNS, Factor, Response
+from cdewlr._formula.factors import MAX_COLUMNS, Factor
 from cdewlr._formula.layout import Layout
 from cdewlr._formula.parser import Parsed
 from cdewlr._formula.smooths import kernel_smooths, predictor_smooths, values_of
+from cdewlr._response.supports import Support
 from cdewlr._response.transforms import Log, Transform, forward
 from cdewlr._typing import Array
-from cdewlr.exceptions import FormulaError, FormulaWarning, SizeError
+from cdewlr.exceptions import FormulaError, FormulaWarning, SizeError, UnsupportedError
 
 Term = tuple[str, ...]
 INTERCEPT = Column("Intercept", "Intercept", 0, 0, 0)
@@ -74,8 +76,15 @@ def build_design(
     response: Expression,
     transform: Transform | None,
     jacobian: bool,
+    support: Support | None = None,
+    responses: Sample | None = None,
 ) -> Design:
-    """The design of a kernel, or of a point process if ``parsed`` has no response."""
+    """The design of a kernel, or of a point process if ``parsed`` has no response.
+
+    ``support`` is given if it is discrete. The response's own factors learn from ``responses``,
+    if those are not all the rows.
+    """
+    responses = responses or sample
 
     def stand_in(rows: Rows) -> Array:
         return forward(transform, rows.y)
@@ -86,9 +95,21 @@ def build_design(
         return any(parsed.factors[name].expression.uses_response for name in term)
 
     def smooths(factors: Mapping[str, Factor]) -> dict[str, Factor]:
-        return kernel_smooths(factors, parsed, sample, stand_in, isinstance(transform, Log))
+        logged = isinstance(transform, Log)
+        return kernel_smooths(
+            factors, parsed, sample, responses, stand_in, logged, support is not None
+        )
 
-    design = _lay_out(formula, parsed, sample, stand_in, live, smooths)
+    built = {
+        name: factor_module.build(d, responses if d.expression.uses_response else sample, stand_in)
+        for name, d in parsed.factors.items()
+    }
+    stubs, only = {name: _Stub(*pair) for name, pair in built.items()}, ()
+    for name, stub in stubs.items():
+        if stub.factor.levels is not None and stub.factor.expression.source == "_y":
+            stubs[name], only = _levels_of_response(stub, sample, support, transform)
+    design = _lay_out(formula, parsed, sample, stubs, live, smooths)
+    design = dataclasses.replace(design, discrete=support is not None, only=only)
     if not design.columns:
         raise FormulaError("The kernel has no columns: each factor in it has only one level.")
     return dataclasses.replace(design, response=response, transform=transform, jacobian=jacobian)
@@ -100,23 +121,58 @@ def build_predictor(formula: str, parsed: Parsed, sample: Sample) -> Design:
     def smooths(factors: Mapping[str, Factor]) -> dict[str, Factor]:
         return predictor_smooths(factors, parsed, sample)
 
-    return _lay_out(formula, parsed, sample, lambda rows: None, lambda term: True, smooths)
+    stubs = {
+        name: _Stub(*factor_module.build(draft, sample, lambda rows: None))
+        for name, draft in parsed.factors.items()
+    }
+    return _lay_out(formula, parsed, sample, stubs, lambda term: True, smooths)
+
+
+def _levels_of_response(
+    stub: _Stub, sample: Sample, support: Support | None, transform: Transform | None
+) -> tuple[_Stub, Any]:
+    """``C(y)``; and the values that were seen, if the others must get probability 0."""
+    if support is None:
+        raise FormulaError(
+            f"{stub.name()} gives each value of the response its own probability, which needs "
+            'support=cdewlr.Discrete(values) or support="counts".'
+        )
+    every = support.between(support.bounds[0], min(support.bounds[1], 1e15), MAX_COLUMNS)
+    seen = sample.response.distinct(np.inf)
+    if sample.roles.censoring:  # a value that no row shows may yet be in some row's window
+        if np.isinf(support.bounds[1]):
+            raise UnsupportedError(
+                f"With censoring, {stub.name()} needs a finite support. Use s()."
+            )
+        seen = every
+    assert seen is not None
+    order = [v for v in stub.factor.levels or () if v in forward(transform, seen)]
+    values = order if len(order) == len(seen) else forward(transform, seen).tolist()
+    levels = tuple(int(v) if float(v) % 1 == 0 else v for v in values)
+    names = tuple(support.shown(np.array(levels))) if support.named and not transform else levels
+    complete = len(seen) == len(every) and np.isfinite(support.bounds[1])
+    factor = dataclasses.replace(stub.factor, levels=levels)
+    return _Stub(factor, stub.contrast, None, names), () if complete else tuple(seen.tolist())
 
 
 def _lay_out(
     formula: str,
     parsed: Parsed,
     sample: Sample,
-    stand_in: Response,
+    given: Mapping[str, _Stub],
     live: Callable[[Term], bool],
     smooths: Callable[[Mapping[str, Factor]], dict[str, Factor]],
 ) -> Design:
     """The columns of the ``live`` terms. The others still affect how factors are coded."""
-    built = {name: factor_module.build(d, sample, stand_in) for name, d in parsed.factors.items()}
-    factors = {name: factor for name, (factor, _) in built.items()}
+    factors = {name: stub.factor for name, stub in given.items()}
     fixed = [t for t in parsed.terms if t and parsed.factors[t[0]].wrapper == "offset"]
     needed = {name for term in parsed.terms if live(term) for name in term}
     factors |= smooths({name: factor for name, factor in factors.items() if name in needed})
+    for term in parsed.terms:  # each doubles the columns, and the time that coding them takes
+        if sum(bool(factors[n].levels or parsed.factors[n].wrapper == "s") for n in term) > 12:
+            raise SizeError(
+                f"{':'.join(term)} has too many factors for the limit of {MAX_COLUMNS:,} columns."
+            )
     terms = _with_margins([term for term in parsed.terms if term not in fixed], factors)
     # A predictor holds a random effect of many levels as a sparse block, after its other columns.
     sparse = {t for t in terms if live(()) and any(factors[name].many_levels for name in t)}
@@ -124,7 +180,11 @@ def _lay_out(
     _check_size(list(sparse), factors, _MAX_SPARSE_COLUMNS)
 
     layout = Layout(factors)
-    stubs = {name: _Stub(factors[name], built[name][1]) for term in terms for name in term}
+    stubs = {
+        name: dataclasses.replace(given[name], factor=factors[name])
+        for term in terms
+        for name in term
+    }
     columns = [INTERCEPT] if () in terms and live(()) else []
     codings = code_terms(terms, stubs) if any(terms) else {}
     for term, subterms in sorted(codings.items(), key=lambda pair: pair[0] in sparse):
@@ -134,7 +194,14 @@ def _lay_out(
     drafts = parsed.factors.values()
     if not any(d.expression.uses_response and d.options.source != "_arguments()" for d in drafts):
         columns = layout.trimmed(columns, sample.nobs)  # unless the user has stated s(y)'s size
-    offsets = [layout.columns(t[0], [CodedFactor(t[0], 1)], [[t[0]]])[0] for t in fixed if live(t)]
+    offsets = []
+    for (name,) in filter(live, fixed):
+        sides = {d.expression.name: Factor(d.expression) for d in parsed.factors[name].inputs}
+        if sides:  # a product keeps the kernel's speed
+            factors |= sides
+            needed = needed - {name} | set(sides)
+        own = list(sides) or [name]
+        offsets += layout.columns(name, [CodedFactor(n, 1) for n in own], [[n] for n in own])
     factors = {name: factor for name, factor in factors.items() if name in needed}
     return design_of(formula, factors, sample, layout.parts, columns, offsets)
 
@@ -183,13 +250,20 @@ def _check_size(terms: list[Term], factors: Mapping[str, Factor], most: int) -> 
         )
 
 
+@dataclass(frozen=True, eq=False)
 class _Stub:
-    """A factor as Patsy needs to see it in order to code terms: its type and size alone."""
+    """A factor as Patsy needs to see it in order to code terms: its type and size alone.
+
+    The contrast is over the ``declared`` levels, if there are more of those than the factor has.
+    ``names`` are shown in place of the levels.
+    """
+
+    factor: Factor
+    contrast: Any
+    declared: Sequence[Any] | None = None
+    names: Sequence[Any] | None = None
 
     origin = None
-
-    def __init__(self, factor: Factor, contrast: Any) -> None:
-        self.factor, self.contrast = factor, contrast
 
     def name(self) -> str:
         return self.factor.name
@@ -200,7 +274,8 @@ class _Stub:
     def eval(self, state: Any, data: Any) -> Any:
         if self.factor.levels is None:
             return np.zeros((1, self.factor.width))
-        return patsy.builtins.C(self.factor.levels[:1], self.contrast, self.factor.levels)
+        levels = self.names or self.declared or self.factor.levels
+        return patsy.builtins.C(levels[:1], self.contrast, levels)
 
 
 def code_terms(
@@ -209,7 +284,7 @@ def code_terms(
     listed = [patsy.Term([stubs[name] for name in term]) for term in terms]
     try:
         info = patsy.design_matrix_builders([listed], lambda: iter([{}]), patsy.EvalEnvironment([]))
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, IndexError, TypeError, ValueError) as error:
         names = [name for name, stub in stubs.items() if stub.contrast is not None]
         raise FormulaError(f"Cannot code {listing(names)}: {error}") from error
     return {tuple(f.name() for f in term.factors): s for term, s in info[0].term_codings.items()}
@@ -236,7 +311,10 @@ def _coded_factors(
         if factor.levels is not None:
             contrast = subterm.contrast_matrices[stub]
             matrix, suffixes = contrast.matrix, contrast.column_suffixes
-            if penalized and matrix.shape[1] == len(matrix) - 1:
+            reduced = matrix.shape[1] == len(matrix) - 1
+            if stub.declared:
+                matrix = matrix[[stub.declared.index(level) for level in factor.levels]]
+            if penalized and reduced:
                 matrix = -linalg.helmert(len(matrix)).T
                 suffixes = [f"[H.{level}]" for level in factor.levels[1:]]
             coded.append(CodedFactor(name, matrix.shape[1], matrix))

@@ -13,7 +13,8 @@ import pandas as pd
 
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor
-from cdewlr._likelihood.kernels import Covariates, DenseKernel, Kernel, ProductKernel
+from cdewlr._likelihood.kernels import IMPOSSIBLE, Covariates, DenseKernel, Kernel, ProductKernel
+from cdewlr._response.atoms import as_seen
 from cdewlr._response.transforms import Log, Transform
 from cdewlr._typing import Array
 
@@ -68,7 +69,11 @@ class RandomTerm:
 
 @dataclass(frozen=True)
 class Design:
-    """``kinds`` maps each covariate that the kernel needs to what its column held."""
+    """``kinds`` maps each covariate that the kernel needs to what its column held.
+
+    At the ``atoms``, a smooth or a term that is not finite counts as 0. On a ``discrete`` support
+    an offset of minus infinity makes a value impossible, and so is any that is not among ``only``.
+    """
 
     formula: str
     response: Expression
@@ -81,6 +86,9 @@ class Design:
     m_parts: tuple[Product, ...]
     columns: tuple[Column, ...]
     offsets: tuple[Column, ...]
+    atoms: tuple[float, ...] = ()
+    discrete: bool = False
+    only: tuple[float, ...] = ()
 
     @property
     def names(self) -> list[str]:
@@ -135,6 +143,14 @@ class Design:
         """The columns of some products of covariates."""
         return self._evaluate(parts, frame, None, len(frame), known)
 
+    def knows(self, frame: pd.DataFrame) -> Array:
+        """Which rows have no level that is new to a factor, random effects aside."""
+        known = np.ones(len(frame), dtype=bool)
+        for factor in self.factors.values():
+            if factor.levels is not None and not factor.expression.uses_response:
+                known &= factor.codes(factor.levels, factor.expression(frame), allow_new=True) >= 0
+        return known
+
     def keeping(self, which: Array) -> Design:
         kept = tuple(column for column, keep in zip(self.columns, which, strict=True) if keep)
         return dataclasses.replace(self, columns=kept)
@@ -186,17 +202,36 @@ class Design:
         )
 
     def _transformed(self, y: Array) -> Array:
-        return y if self.transform is None else self.transform._forward(y)
+        y = np.where(np.isin(y, self.only), y, self.only[0]) if self.only else y
+        return as_seen(self.transform, self.atoms, y)
+
+    def _of_response(self, parts: Sequence[Product], frame: pd.DataFrame | None, y: Array) -> Array:
+        u, known = self._transformed(y), {}
+        if self.atoms and (on_atom := np.isin(y, self.atoms)).any():
+            for factor in (self.factors[coded.factor] for part in parts for coded in part):
+                if factor.levels is None:
+                    value = factor(frame, u)
+                    blank = on_atom & (factor.smooth is not None or ~np.isfinite(value))
+                    known[id(factor)] = np.where(blank, 0, value)
+        return self._evaluate(parts, frame, u, len(y), known)
 
     def basis(self, y: Array) -> Array:
         """b(y). The last row is the base measure: a Jacobian, and the smooths' tails."""
         u = self._transformed(y)
-        b = self._evaluate((*self.b_parts, ()), None, u, len(y))
+        b = self._of_response((*self.b_parts, ()), None, y)
         b[-1] = self.transform._log_slope(y) if self.transform and self.jacobian else 0
         for factor in self._response_factors:
             if factor.smooth is not None:
                 v = factor.expression.numbers(None, u)
                 b[-1] += factor.smooth.log_base(v, isinstance(self.transform, Log))
+        if self.atoms:
+            b[-1, np.isin(y, self.atoms)] = 0
+        if self.discrete:
+            own = [column.b for column in self.offsets if not column.a and not column.m]
+            impossible = (b[own] == -np.inf).any(axis=0)
+            impossible |= ~np.isin(y, self.only) if self.only else False
+            b[:, impossible] = 0
+            b[-1, impossible] = IMPOSSIBLE
         return b
 
     def indices(self) -> tuple[Array, Array, Array]:
@@ -213,10 +248,12 @@ class Design:
         out = b.reshape(len(b), len(y), -1)[ib] * covariates.a[ia, None]
         if not self.factored:
             frame = repeat(covariates.extra, len(y))
-            m = self._evaluate(self.m_parts, frame, self._transformed(y.ravel()), y.size)
+            m = self._of_response(self.m_parts, frame, y.ravel())
             out *= m.reshape(-1, *y.shape)[im]
         size = len(self.columns)
         out[size] = out[size:].sum(axis=0)
+        if self.discrete and (impossible := out[size] < IMPOSSIBLE / 10).any():
+            out[:size, impossible], out[size, impossible] = 0, IMPOSSIBLE
         return out[: size + 1]
 
     def kernel(self, center: float) -> Kernel:
@@ -225,6 +262,7 @@ class Design:
         ia, ib, _ = self.indices()
         with np.errstate(all="ignore"):
             at_center = np.nan_to_num(self.basis(np.array([center]))[:, 0], posinf=0, neginf=0)
+        at_center[at_center < IMPOSSIBLE / 10] = 0
         return ProductKernel(self.basis, ia, ib, len(self.columns), at_center)
 
     def breaks(self) -> Array:

@@ -10,6 +10,8 @@ import patsy
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
+from cdewlr._formula.algebra import describe
+
 
 def _dots(node: ParseNode) -> Iterator[int]:
     if node.type == "PYTHON_EXPR" and node.origin.relevant_code().strip() == ".":
@@ -32,7 +34,7 @@ def has_dot(formula: object) -> bool:
 
 def stands_alone(formula: str) -> bool:
     """Whether the dot is a term of its own, and is not multiplied by anything."""
-    terms = patsy.ModelDesc.from_formula(formula).rhs_termlist
+    terms = describe(formula).rhs_termlist
     return all(len(t.factors) == 1 for t in terms if any(f.code == "." for f in t.factors))
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._data.intake import kind_of, not_numeric
+from cdewlr._data.intake import kind_of, label_scores, not_numeric
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, FormulaError
 
@@ -39,7 +39,8 @@ class Expression:
 
     In it ``_y`` is the response, ``_col(name)`` a column with integers as floats (their squares
     could overflow), ``_raw(name)`` a column as it is, and ``_state[i]`` a learned transform.
-    ``simple`` code is arithmetic and NumPy ufuncs alone, and so is known to be row-wise.
+    ``simple`` code is arithmetic and NumPy ufuncs alone, and so is known to be row-wise. An ordered
+    response has ``labels``, which count as 0, 1, 2 and so on.
     """
 
     name: str
@@ -49,6 +50,12 @@ class Expression:
     simple: bool = False
     names: Mapping[str, Any] = field(default_factory=dict)
     states: tuple[Any, ...] = ()
+    labels: tuple[Any, ...] = ()
+
+    @property
+    def kinds(self) -> dict[str, str]:
+        """What a response's columns must hold."""
+        return dict.fromkeys(self.columns, "labels" if self.labels else "numbers")
 
     def __call__(self, frame: pd.DataFrame | None, y: Array | None = None) -> Any:
         def raw(name: str) -> Any:
@@ -83,6 +90,9 @@ class Expression:
 
     def numbers(self, frame: pd.DataFrame | None, y: Array | None = None) -> Array:
         """The value as floats."""
+        if self.labels:
+            assert frame is not None
+            return label_scores(self.labels, frame[self.columns[0]])
         value = self(frame, y)
         if np.ndim(value) == 1 and getattr(value, "dtype", np.dtype(float)).kind not in "fiub":
             column = pd.Series(value).infer_objects()

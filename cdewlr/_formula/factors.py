@@ -11,9 +11,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
+from patsy.util import SortAnythingKey
 
 from cdewlr._checks import listing, warn
 from cdewlr._data import intake
+from cdewlr._data.intake import plain_label
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._formula.expression import Expression
@@ -59,7 +62,7 @@ class Factor:
     def __call__(self, frame: pd.DataFrame | None, y: Array | None = None) -> Array:
         """Level numbers (n,), or values (width, n)."""
         if self.levels is not None:
-            return self._codes(self.levels, self.expression(frame, y))
+            return self.codes(self.levels, self.expression(frame, y))
         if self.smooth is not None and self.inputs:
             return self.smooth(np.vstack([factor(frame) for factor in self.inputs]))
         if self.smooth is not None and self.random:
@@ -100,24 +103,18 @@ class Factor:
     def groups(self, frame: pd.DataFrame | None) -> Array:
         """A random effect's level numbers, with -1 for a level that the fit did not see."""
         assert isinstance(self.smooth, RandomEffect)
-        return self._codes(self.smooth.levels, self.expression(frame), allow_new=True)
+        return self.codes(self.smooth.levels, self.expression(frame), allow_new=True)
 
-    def _codes(self, levels: tuple[Level, ...], values: object, allow_new: bool = False) -> Array:
+    def codes(self, levels: tuple[Level, ...], values: object, allow_new: bool = False) -> Array:
         codes, found = pd.factorize(pd.Series(values))
         number = {level: i for i, level in enumerate(levels)}
-        unseen = [value for value in found if _level(value) not in number]
+        unseen = [value for value in found if plain_label(value) not in number]
         if (unseen and not allow_new) or (codes < 0).any():
             raise DataError(
                 f"{self.name} has the level {listing(unseen or [np.nan])}, which the fit did not "
                 f"see. Its levels are {listing(levels, 12)}."
             )
-        return np.array([number.get(_level(value), -1) for value in found], dtype=int)[codes]
-
-
-def _level(value: object) -> Level:
-    """A label as a plain Python value, so that it can be compared and saved."""
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if isinstance(value, str | int | float) else str(value)
+        return np.array([number.get(plain_label(value), -1) for value in found], dtype=int)[codes]
 
 
 def read_options(options: Expression, sample: Sample, response: Response) -> Any:
@@ -174,7 +171,10 @@ def _refuse_non_finite(expression: Expression, values: Array, rows: Rows, everyw
     bad = ~np.isfinite(values).reshape(len(rows), -1).all(axis=1)
     if expression.uses_response and not everywhere:
         bad &= rows.exact  # a censored row's y is only a stand-in
-    rows.refuse(bad, f"{expression.name} is not finite", "Correct those rows, or change the term.")
+    cure = "Correct those rows, or change the term."
+    if expression.uses_response and not expression.columns:
+        cure += " If such a value has a probability of its own, list it in atoms=."
+    rows.refuse(bad, f"{expression.name} is not finite", cure)
 
 
 def check_row_wise(expression: Expression, rows: Rows, y: Array | None, whole: Any) -> None:
@@ -214,7 +214,7 @@ class _Survey:
     """One partition's view of a factor. ``order`` is a categorical dtype's own order."""
 
     width: int = 1
-    levels: list[Level] | None = None
+    levels: list[Any] | None = None
     order: list[Level] | None = None
 
 
@@ -230,9 +230,9 @@ def _survey(expression: Expression, as_labels: bool, response: Response, rows: R
             raise intake.not_numeric(expression.name, column)
         if as_labels or kind != "numbers":
             rows.refuse(column.isna().to_numpy(), f"{expression.name} is missing", "Recode them.")
-            levels = [_level(value) for value in column.unique()[: MAX_COLUMNS + 1]]
+            levels = list(column.unique()[: MAX_COLUMNS + 1])
             if isinstance(column.dtype, pd.CategoricalDtype):
-                return _Survey(1, levels, [_level(value) for value in column.cat.categories])
+                return _Survey(1, levels, [plain_label(value) for value in column.cat.categories])
             if kind == "labels" and not as_labels:
                 _refuse_misread(expression, rows)
             return _Survey(1, [False, True] if kind == "booleans" else levels)
@@ -250,7 +250,7 @@ def _refuse_misread(expression: Expression, rows: Rows) -> None:
 
 
 def _merge_levels(name: str, surveys: list[_Survey]) -> list[Level]:
-    seen = set().union(*(survey.levels or () for survey in surveys))
+    seen = {plain_label(value): value for survey in surveys for value in survey.levels or ()}
     if len(seen) > MAX_COLUMNS:
         raise SizeError(
             f"{name} has more than {MAX_COLUMNS:,} levels, the limit on a kernel's columns. If it "
@@ -269,20 +269,33 @@ def _merge_levels(name: str, surveys: list[_Survey]) -> list[Level]:
     order = surveys[0].order
     if order is not None and all(survey.order == order for survey in surveys):
         return [level for level in order if level in seen]
-    return sorted(seen, key=lambda level: (isinstance(level, str), level))
+    return sorted(
+        seen,
+        key=lambda level: SortAnythingKey(
+            level if isinstance(seen[level], np.generic) else seen[level]
+        ),
+    )
 
 
 def _c_options(contrast: Any = None, levels: Any = None) -> tuple[Any, Any]:
     return contrast, levels
 
 
-def build(draft: Draft, sample: Sample, response: Response) -> tuple[Factor, Any]:
-    """The factor, and the contrast that ``C`` asks for. A smooth's basis is added later."""
+def build(
+    draft: Draft, sample: Sample, response: Response
+) -> tuple[Factor, Any, list[Level] | None]:
+    """The factor; the contrast that ``C`` asks for; and the levels that it is taken over, if some
+    of those are unused. A smooth's basis is added later.
+    """
     if draft.wrapper == "s":
         inputs = tuple(build(each, sample, response)[0] for each in draft.inputs)
         if any(each.width > 1 for each in inputs):
             raise FormulaError(f"In {draft.expression.name}, each variable must be one column.")
-        return (inputs[0] if len(inputs) == 1 else Factor(draft.expression, inputs=inputs)), None
+        return (
+            (inputs[0] if len(inputs) == 1 else Factor(draft.expression, inputs=inputs)),
+            None,
+            None,
+        )
     expression = learn(draft, sample, response)
     name, contrast, given = expression.name, None, None
     surveys = sample.partitions.collect(
@@ -291,9 +304,9 @@ def build(draft: Draft, sample: Sample, response: Response) -> tuple[Factor, Any
     if draft.wrapper == "offset" and (surveys[0].levels or surveys[0].width > 1):
         if surveys[0].levels != [False, True]:
             raise FormulaError(f"{name} needs one numeric variable. Enter a factor as it is.")
-        return Factor(expression), None
+        return Factor(expression), None, None
     if surveys[0].levels is None:
-        return Factor(expression, surveys[0].width), None
+        return Factor(expression, surveys[0].width), None, None
     if draft.wrapper == "C":
         args, kwargs = read_options(draft.options, sample, response)
         try:
@@ -302,10 +315,24 @@ def build(draft: Draft, sample: Sample, response: Response) -> tuple[Factor, Any
             raise FormulaError(f"In {name}: C takes a contrast and levels= only.") from error
     levels = _merge_levels(name, surveys)
     if given is not None:
-        given = [_level(level) for level in given]
+        given = [plain_label(level) for level in given]
+        if len(set(given)) < len(given):
+            raise FormulaError(f"In {name}, levels= names a level twice.")
         if unlisted := [level for level in levels if level not in given]:
             raise DataError(
                 f"{name} leaves out the level {listing(unlisted)}, which is in the data."
             )
         levels = [level for level in given if level in levels]
-    return Factor(expression, levels=tuple(levels)), contrast
+    elif all(survey.order == surveys[0].order for survey in surveys):
+        given = surveys[0].order
+    if isinstance(contrast, patsy.Treatment) and contrast.reference is not None:
+        contrast = patsy.Treatment(plain_label(contrast.reference))
+    elif isinstance(contrast, patsy.Sum) and contrast.omit is not None:
+        contrast = patsy.Sum(plain_label(contrast.omit))
+    # Treatment coding, which has no use for an empty level, leaves it out unless told of a level.
+    default = contrast in (None, patsy.Treatment) if isinstance(contrast, type | None) else False
+    default |= isinstance(contrast, patsy.Treatment) and contrast.reference in (
+        None,
+        *(level for level in levels if isinstance(level, str)),
+    )
+    return Factor(expression, levels=tuple(levels)), contrast, None if default else given

@@ -12,6 +12,7 @@ import pandas as pd
 from cdewlr._formula.design import Column, repeat
 from cdewlr._formula.expression import Expression
 from cdewlr._likelihood.kernels import Covariates, FunctionKernel
+from cdewlr._response.atoms import as_seen
 from cdewlr._response.transforms import Transform
 from cdewlr._typing import Array
 from cdewlr.exceptions import FormulaError
@@ -29,6 +30,7 @@ class FunctionDesign:
     kinds: Mapping[str, str]
     columns: tuple[Column, ...]
     steps: Array
+    atoms: tuple[float, ...] = ()
 
     open_tails = False
     designs = ()
@@ -61,8 +63,9 @@ class FunctionDesign:
         self, covariates: Covariates, y: Array
     ) -> tuple[Callable[[Array], Array], Callable[[Array], Array] | None]:
         x, flat, size = repeat(covariates.extra, len(y)), y.ravel(), len(self.columns)
-        u = flat if self.transform is None else self.transform._forward(flat)
+        u = as_seen(self.transform, self.atoms, flat)
         base = self.transform._log_slope(flat) if self.transform and self.jacobian else 0.0
+        base = np.where(np.isin(flat, self.atoms), 0, base)
 
         def call(
             name: str, function: Callable[..., Any] | None, theta: Array, shape: tuple[int, ...]

@@ -17,17 +17,17 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
-from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 from scipy import special
 
-from cdewlr._checks import warn
 from cdewlr._data.alignment import Beside
 from cdewlr._data.intake import missing_column
+from cdewlr._formula.algebra import describe, warn_of_bare_powers
 from cdewlr._formula.expression import Expression, Module
+from cdewlr._formula.integers import keep_integers
 from cdewlr._formula.spellings import refuse_mgcv_spellings
 from cdewlr._formula.stateful import LEARNERS
-from cdewlr.exceptions import FormulaError, FormulaWarning
+from cdewlr.exceptions import DataError, FormulaError
 
 _WRAPPERS = ("C", "s", "offset")
 _ALWAYS_OURS = ("C", "I", "Q")
@@ -57,7 +57,8 @@ class Step:
 class Draft:
     """A factor before it has seen the data. ``wrapper`` is "C", "s", "offset" or "".
 
-    For ``s()``, ``inputs`` holds the drafts of its variables.
+    For ``s()``, ``inputs`` holds the drafts of its variables. For an offset that is a function of
+    the covariates times one of the response, it holds those two.
     """
 
     expression: Expression
@@ -159,6 +160,9 @@ class _Resolver(ast.NodeTransformer):
             if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
                 raise FormulaError('Q takes one quoted column name, as in Q("its name").')
             return self._column(node.args[0].value)
+        if self._ours(name) and not node.args:  # Patsy's functions name their variable, too
+            node.args = [k.value for k in node.keywords if k.arg in ("x", "data")]
+            node.keywords = [k for k in node.keywords if k.arg not in ("x", "data")]
         args = [self.visit(arg) for arg in node.args]
         keywords = [self.visit(keyword) for keyword in node.keywords]
         if self._ours(name):
@@ -172,6 +176,13 @@ class _Resolver(ast.NodeTransformer):
             hint = f"Write np.{name}." if hasattr(np, name) else "Define it before the model."
             raise FormulaError(f"The formula calls {name}(), which is not defined. {hint}")
         return _call(name, *args, keywords=keywords)
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
+        name, first = ast.unparse(node), ast.unparse(node.value)
+        real = first in self.known and hasattr(pd.Series, node.attr)
+        if name in self.known and not (real or hasattr(self.scope.get(first), node.attr)):
+            raise DataError(f'In a formula, a name with a dot must be quoted. Write Q("{name}").')
+        return self.generic_visit(node)
 
     def visit_keyword(self, node: ast.keyword) -> ast.AST:
         before, self.in_keyword = self.in_keyword, True
@@ -239,17 +250,19 @@ class _Resolver(ast.NodeTransformer):
             wrapper = _called(tree).strip("_")
             options = _call("_arguments", *tree.args[1:], keywords=tree.keywords)
             tree = tree.args[0]
-        # Labels and subscripts need their integers as integers.
-        subscripts = [node.slice for node in ast.walk(tree) if isinstance(node, ast.Subscript)]
-        for root in [tree] if wrapper == "C" else subscripts:
-            for node in ast.walk(root):
-                if isinstance(node, ast.Name) and node.id == "_col":
-                    node.id = "_raw"
+        keep_integers(tree, labels=wrapper == "C")
         steps: list[Step] = []
         tree = _Rewrite(functools.partial(self._stateful, name, steps)).visit(tree)
-        return Draft(
-            self.expression(name, tree), tuple(steps), wrapper, self.expression(name, options)
-        )
+        sides: tuple[Draft, ...] = ()
+        if wrapper == "offset" and not steps and isinstance(getattr(tree, "op", 0), ast.Mult):
+            assert isinstance(tree, ast.BinOp)
+            sides = tuple(
+                self.draft(f"{name}[{k}]", v) for k, v in enumerate((tree.left, tree.right))
+            )
+            kinds = {(bool(d.expression.columns), d.expression.uses_response) for d in sides}
+            sides = sides if kinds == {(True, False), (False, True)} else ()
+        own = self.expression(name, tree), tuple(steps), wrapper, self.expression(name, options)
+        return Draft(*own, sides)
 
     def _smooth(self, name: str, call: ast.Call) -> Draft:
         """``s(a, b, 5)``: the leading arguments that use the data are its variables."""
@@ -301,33 +314,12 @@ class _Rewrite(ast.NodeTransformer):
         return self.function(self.generic_visit(node))
 
 
-def _warn_of_bare_powers(node: ParseNode) -> None:
-    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
-        base, power = (arg.origin.relevant_code() for arg in node.args)
-        warn(
-            f"In a formula {base}**{power} means just {base}. For the power, write "
-            f"I({base}**{power}).",
-            FormulaWarning,
-        )
-    for child in node.args:
-        _warn_of_bare_powers(child)
-
-
-def describe(formula: str) -> patsy.ModelDesc:
-    if not isinstance(formula, str):
-        raise FormulaError(f"The formula must be a string, not a {type(formula).__name__}.")
-    try:
-        return patsy.ModelDesc.from_formula(formula)
-    except patsy.PatsyError as error:
-        raise FormulaError(f"Cannot read the formula: {error}") from error
-
-
 def parse(
     formula: str, columns: Sequence[Hashable], scope: Mapping[str, Any], rows: int | None
 ) -> Parsed:
     """Read a formula. One with nothing on its left has no response."""
     description = describe(formula)
-    _warn_of_bare_powers(parse_formula(formula))
+    warn_of_bare_powers(parse_formula(formula))
     left = [factor.code for term in description.lhs_termlist for factor in term.factors]
     if len(left) > 1:
         raise FormulaError(f"The formula can have one response only, not {' and '.join(left)}.")

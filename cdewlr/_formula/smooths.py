@@ -19,7 +19,7 @@ from cdewlr._smooths.basis import SmoothBasis, Spread, Warp
 from cdewlr._smooths.cyclic import CyclicBasis
 from cdewlr._smooths.joint import JointBasis, Standardizer
 from cdewlr._smooths.random_effect import RandomEffect
-from cdewlr._smooths.splines import covariate_spline, response_spline
+from cdewlr._smooths.splines import covariate_spline, few_values_spline, response_spline
 from cdewlr._smooths.tailed import TailedSpline
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, FormulaError
@@ -132,9 +132,18 @@ def predictor_smooths(
 
 
 def kernel_smooths(
-    factors: Mapping[str, Factor], parsed: Parsed, sample: Sample, response: Response, logged: bool
+    factors: Mapping[str, Factor],
+    parsed: Parsed,
+    sample: Sample,
+    responses: Sample,
+    response: Response,
+    logged: bool,
+    discrete: bool,
 ) -> dict[str, Factor]:
-    """Give each ``s()`` of a kernel its basis. ``logged`` says that the response is a logarithm."""
+    """Give each ``s()`` of a kernel its basis. The response's learn from the rows ``responses``.
+
+    ``logged`` says that the response is a logarithm.
+    """
     special, sizes = {}, {}
     for name, factor in factors.items():
         if parsed.factors[name].wrapper != "s":
@@ -157,7 +166,18 @@ def kernel_smooths(
     # A covariate's smooth brings in the term without it.
     curves = {n for n in factors if parsed.factors[n].wrapper == "s"} - _in_response(factors)
     main = {rest.pop() for term in parsed.terms if len(rest := set(term) - curves) == 1}
-    return special | _kernel_splines({**factors, **special}, sizes, sample, response, main, logged)
+    spreads, in_response = {}, _in_response(factors)
+    for name in list(sizes):
+        values = values_of(factors[name].expression, response)
+        spreads[name] = spread = Spread.of(
+            (responses if name in in_response else sample).variable(values)
+        )
+        if discrete and name in in_response and spread.count <= 3:
+            basis = few_values_spline(spread, len(in_response) > 1)
+            special[name] = _with_basis(factors[name].expression, basis)
+            del sizes[name]
+    every = {**factors, **special}
+    return special | _kernel_splines(every, sizes, spreads, responses, response, main, logged)
 
 
 def _in_response(factors: Mapping[str, Factor]) -> set[str]:
@@ -167,6 +187,7 @@ def _in_response(factors: Mapping[str, Factor]) -> set[str]:
 def _kernel_splines(
     factors: Mapping[str, Factor],
     sizes: Mapping[str, int | None],
+    spreads: Mapping[str, Spread],
     sample: Sample,
     response: Response,
     main: Collection[str],
@@ -174,7 +195,6 @@ def _kernel_splines(
 ) -> dict[str, Factor]:
     """The splines of these ``sizes``, each on the warp that suits it. ``main`` are main effects."""
     values = {name: values_of(factors[name].expression, response) for name in sizes}
-    spreads = {name: Spread.of(sample.variable(values[name])) for name in sizes}
     unseen, in_response = unseen_sides(sample), _in_response(factors)
     # If nothing but the response itself is used, a parabola in it outruns every other term.
     plain = all(factors[name].expression.source == "_y" for name in in_response)

@@ -89,6 +89,10 @@ def _all_knots(inner: Array, lower: float, upper: float) -> Array:
     return np.concatenate([[lower], np.sort(inner), [upper]])
 
 
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def learn_bs(
     x: Variable,
     df: int | None = None,
@@ -98,6 +102,7 @@ def learn_bs(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
 ) -> Spline:
+    degree = _whole(degree)
     check_count("degree", degree, 0)
     if df is not None or knots is None:
         check_count("df", df, max(1, degree + include_intercept))
@@ -108,6 +113,8 @@ def learn_bs(
             raise FormulaError(f"df={df} calls for {count} knots, not {len(knots)}")
     lower = x.min if lower_bound is None else lower_bound
     upper = x.max if upper_bound is None else upper_bound
+    if x.min < lower or x.max > upper:
+        raise FormulaError(f"the data, from {x.min:g} to {x.max:g}, must lie within the bounds")
     points = _all_knots(np.asarray(knots, dtype=float), lower, upper)
     return Spline(np.pad(points, degree, mode="edge"), int(degree), bool(include_intercept))
 
@@ -126,18 +133,26 @@ def learn_cubic(
     centered = isinstance(constraints, str)
     if centered and constraints != "center":
         raise FormulaError(f'constraints must be "center" or an array, not {constraints!r}')
-    if knots is None:
-        lost = 0 if constraints is None else 1 if centered else len(np.atleast_2d(constraints))
-        lost += function == "cc"
+    lost = 0 if constraints is None else 1 if centered else len(np.atleast_2d(constraints))
+    lost += function == "cc"
+    if df is not None or knots is None:
         check_count("df", df, max(1, 2 - lost))
+    if df is not None and knots is not None and len(np.unique(knots)) != df + lost - 2:
+        raise FormulaError(f"df={df} calls for {df + lost - 2} knots, not {len(np.unique(knots))}")
+    if knots is None:
         values = x.distinct(np.inf if x.local else 10_000)
         if values is None:
             raise UnsupportedError(
                 f"{function}(df=) needs every distinct value, which Dask would have to gather. "
                 "Give knots=, or use bs() or s()"
             )
-        values = values[(values >= lower) & (values <= upper)]
-        knots = np.quantile(values, np.linspace(0, 1, df + lost)[1:-1])  # type: ignore[operator]
+        values, levels = (
+            values[(values >= lower) & (values <= upper)],
+            np.linspace(0, 1, df + lost)[1:-1],
+        )  # type: ignore[operator]
+        if levels.size and len(values) < 2:
+            raise FormulaError("too few values lie within the bounds to place the knots")
+        knots = np.quantile(values, levels) if levels.size else levels
     points = _all_knots(np.unique(np.asarray(knots, dtype=float)), lower, upper)
     if centered:
         constraints = x.total(Cubic(function, points, None)) / x.count
@@ -146,6 +161,8 @@ def learn_cubic(
 
 def learn_te(product: Variable, constraints: ArrayLike | None = None) -> TensorProduct:
     if isinstance(constraints, str):
+        if constraints != "center":
+            raise FormulaError(f'constraints must be "center" or an array, not {constraints!r}')
         constraints = product.mean()
     return TensorProduct(None if constraints is None else np.atleast_2d(constraints))
 

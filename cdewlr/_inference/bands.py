@@ -1,35 +1,24 @@
-"""Standard errors, intervals and simultaneous bands for predictions, by the delta method."""
+"""Estimates with their derivatives, and from those intervals and bands by the delta method."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
-import pandas as pd
 from scipy import special, stats
 
 from cdewlr._checks import check_between
-from cdewlr._distribution import quantities
-from cdewlr._distribution.law import Notes
-from cdewlr._fitting.fit import Fit
-from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._runtime.jobs import blocks, job
 from cdewlr._typing import Array, Seed
 
 _DRAWS = 10_000  # gives a simultaneous band's coverage to about 0.2%
+Limits = tuple[float, float]
+LINE = (-np.inf, np.inf)
 
 
-def _range(which: str, fit: Fit) -> tuple[float, float]:
-    support = fit.structure.support
-    if which in ("mean", "median", "quantile"):
-        return support.bounds
-    discrete = support.discrete
-    if which in ("cdf", "sf") or (discrete and which in ("pdf", "pmf", "hazard")):
-        return 0.0, 1.0
-    if which.startswith("log"):
-        return -np.inf, 0.0 if discrete else np.inf
-    return 0.0, np.inf
-
-
-def _shifted(value: Array, change: Array, lower: float, upper: float) -> Array:
+def shifted(value: Array, change: Array, lower: float, upper: float) -> Array:
     """Move by about ``change``, on the log or logit scale that keeps to (lower, upper)."""
     below, above = value - lower, upper - value
     if np.isinf(lower) and np.isinf(upper):
@@ -47,123 +36,108 @@ def _shifted(value: Array, change: Array, lower: float, upper: float) -> Array:
     )
 
 
-class PredictionResults:
-    """Predictions with their uncertainty, made by :meth:`CDEResults.get_prediction`.
+def length(slopes: Array) -> Array:
+    """The norm along the last axis, even where its square would underflow."""
+    size = np.abs(slopes).max(axis=-1, keepdims=True, initial=1e-300)
+    return size[..., 0] * np.linalg.norm(slopes / size, axis=-1)
 
-    With several levels or responses, rows are indexed by (row, point).
 
-    Attributes
-    ----------
-    predicted, se : Series
+@dataclass(frozen=True)
+class Band:
+    """Estimates (rows, k) within ``limits``. Their covariance is that of ``slopes`` (rows, k, r)
+    times independent standard normals.
+
+    ``guessed`` marks those that rest on a tail that the data did not reach. ``own_end`` gives the
+    interval's end at a signed number of standard errors, where the usual way would not do.
     """
 
-    def __init__(self, fit: Fit, target: PredictionRows, quantity: Quantity) -> None:
-        self._fit, self._target, self._which = fit, target, quantity.which
-        self._at, labels = target.layout(quantity)
-        count, n, notes = len(self._at), len(target.index), Notes()
-        value = np.full((n, count), np.nan)
-        slopes = np.full((n, count, fit.root.shape[1]), np.nan)
-        rows = np.flatnonzero(target.complete)
-        with job():
-            for block, law in target.laws(fit, count * len(fit.phi), notes):
-                at = self._at[:, block]
-                found = quantities.value(law, quantity.which, at)
-                value[rows[block]] = found.T
-                slope = quantities.gradient(law, quantity.which, at, found)
-                slopes[rows[block]] = slope.transpose(2, 0, 1) @ fit.root
-        notes.flush()
-        slopes[~np.isfinite(value)] = np.nan
-        index = target.index
-        if labels is not None:
-            frame = index.repeat(count).to_frame(index=False)
-            arrays = [*(frame.iloc[:, k] for k in range(frame.shape[1])), np.tile(labels, n)]
-            index = pd.MultiIndex.from_arrays(arrays, names=[*index.names, quantity.label])
-        self._slopes = slopes.reshape(n * count, fit.root.shape[1])
-        size = np.abs(self._slopes).max(axis=1, keepdims=True, initial=1e-300)
-        self._se = size[:, 0] * np.linalg.norm(self._slopes / size, axis=1)
-        self.predicted = pd.Series(value.ravel(), index, name="predicted")
-        self.se = pd.Series(self._se, index, name="se", copy=True)
-        self._steps = quantity.which in ("quantile", "median") and fit.structure.support.discrete
-        if self._steps:
-            lower, upper = self._ends(stats.norm.isf(0.025))
-            self.se = pd.Series((upper - lower) / (2 * stats.norm.isf(0.025)), index, name="se")
+    value: Array
+    slopes: Array
+    limits: Limits
+    guessed: Array
+    df: float = np.inf
+    own_end: Callable[[float], Array] | None = None
 
-    def _critical(self, alpha: float, simultaneous: bool, rng: Seed) -> float:
+    @functools.cached_property
+    def delta_se(self) -> Array:
+        return length(self.slopes)
+
+    @property
+    def se(self) -> Array:
+        return np.where(self.guessed, np.inf, self.delta_se)
+
+    def cov(self) -> Array:
+        flat = self.slopes.reshape(self.value.size, -1)
+        flat = np.where(self.guessed.reshape(-1, 1), np.nan, flat)
+        found = flat @ flat.T
+        np.fill_diagonal(found, self.se.ravel() ** 2)
+        return found
+
+    def critical(self, alpha: float, simultaneous: bool, rng: Seed) -> float:
         check_between("alpha", alpha, 0, 1)
-        pointwise = float(stats.norm.isf(alpha / 2))
-        known = self._se > 0
+        pointwise = float(
+            stats.t.isf(alpha / 2, self.df) if self.df < np.inf else stats.norm.isf(alpha / 2)
+        )
+        known = (self.delta_se > 0) & ~self.guessed
         if not simultaneous or known.sum() < 2:
             return pointwise
-        unit = self._slopes[known] / self._se[known, None]
-        draws = np.random.default_rng(rng).standard_normal((unit.shape[1], _DRAWS))
-        largest = np.zeros(_DRAWS)
+        unit, generator = (
+            self.slopes[known] / self.delta_se[known, None],
+            np.random.default_rng(rng),
+        )
+        draws, largest = generator.standard_normal((unit.shape[1], _DRAWS)), np.zeros(_DRAWS)
         for block in blocks(len(unit), _DRAWS, 2**21):
             largest = np.maximum(largest, np.abs(unit[block] @ draws).max(axis=0))
+        if self.df < np.inf:
+            largest /= np.sqrt(generator.chisquare(self.df, _DRAWS) / self.df)
         return max(pointwise, float(np.quantile(largest, 1 - alpha)))
 
-    def _ends(self, critical: float) -> list[Array]:
+    def end(self, distance: float) -> Array:
         with job():
-            if self._steps:
-                return [self._invert_cdf(sign * critical) for sign in (-1, 1)]
-            value, limits = self.predicted.to_numpy(), _range(self._which, self._fit)
-            if self._which in ("quantile", "median") and self._fit.structure.learned:
-                ends = [self._follow_the_shape(sign * critical, limits) for sign in (-1, 1)]
-                return [np.clip(end, *limits) for end in ends]
-            return [_shifted(value, sign * critical * self._se, *limits) for sign in (-1, 1)]
+            if self.own_end is not None:
+                return self.own_end(distance)
+            found = shifted(self.value, distance * self.delta_se, *self.limits)
+        return np.where(self.guessed, self.limits[distance > 0], found)
 
-    def _follow_the_shape(self, distance: float, limits: tuple[float, float]) -> Array:
-        """An end of the interval for a learned shape's quantile, which may lie near a trough.
+    def ends(self, alpha: float, simultaneous: bool = False, rng: Seed = 0) -> Array:
+        """(2, rows, k)."""
+        critical = self.critical(alpha, simultaneous, rng)
+        return np.array([self.end(-critical), self.end(critical)])
 
-        The share of the error that an empirical cdf would have moves the quantile's level, as in
-        Woodruff's interval. The rest comes from the location and the scale, and moves its value.
-        """
-        value, target = self.predicted.to_numpy(), self._target
-        shape, rows = (len(target.index), len(self._at)), np.flatnonzero(target.complete)
-        moved, rest = np.full(shape, np.nan), self._se.reshape(shape).copy()
-        for block, law in target.laws(self._fit, len(self._at), Notes()):
-            level, own = self._at[:, block], rows[block]
-            density = np.exp(law.log_density(value.reshape(shape)[own].T, quiet=True))
-            binomial = np.sqrt(level * (1 - level) / self._fit.structure.census.nobs)
-            error = np.nan_to_num(np.minimum(rest[own].T * density, binomial))
-            # Beyond the data a binomial error says nothing, and the tail's own form takes over.
-            error = np.minimum(error, level * (1 - level) / 2)
-            moved[own] = law.quantile(_shifted(level, distance * error, 0, 1)).T
-            rest[own] = np.sqrt(
-                np.maximum(rest[own] ** 2 - np.nan_to_num(error / density).T ** 2, 0)
+    def __getitem__(self, rows: Array) -> Band:
+        return Band(self.value[rows], self.slopes[rows], self.limits, self.guessed[rows], self.df)
+
+    def constant(self, value: float) -> Band:
+        values = np.full((1, 1), float(value))
+        return Band(values, np.zeros((1, 1, 1)), (value, value), np.zeros((1, 1), bool), self.df)
+
+    def combined(self, operator: str, other: Band) -> Band:
+        """One of + - * /. A product or ratio of positive quantities keeps to the log scale."""
+        a, b, positive = self.value, other.value, min(self.limits[0], other.limits[0]) >= 0
+        one = np.ones((1, 1))
+        with np.errstate(all="ignore"):
+            value, left, right = {
+                "+": (a + b, one, one),
+                "-": (a - b, one, -one),
+                "*": (a * b, b, a),
+                "/": (a / b, 1 / b, -a / b**2),
+            }[operator]
+            slopes = self.slopes * np.expand_dims(left, -1) + other.slopes * np.expand_dims(
+                right, -1
             )
-        others = _shifted(value, distance * rest.ravel(), *limits) - value
-        return value + np.sign(distance) * np.hypot(moved.ravel() - value, others)
+        limits = (0.0, np.inf) if positive and operator != "-" else LINE
+        guessed = np.broadcast_to(self.guessed | other.guessed, value.shape)
+        return Band(value, slopes, limits, guessed, self.df, self._carried(operator, other))
 
-    def _invert_cdf(self, distance: float) -> Array:
-        """An integer quantile has no slope, so move its level by the cdf's error instead."""
-        target = self._target
-        out = np.full((len(target.index), len(self._at)), np.nan)
-        levels = _shifted(self._at, distance * self._se.reshape(out.shape)[target.complete].T, 0, 1)
-        rows = np.flatnonzero(target.complete)
-        for block, law in target.laws(self._fit, len(levels), Notes()):
-            out[rows[block]] = law.quantile(levels[:, block]).T
-        return out.ravel()
+    def _carried(self, operator: str, other: Band) -> Callable[[float], Array] | None:
+        """With a number, the interval's ends go through the same arithmetic as the estimate."""
+        numbers = [band for band in (self, other) if not band.slopes.any() and band.value.size == 1]
+        if len(numbers) != 1 or (operator == "/" and numbers[0] is self and other.limits[0] < 0):
+            return None
 
-    def conf_int(self, alpha: float = 0.05, simultaneous: bool = False, rng: Seed = 0) -> Array:
-        """The interval's ends as two columns. See :meth:`summary_frame`."""
-        return np.column_stack(self._ends(self._critical(alpha, simultaneous, rng)))
+        def end(distance: float) -> Array:
+            function = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}[operator]
+            both = [function(self.end(d), other.end(d)) for d in (distance, -distance)]
+            return np.max(both, axis=0) if distance > 0 else np.min(both, axis=0)
 
-    def summary_frame(
-        self, alpha: float = 0.05, simultaneous: bool = False, rng: Seed = 0
-    ) -> pd.DataFrame:
-        """Columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``.
-
-        Intervals are built on a log or logit scale where the quantity is bounded.
-
-        Parameters
-        ----------
-        alpha : float
-            One minus the confidence level.
-        simultaneous : bool
-            Widen the intervals so that they cover all the predictions at once.
-        rng : int or Generator
-            Seeds the normal draws that give the simultaneous critical value.
-        """
-        lower, upper = self.conf_int(alpha, simultaneous, rng).T
-        columns = {"predicted": self.predicted.to_numpy(), "se": self.se.to_numpy()}
-        return pd.DataFrame(columns | {"ci_lower": lower, "ci_upper": upper}, self.predicted.index)
+        return end

@@ -40,12 +40,16 @@ def chi2_result(statistic: float, df: float) -> ContrastResults:
     )
 
 
-def z_table(estimate: pd.Series, se: Array, alpha: float, first: str) -> pd.DataFrame:
+def z_table(
+    estimate: pd.Series, se: Array, alpha: float, first: str, df: float = np.inf
+) -> pd.DataFrame:
+    """With finite ``df``, the statistic is Student's and its column is called t."""
     check_between("alpha", alpha, 0, 1)
-    value, half = estimate.to_numpy(), stats.norm.isf(alpha / 2) * se
+    name, law = ("z", stats.norm) if df == np.inf else ("t", stats.t(df))
+    value, half = estimate.to_numpy(), law.isf(alpha / 2) * se
     with np.errstate(all="ignore"):
         z = value / se
-    columns = {first: value, "se": se, "z": z, "pvalue": 2 * stats.norm.sf(np.abs(z))}
+    columns = {first: value, "se": se, name: z, "pvalue": 2 * law.sf(np.abs(z))}
     return pd.DataFrame(
         columns | {"ci_lower": value - half, "ci_upper": value + half}, estimate.index
     )
@@ -78,12 +82,12 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
 
     @property
     def tvalues(self) -> pd.Series:
-        """z statistics."""
+        """Each estimate over its standard error."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
+        """Two-sided p-values from the normal distribution, or with ``use_t`` from Student's."""
         return self.summary_frame()["pvalue"].rename(None)
 
     @property
@@ -112,6 +116,18 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
     def df_resid(self) -> float:
         """``nobs`` less ``df_model``."""
         return self.nobs - self.df_model
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests: ``df_resid``, or one less than the clusters."""
+        return self.df_resid
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        """``converged``, ``iterations``, ``warnflag`` and ``fopt``, which is -llf / nobs."""
+        steps = self._convergence.history["iteration"]
+        found = {"converged": self.converged, "iterations": steps, "fopt": -self.llf / self.nobs}
+        return found | {"warnflag": int(not self.converged)}
 
     @property
     def aic(self) -> float:
@@ -144,7 +160,8 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A tidy table of coef, se, z, pvalue, ci_lower, ci_upper and term."""
-        return z_table(self.params, self.bse.to_numpy(), alpha, "coef").assign(term=self._terms)
+        df = self.df_resid_inference if self.use_t else np.inf
+        return z_table(self.params, self.bse.to_numpy(), alpha, "coef", df).assign(term=self._terms)
 
     def _constraint(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
         try:
@@ -162,15 +179,15 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         """Test linear hypotheses one at a time, as in ``"x:y = 0"``."""
         effect, null, root = self._constraint(r_matrix, cov_p)
         sd = np.linalg.norm(root, axis=1)
-        if use_t:
+        if self.use_t if use_t is None else use_t:
             return ContrastResults(
-                effect=effect, t=(effect - null) / sd, sd=sd, df_denom=self.df_resid
+                effect=effect, t=(effect - null) / sd, sd=sd, df_denom=self.df_resid_inference
             )
         return ContrastResults(
             effect=effect,
             statistic=(effect - null) / sd,
             sd=sd,
-            df_denom=self.df_resid,
+            df_denom=self.df_resid_inference,
             distribution="norm",
         )
 
@@ -182,8 +199,8 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         statistic, df = wald(effect - null, root)
         if df < len(effect):
             warn(f"Only {df} of the {len(effect)} constraints can be tested.", InferenceWarning)
-        if use_f:
-            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
         return chi2_result(statistic, df)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
@@ -206,11 +223,17 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         groups |= {part: np.char.find(terms, part) >= 0 for part in combine_terms or ()}
         rows = {name: self._test_columns(chosen) for name, chosen in groups.items()}
         for name, constraint in extra_constraints or ():
-            test = self.wald_test(constraint)
+            test = self.wald_test(constraint, use_f=False)
             rows[name] = test.statistic, test.df_denom
         table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "df_constraint"])
         table.insert(1, "pvalue", stats.chi2.sf(table["statistic"], table["df_constraint"]))
-        return WaldTestResults(None, "chi2", None, table=table)
+        if self.use_t:
+            table["statistic"] /= table["df_constraint"]
+            table["df_denom"] = self.df_resid_inference
+            table["pvalue"] = stats.f.sf(
+                *table[["statistic", "df_constraint", "df_denom"]].T.to_numpy()
+            )
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> None:
         """Not offered: a factor has no main effect here."""

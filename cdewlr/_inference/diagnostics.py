@@ -14,7 +14,7 @@ from cdewlr._checks import check_between, check_choice
 from cdewlr._data import intake
 from cdewlr._data.rows import Rows, complete_rows, observe
 from cdewlr._data.sample import Sample
-from cdewlr._distribution.law import Law, Notes
+from cdewlr._distribution.law import FittedLaw, Notes, just_below
 from cdewlr._fitting.fit import Fit
 from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Partitions
@@ -35,9 +35,7 @@ def observed(fit: Fit, data: object) -> Rows:
         raise DataError(
             f"{arrays[0]} was an array, which new data cannot supply. Fit with a column."
         )
-    kinds = dict.fromkeys(() if roles.censored else design.response.columns, "numbers") | dict(
-        design.kinds
-    )
+    kinds = ({} if roles.censored else design.response.kinds) | dict(design.kinds)
     rows = complete_rows(frame, [*kinds, *roles.columns], roles)
     if not len(rows):
         raise DataError("The new data has no complete row.")
@@ -50,7 +48,7 @@ def rows_to_judge(fit: Fit, training: Callable[[], Sample], data: object) -> Row
     return training().whole("A residual for each row") if data is None else observed(fit, data)
 
 
-def log_likelihoods(law: Law, rows: Rows) -> Array:
+def log_likelihoods(law: FittedLaw, rows: Rows) -> Array:
     exact, numbers = rows.exact, np.arange(len(rows))
     out = law.log_density(np.where(exact, rows.y, np.nan)[None])[0]
     if rows.censored is not None:
@@ -63,20 +61,49 @@ def log_likelihoods(law: Law, rows: Rows) -> Array:
 
 
 def residuals(fit: Fit, rows: Rows, kind: str, rng: Seed) -> Array:
-    """PIT values or their normal scores, drawn uniformly where y is discrete or censored."""
+    """PIT values or their normal scores, drawn uniformly over whatever y stands for."""
     check_choice("kind", kind, ("quantile", "pit"))
     with job():
         law = fit.law(rows.frame)
-        found = _residuals(law, rows, kind, rng)
+        found = _residuals(law, rows, _cells(fit, law, rows), kind, rng)
     law.notes.flush()
     return found
 
 
-def _residuals(law: Law, rows: Rows, kind: str, rng: Seed) -> Array:
+def _rounding_step(y: Array) -> float:
+    """The spacing of the lattice that tied responses lie on; 0 if there is none."""
+    values = np.unique(y)
+    if not 2 < len(values) < 0.7 * len(y):
+        return 0.0
+    steps = np.diff(values) / (step := np.quantile(np.diff(values), 0.25, method="lower"))
+    return float(step) if np.mean(np.abs(steps - steps.round()) < 0.02) > 0.9 else 0.0
+
+
+def _cells(fit: Fit, law: FittedLaw, rows: Rows) -> Array:
+    """(2, n): the range (lower, upper] that each row's response is known to lie in."""
+    structure, exact = fit.structure, rows.exact
     lower, upper = (rows.y, rows.y) if rows.censored is None else rows.censored
-    edges = np.array([np.nextafter(lower, -np.inf) if law.discrete else lower, upper])
+    cells = np.array([law.alive_from(lower), upper])
+    if not law.discrete:
+        step = _rounding_step(rows.y[exact]) if structure.ties is None else structure.ties.width
+        rounded = exact & ~law.has_probability(rows.y)
+        around = rows.y + np.array([[-0.5], [0.5]]) * step
+        for atom in law.atoms:  # a cell stops short of any atom
+            around = np.where(
+                rows.y > atom, np.maximum(around, atom), np.minimum(around, just_below(atom))
+            )
+        cells = np.where(rounded, around, cells)
+        if (piles := structure.atoms) is not None and not piles.declared:
+            for value, (low, high) in zip(piles.values, piles.cells.T, strict=True):
+                cells[:, exact & (rows.y == value)] = [[low], [high]]
+    if rows.truncated is not None:
+        cells = np.clip(cells, law.alive_from(rows.truncated[0]), rows.truncated[1])
+    return cells
+
+
+def _residuals(law: FittedLaw, rows: Rows, edges: Array, kind: str, rng: Seed) -> Array:
     share = np.random.default_rng(rng).random(len(rows))
-    if not law.discrete and rows.censored is None:
+    if np.array_equal(edges[0], edges[1]):
         edges, mix = edges[:1], np.ones((1, 1))
     else:
         mix = np.array([1 - share, share])
@@ -99,7 +126,7 @@ def _residuals(law: Law, rows: Rows, kind: str, rng: Seed) -> Array:
         ends = np.isin(rows.y, law.support.bounds)
         if rows.truncated is not None:
             ends |= (rows.y == rows.truncated).any(axis=0)
-        ends &= not law.discrete  # there an end has a probability of its own
+        ends &= ~law.has_probability(rows.y)  # there an end has a probability of its own
         logs = np.where(np.isinf(logs), np.where(ends, np.log(0.5 / (len(rows) + 1)), tails), logs)
     return np.where(high, -1, 1) * special.ndtri_exp(logs)
 

@@ -2,57 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import stats
 
 from cdewlr._checks import warn
 from cdewlr._fitting.fit import Fit
+from cdewlr._fitting.structure import Structure
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._inference.coefficients import wald
-from cdewlr._solvers.base import inverse_root
-from cdewlr._typing import Array
+from cdewlr._inference.smooth_tests import smooth_test
 from cdewlr.exceptions import CDEError, InferenceWarning, UnsupportedError
-
-
-def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
-    """A score test that the ``chosen`` coefficients of a smooth fit are zero: (χ², df).
-
-    A Wald test of a smooth rejects too often, because its smoothing parameters were chosen to
-    fit the same data. This statistic does not use them. On the fit's quadratic approximation, let u
-    be the chosen coefficients' score at zero, given the other terms, and V its variance. Then
-    Q = Σ_g ‖u_g‖² / ‖V_gg‖ weights each component g alike. Q is a weighted sum of χ²₁ variables,
-    and its first three cumulants are matched to those of a shifted and scaled χ².
-    """
-    assert fit.ridge is not None
-    chosen = chosen.copy()
-    chosen[fit.structure.pinned] = False
-    columns, scale = fit.structure.design.columns, fit.coordinates.scale
-    free = np.array([not column.penalty for column in columns])
-    # Free columns are mixed in φ, so separate the chosen ones again, orthonormally.
-    basis = np.eye(len(fit.phi))
-    own = np.flatnonzero(free)
-    held = chosen[own].sum()
-    rotation = np.linalg.qr(scale[np.ix_(own[chosen[own]], own)].T, mode="complete")[0]
-    basis[np.ix_(own, own[chosen[own]])] = rotation[:, :held]
-    basis[np.ix_(own, own[~chosen[own]])] = rotation[:, held:]
-    information, ridge = basis.T @ fit.information @ basis, basis.T @ fit.ridge @ basis
-    meat = information if fit.covariance.meat is None else basis.T @ fit.covariance.meat @ basis
-    others = ~chosen
-    root = inverse_root((information + ridge)[np.ix_(others, others)])
-    adjust = np.eye(len(chosen))[chosen]
-    adjust[:, others] = -information[np.ix_(chosen, others)] @ root @ root.T
-    adjust /= np.where(free, 1, np.diag(scale))[chosen, None]
-    score = adjust @ (information + ridge) @ basis.T @ fit.phi
-    variance = adjust @ (meat + ridge * np.outer(others, others)) @ adjust.T
-    labels = np.array([column.penalty or column.name for column in columns])[chosen]
-    weight = np.empty(len(labels))
-    for label in set(labels):
-        inside = labels == label
-        weight[inside] = 1 / (np.linalg.norm(variance[np.ix_(inside, inside)]) + 1e-300)
-    values = np.linalg.eigvalsh(variance * np.sqrt(np.outer(weight, weight)))
-    c1, c2, c3 = (np.sum(values**k) for k in (1, 2, 3))
-    df = c2**3 / c3**2
-    return float(max(df + (weight @ score**2 - c1) * np.sqrt(df / c2), 0)), float(df)
 
 
 def no_covariates(fit: Fit) -> tuple[float, float]:
@@ -70,8 +31,34 @@ def no_covariates(fit: Fit) -> tuple[float, float]:
     return wald(varying.T @ fit.phi, varying.T @ fit.covariance.root)
 
 
+def covariate_df(fit: Fit) -> float:
+    """The degrees of freedom that the covariates take."""
+    if not fit.penalized:
+        return float(fit.coordinates.split_varying()[0].shape[1])
+    return float(fit.freedom[[c.a + c.m > 0 for c in fit.structure.design.columns]].sum())
+
+
+def _measure(structure: Structure) -> str:
+    atoms, census = structure.atoms, structure.census
+    text = "probabilities" if structure.support.discrete else "a density"
+    if atoms is not None:
+        text += f" with {'atoms' if atoms.declared else 'a cell for the pile'} at {atoms}"
+    return text + (" with censoring" if census.censored else "")
+
+
+def check_one_measure(structures: Sequence[Structure]) -> None:
+    """A probability and a density are in different units, so their logs do not compare."""
+    if len(found := dict.fromkeys(map(_measure, structures))) > 1:
+        raise CDEError(
+            f"The likelihoods are on different measures, so they do not compare: "
+            f"{'; and '.join(found)}. "
+            "Give every model the same atoms=, censoring and kind of support."
+        )
+
+
 def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
     ours, theirs = full.structure, restricted.structure
+    check_one_measure([ours, theirs])
     if (ours.census.nobs, ours.census.fingerprint) != (
         theirs.census.nobs,
         theirs.census.fingerprint,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from cdewlr._checks import check_choice, listing
+from cdewlr._checks import check_choice, check_memory, listing, warn
 from cdewlr._data import intake
 from cdewlr._data.alignment import Selection, refuse_lazy
 from cdewlr._data.sample import Remote, Sample
@@ -20,11 +21,28 @@ from cdewlr._distribution.density import ImproperRows
 from cdewlr._distribution.frozen import check_levels
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._fitting.fit import Fit
+from cdewlr._inference.views import BLOCK_CELLS, View, Weighted, population, row_width
+from cdewlr._response.supports import Interval, Support
 from cdewlr._runtime.jobs import blocks, job
+from cdewlr._runtime.partitions import Partitions
 from cdewlr._typing import Array
-from cdewlr.exceptions import CDEError, DataError, NormalizationError, UnsupportedError
+from cdewlr.exceptions import (
+    CDEError,
+    DataError,
+    ExtrapolationWarning,
+    NormalizationError,
+    UnsupportedError,
+)
 
-_CELLS = 2**21  # numbers held for a block of rows: 16 MB
+_LINE = Interval(-np.inf, np.inf)
+_WORDS = {
+    "std": "standard deviation",
+    "var": "variance",
+    "pdf": "density",
+    "pmf": "probability",
+    "sf": "survival probability",
+    "cdf": "cumulative probability",
+}
 
 
 @dataclass(frozen=True)
@@ -40,7 +58,7 @@ class Quantity:
     own: pd.Series | None = None
 
     @classmethod
-    def read(cls, which: str, q: ArrayLike | None, y: ArrayLike | None) -> Quantity:
+    def read(cls, which: str, q: ArrayLike | None, y: Any, support: Support = _LINE) -> Quantity:
         check_choice("which", which, quantities.ALL)
         if (q is None) == (which == "quantile"):
             raise CDEError('which="quantile" and q= go together, as in q=[0.1, 0.9].')
@@ -52,11 +70,9 @@ class Quantity:
         if y is None and q is None:
             return cls(which)
         try:
-            given = y if q is None else q
-            if isinstance(given, pd.Series):
-                points = given.to_numpy(dtype=float, na_value=np.nan, copy=True)
-            else:
-                points = np.array(given, dtype=float)
+            points = support.scores(y) if q is None else _LINE.scores(q)
+        except DataError:
+            raise
         except (TypeError, ValueError) as error:
             raise CDEError(f"{'y' if q is None else 'q'} must hold numbers: {error}.") from error
         if points.ndim > 1 or not points.size:
@@ -71,12 +87,36 @@ class Quantity:
     def label(self) -> str:
         return "q" if self.which == "quantile" else "y"
 
+    @property
+    def is_response(self) -> bool:
+        """Whether its values are values that the response can take."""
+        return self.which in ("median", "quantile", "mode")
+
+    def columns(self, support: Support) -> pd.Index | None:
+        """The labels of the points, if there is a list of them."""
+        if self.points is None or self.own is not None or not self.points.ndim:
+            return None
+        return pd.Index(
+            self.points if self.label == "q" else support.shown(self.points), name=self.label
+        )
+
+    def describe(self, response: str) -> str:
+        """As in "0.9 quantile of wage"."""
+        single = self.points is not None and not self.points.ndim
+        if self.which == "quantile":
+            return (
+                f"{self.points:g} quantile of {response}" if single else f"quantiles of {response}"
+            )
+        at = f" at {self.points:g}" if single and self.which in quantities.AT_RESPONSE else ""
+        return f"{_WORDS.get(self.which, self.which)} of {response}{at}"
+
 
 @dataclass(frozen=True)
 class PredictionRows:
     """Rows to predict for. ``frame`` holds the ``complete`` ones, and ``y`` their responses.
 
-    ``selection`` places them in their table, if that has an index of its own.
+    ``selection`` places them in their table, if that has an index of its own. With a ``mixture``
+    of rows there is one row to predict for: their population.
     """
 
     frame: pd.DataFrame
@@ -84,6 +124,8 @@ class PredictionRows:
     index: pd.Index
     y: Array | None = None
     selection: Selection | None = None
+    view: View = View()
+    mixture: Partitions[Weighted] | None = None
 
     @classmethod
     def of_training(cls, sample: Sample, with_response: bool = False) -> PredictionRows:
@@ -105,21 +147,30 @@ class PredictionRows:
             absent = [name for name in design.response.columns if name not in data.columns]
             if absent:
                 raise DataError(f"Pass y=, or data that has the response column {absent[0]!r}.")
-            kinds = dict.fromkeys(design.response.columns, "numbers") | kinds
+            kinds = design.response.kinds | kinds
         frame, complete = intake.new_rows(data, kinds)
+        if message := fit.reach.far_covariates(frame):
+            warn(message, ExtrapolationWarning)
         y = design.response.numbers(frame) if with_response and len(frame) else None
         selection = Selection(data, np.flatnonzero(complete)) if labelled else None
         return cls(frame, complete, data.index, y, selection)
 
-    def layout(self, quantity: Quantity) -> tuple[Array, Array | None]:
-        """The points (k, complete rows), and the column labels if the result is a table."""
+    @classmethod
+    def of_population(cls, parts: Partitions[Weighted]) -> PredictionRows:
+        one = pd.DataFrame(index=[0]), np.ones(1, dtype=bool), pd.Index(["marginal"])
+        return cls(*one, mixture=parts)
+
+    def points(self, quantity: Quantity) -> Array:
+        """The levels or responses: (k, complete rows)."""
+        if self.mixture is not None and (quantity.points is None or quantity.own is not None):
+            raise CDEError("A marginal distribution has no rows, so give y= as a number or a list.")
         if quantity.points is None:
-            return np.zeros((1, 0)) if self.y is None else self.y[None], None
+            return np.zeros((1, 0)) if self.y is None else self.y[None]
         if quantity.own is not None:
-            return self._matched(quantity.own)[None], None
+            return self._matched(quantity.own)[None]
         points = quantity.points.reshape(-1, 1)
-        labels = quantity.points if quantity.points.ndim else None
-        return np.broadcast_to(points, (len(points), len(self.frame))), labels
+        check_memory(len(points) * len(self.index), "The prediction")
+        return np.broadcast_to(points, (len(points), len(self.frame)))
 
     def _matched(self, own: pd.Series) -> Array:
         if self.selection is None and len(own) != len(self.index):
@@ -130,39 +181,56 @@ class PredictionRows:
         unlabelled = Selection(pd.DataFrame(index=self.index), np.flatnonzero(self.complete))
         return (self.selection or unlabelled).values(own, "y").to_numpy()
 
+    def law(self, fit: Fit, notes: Notes, block: slice = slice(None)) -> Law:
+        if self.mixture is not None:
+            return self.view.of(population(fit, self.mixture, notes))
+        return self.view.of(fit.law(self.frame.iloc[block], notes))
+
     def laws(self, fit: Fit, width: int, notes: Notes) -> Iterator[tuple[slice, Law]]:
         """The rows' distributions, in blocks that keep memory bounded."""
-        products = fit.coordinates.products
-        width += len(fit.phi) if products is None else len(products.white_a)
-        for block in blocks(len(self.frame), width, _CELLS):
-            yield block, fit.law(self.frame.iloc[block], notes)
+        for block in blocks(len(self.frame), width + row_width(fit), BLOCK_CELLS):
+            yield block, self.law(fit, notes, block)
 
 
-def predict(fit: Fit, target: PredictionRows, quantity: Quantity) -> pd.Series | pd.DataFrame:
-    at, labels = target.layout(quantity)
-    out, rows, notes = (
-        np.full((len(at), len(target.index)), np.nan),
-        np.flatnonzero(target.complete),
-        Notes(),
-    )
+def values(fit: Fit, target: PredictionRows, quantity: Quantity, check: bool = True) -> Array:
+    """The predictions (rows, k). ``check`` asks for a warning about guesses."""
+    at, rows, notes = target.points(quantity), np.flatnonzero(target.complete), Notes()
+    out = np.full((len(at), len(target.index)), np.nan)
     with job():
         for block, law in target.laws(fit, len(at), notes):
             try:
-                out[:, rows[block]] = quantities.value(law, quantity.which, at[:, block])
+                out[:, rows[block]] = found = quantities.value(law, quantity.which, at[:, block])
             except ImproperRows as error:
+                if target.mixture is not None:
+                    raise
                 named = listing(target.index[rows[block][error.rows]])
                 raise NormalizationError(f"At index {named}: {error}") from None
+            if check:
+                fit.reach.check(law, quantity.which, at[:, block], found)
     notes.flush()
+    return out.T
+
+
+def predict(fit: Fit, target: PredictionRows, quantity: Quantity) -> pd.Series | pd.DataFrame:
+    support, found = fit.structure.support, values(fit, target, quantity)
+    labels = quantity.columns(support)
+    if support.named and quantity.is_response:
+        found = support.shown(found)
     if labels is None:
-        return pd.Series(out[0], target.index, name=quantity.which)
-    return pd.DataFrame(out.T, target.index, pd.Index(labels, name=quantity.label), copy=False)
+        out = pd.Series(found[:, 0], target.index, name=quantity.which)
+    else:
+        out = pd.DataFrame(found, target.index, labels, copy=False)
+    if support.named and quantity.is_response:
+        return out.astype(pd.CategoricalDtype(support.named, ordered=True))
+    return out
 
 
-def predict_new(fit: Fit, quantity: Quantity, data: object) -> pd.Series | pd.DataFrame:
-    return predict(fit, PredictionRows.of_new(fit, data, quantity.points is None), quantity)
+def predict_new(fit: Fit, quantity: Quantity, view: View, data: object) -> pd.Series | pd.DataFrame:
+    target = PredictionRows.of_new(fit, data, quantity.points is None)
+    return predict(fit, dataclasses.replace(target, view=view), quantity)
 
 
-def predict_lazily(fit: Fit, table: Remote, quantity: Quantity) -> Any:
+def predict_lazily(fit: Fit, table: Remote, quantity: Quantity, view: View) -> Any:
     """A Dask collection of the predictions for each partition."""
     if quantity.own is not None:
         raise UnsupportedError(
@@ -171,4 +239,6 @@ def predict_lazily(fit: Fit, table: Remote, quantity: Quantity) -> Any:
         )
     design = fit.structure.design
     names = [*design.kinds, *(design.response.columns if quantity.points is None else ())]
-    return table.lazily(functools.partial(predict_new, fit, quantity), list(dict.fromkeys(names)))
+    return table.lazily(
+        functools.partial(predict_new, fit, quantity, view), list(dict.fromkeys(names))
+    )

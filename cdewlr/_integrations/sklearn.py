@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import ast
+import inspect
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
-    from sklearn.utils.validation import check_is_fitted
+    from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 except ImportError as error:
     raise ImportError(
         'CDERegressor needs scikit-learn: pip install ".[sklearn]" in the checkout.'
@@ -21,11 +25,13 @@ from cdewlr._data import intake
 from cdewlr._data.alignment import Selection
 from cdewlr._distribution.frozen import ConditionalDistribution
 from cdewlr._formula import parser
+from cdewlr._inference import diagnostics
+from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array
-from cdewlr.exceptions import DataError
+from cdewlr.exceptions import DataError, FormulaError
 from cdewlr.model import CDEModel
 
-_WEIGHT = "sample weight"
+_WEIGHT, _EVENT = "<sample weight>", "<event>"
 
 
 class CDERegressor(RegressorMixin, BaseEstimator):
@@ -35,7 +41,8 @@ class CDERegressor(RegressorMixin, BaseEstimator):
     ----------
     formula : str, optional
         Columns of a plain array are called ``x0``, ``x1`` and so on, and ``y`` takes the name
-        on the formula's left. The default is ``y ~ .``.
+        on the formula's left. The default is ``y ~ .``. Predictions and scores are on the scale of
+        ``y``, so the left side is its name or ``np.log`` of it.
     support : str, tuple or Discrete
         As for :class:`CDEModel`, but open by default: on the observed range, one held-out
         response beyond it would make the score minus infinity.
@@ -72,22 +79,30 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         self.smoothing, self.method, self.alpha, self.L1_wt = smoothing, method, alpha, L1_wt
         self.namespace, self.n_jobs = namespace, n_jobs
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = tags.input_tags.categorical = True
+        tags.regressor_tags.poor_score = True  # the score is a log-likelihood, and not R²
+        return tags
+
     def _frame(self, X: Any) -> pd.DataFrame:
+        """Columns that lack distinct names of text are matched by position."""
         if isinstance(X, pd.DataFrame | Mapping) or hasattr(X, "to_pandas"):
             frame = intake.as_frame(X)
-            if all(isinstance(name, str) for name in frame.columns):
+            if _named(frame) and (
+                not hasattr(self, "results_")
+                or hasattr(self, "feature_names_in_")
+                or set(self.results_._fit.structure.design.kinds) <= set(frame.columns)
+            ):
                 return frame
-            X = frame
-        elif np.ndim(X) != 2:
-            raise DataError(
-                "X must be a dense table with two dimensions. For one feature, use X[:, None]."
-            )
-        frame = pd.DataFrame(X)
+        else:
+            frame = pd.DataFrame(_as_array(X))
         names = [f"x{k}" for k in range(frame.shape[1])]
         if hasattr(self, "results_"):
             if len(names) != self.n_features_in_:
                 raise DataError(
-                    f"X has {len(names)} features, but the fit had {self.n_features_in_}."
+                    f"X has {len(names)} features, but {type(self).__name__} is expecting "
+                    f"{self.n_features_in_} features as input."
                 )
             names = list(getattr(self, "feature_names_in_", names))
         return frame.set_axis(names, axis=1)
@@ -95,30 +110,52 @@ class CDERegressor(RegressorMixin, BaseEstimator):
     def _observed(self, frame: pd.DataFrame, y: Any, weight: Any) -> pd.DataFrame:
         """As everywhere in scikit-learn, rows are matched by position."""
         frame = frame.reset_index(drop=True)
-        for name, values in ((self._response, y), (_WEIGHT, weight)):
+        columns = {self._response: y, _WEIGHT: weight}
+        if _is_survival(y):
+            columns[_EVENT], columns[self._response] = _event_and_time(y)
+        for name, values in columns.items():
             if values is not None:
-                values = np.asarray(values)
-                frame[name] = Selection.all_of(frame).values(
-                    values[:, 0] if values.shape[1:] == (1,) else values, name
+                if not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+                    values = np.asarray(values)
+                    values = column_or_1d(values, warn=True) if name == self._response else values
+                given = (
+                    pd.Series(values).reset_index(drop=True)
+                    if np.shape(values) == (len(frame),)
+                    else values
                 )
+                frame[name] = Selection.all_of(frame).values(given, name)
         return frame
 
     def fit(
         self, X: Any, y: ArrayLike | None = None, sample_weight: ArrayLike | None = None
     ) -> CDERegressor:
-        """Fit. Without ``y``, the response is read from ``X``."""
+        """Fit. Without ``y``, the response is read from ``X``.
+
+        For right-censored times, ``y`` is scikit-survival's structured array of (event, time).
+        """
         for name in ("results_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         frame = self._frame(X)
-        formula = self.formula or _default_formula(frame)
+        formula, keywords = (
+            self.formula or _default_formula(frame),
+            {"support": self.support, "transform": self.response_transform},
+        )
+        if y is None and self.formula is None:
+            raise DataError(
+                "With no formula, CDERegressor requires y to be passed, but the target y is None."
+            )
+        if len(frame) == 1:
+            raise DataError("There are too few rows: a fit needs more than 1 sample.")
         self._response = parser.response_name(formula) if y is not None else ""
+        if y is not None:
+            formula = _on_the_targets_scale(formula, self._response, keywords)
         model = CDEModel(
             formula,
             self._observed(frame, y, sample_weight),
-            support=self.support,
-            transform=self.response_transform,
             sampling_weights=None if sample_weight is None else _WEIGHT,
+            event=_EVENT if _is_survival(y) else None,
             eval_env=self.namespace or {},
+            **keywords,
         )
         if self.alpha:
             self.results_ = model.fit_regularized(
@@ -130,7 +167,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
             )
         self._response = model._structure.design.response.columns[0]
         self.n_features_in_ = frame.shape[1]
-        if hasattr(X, "columns"):
+        if (isinstance(X, Mapping) or hasattr(X, "columns")) and _named(intake.as_frame(X)):
             self.feature_names_in_ = np.array(frame.columns, dtype=object)
         return self
 
@@ -152,10 +189,71 @@ class CDERegressor(RegressorMixin, BaseEstimator):
     ) -> float:
         """The mean log-likelihood of complete rows; higher is better."""
         check_is_fitted(self, "results_")
-        logs = self.results_.predict(self._observed(self._frame(X), y, None), "logpdf").to_numpy()
-        known = ~np.isnan(logs)
-        weights = None if sample_weight is None else np.asarray(sample_weight)[known]
-        return float(np.average(logs[known], weights=weights))
+        fit, frame = self.results_._fit, self._observed(self._frame(X), y, None)
+        if fit.structure.census.roles.event and _EVENT not in frame.columns:
+            frame[_EVENT] = True
+        elif _is_survival(y) and not fit.structure.census.roles.event:
+            raise DataError("y is an (event, time) array, but the fit had no censoring.")
+        rows = diagnostics.observed(fit, frame)
+        with job():
+            law = fit.law(rows.frame)
+            logs = diagnostics.log_likelihoods(law, rows)
+        law.notes.flush()
+        weights = np.ones(len(frame)) if sample_weight is None else np.asarray(sample_weight)
+        weights = weights[rows.position]
+        return float(np.average(logs[weights > 0], weights=weights[weights > 0]))
+
+
+def _named(frame: pd.DataFrame) -> bool:
+    return frame.columns.is_unique and all(isinstance(name, str) for name in frame.columns)
+
+
+def _as_array(X: Any) -> Array:
+    """scikit-learn's own checks of shape and type. Missing values and labels are left to us."""
+    X = X.toarray() if sparse.issparse(X) else X
+    known = inspect.signature(check_array).parameters
+    finite = "ensure_all_finite" if "ensure_all_finite" in known else "force_all_finite"
+    try:
+        found = check_array(
+            np.array(X, dtype=object) if isinstance(X, list) else X, dtype=None, **{finite: False}
+        )
+    except ValueError as error:
+        raise DataError(str(error)) from error
+    if found.dtype == object and not all(map(pd.api.types.is_hashable, found.flat)):
+        raise TypeError("Each value of the X argument must be a string or a number.")
+    return found
+
+
+def _is_survival(y: Any) -> bool:
+    return isinstance(y, np.ndarray) and y.dtype.names is not None
+
+
+def _event_and_time(y: Any) -> tuple[Array, Array]:
+    fields = sorted((y[name] for name in y.dtype.names), key=lambda field: field.dtype != bool)
+    if [field.dtype == bool for field in fields] != [True, False]:
+        raise DataError("A structured y needs two fields: a boolean event, and a time.")
+    return fields[0], fields[1]
+
+
+def _on_the_targets_scale(formula: str, name: str, keywords: dict[str, Any]) -> str:
+    """The same model with the target itself on the left; ``keywords`` are changed to match."""
+    left, _, right = formula.partition("~")
+    tree = ast.parse(left.strip(), mode="eval").body
+    function = ast.unparse(tree.func) if isinstance(tree, ast.Call) else ""
+    if isinstance(tree, ast.Name) or function == "Q":
+        return formula
+    inner = ast.get_source_segment(left.strip(), tree.args[0]) if function else ""  # type: ignore[attr-defined]
+    plain = inner == name or str(inner).startswith("Q(") and str(inner).count("(") == 1
+    if function not in ("np.log", "numpy.log") or not plain or keywords["transform"] is not None:
+        raise FormulaError(
+            f"The formula's left side is {left.strip()}, so predictions and scores would not be on "
+            f'the scale of {name}. Write {name} there, and use response_transform="log" or '
+            "scikit-learn's TransformedTargetRegressor."
+        )
+    keywords["transform"] = "log"
+    if isinstance(keywords["support"], tuple | list):
+        keywords["support"] = tuple(np.exp(keywords["support"]))
+    return re.sub(rf"{function}\(\s*{re.escape(str(inner))}\s*\)", lambda _: str(inner), formula)
 
 
 def _default_formula(frame: pd.DataFrame) -> str:

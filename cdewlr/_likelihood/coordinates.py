@@ -53,6 +53,13 @@ class Coordinates:
     def inverse(self) -> Array:
         return self.from_theta(np.eye(len(self.scale)))
 
+    def beside(self, other: Coordinates) -> Coordinates:
+        """Coordinates for this θ followed by the other."""
+        scale, varying = (
+            linalg.block_diag(getattr(self, n), getattr(other, n)) for n in ("scale", "varying")
+        )
+        return Coordinates(scale, np.append(self.flat, other.flat), varying)
+
     def split_varying(self) -> tuple[Array, Array]:
         """Bases in φ of the directions in which x has an effect, and of those where it has none."""
         _, values, vectors = np.linalg.svd(r_factor([self.varying @ self.scale]))

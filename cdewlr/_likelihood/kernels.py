@@ -17,6 +17,7 @@ import pandas as pd
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 
+IMPOSSIBLE = -1e100  # stands for an offset of minus infinity, which cannot be multiplied by zero
 DENSE_CELLS = 2**20  # numbers in a block of columns × nodes × rows: 8 MB, for each thread
 
 

@@ -17,10 +17,10 @@ from cdewlr.exceptions import SizeError
 
 MAX_NODES = 32_768  # enough for a density 10,000 times narrower than the data's range
 MAX_COUNT = 2_000_000  # one row's probabilities then take 16 MB
-_COUNT_PROBES = np.array([1, 1.25, 1.5, 2, 3, 5, 10, 1e2, 1e4, 1e8, 1e12])  # times the last count
+COUNT_PROBES = np.array([1, 1.25, 1.5, 2, 3, 5, 10, 1e2, 1e4, 1e8, 1e12])  # times the last count
 # How far a rising tail is followed before the density is called improper: this many counts, or
 # this many quarters of the data's range. A proper density that far out is of no use either.
-_PATIENCE = 2e4
+PATIENCE = 2e4
 
 Rule = Callable[[int], tuple[Array, Array]]
 
@@ -74,6 +74,11 @@ class Nodes(ABC):
         return None
 
     @property
+    def composite(self) -> Composite | None:
+        """The panels whose error can be measured: those of an integral, or of a long sum."""
+        return self.mesh
+
+    @property
     def tail_tolerance(self) -> float:
         """The share of the mass that may lie beyond the last node."""
         return 1e-13
@@ -114,6 +119,23 @@ class Nodes(ABC):
         return self.y
 
 
+class Composite(Nodes):
+    """Panels with two rules each, whose difference measures the error."""
+
+    @property
+    @abstractmethod
+    def both_rules(self) -> tuple[Array, Array]:
+        """The nodes and log weights, followed by those of the second rule."""
+
+    @abstractmethod
+    def window(self, lower: Array, upper: Array, second: bool = False) -> Window:
+        """The nodes of either rule for each row's own closed window."""
+
+    @property
+    def tail_tolerance(self) -> float:
+        return 10 * self.tolerance
+
+
 @dataclass(frozen=True)
 class Points(Nodes):
     """Fixed nodes: a finite support, a grid, a random sample or background points."""
@@ -149,11 +171,11 @@ class CountNodes(Points):
         return cls(y, np.zeros(len(y)))
 
     def probes(self, side: int) -> tuple[Array, Array]:
-        y = np.floor(self.y[-1] * _COUNT_PROBES) if side else np.empty(0)
+        y = np.floor(self.y[-1] * COUNT_PROBES) if side else np.empty(0)
         return y, np.log(y)
 
     def far_out(self, side: int) -> bool:
-        return len(self.y) > _PATIENCE
+        return len(self.y) > PATIENCE
 
     def extended(self, side: int, steps: int) -> CountNodes:
         # At least half as far again, and at most ten times: the later probes only look.
@@ -164,7 +186,7 @@ class CountNodes(Points):
 
 
 @dataclass(frozen=True)
-class Mesh(Nodes):
+class Mesh(Composite):
     """A composite Gauss rule, and the error that each of its panels may have."""
 
     axis: Axis
@@ -175,10 +197,6 @@ class Mesh(Nodes):
     @property
     def mesh(self) -> Mesh:
         return self
-
-    @property
-    def tail_tolerance(self) -> float:
-        return 10 * self.tolerance
 
     @property
     def panels(self) -> int:
@@ -209,9 +227,9 @@ class Mesh(Nodes):
     def log_weight(self) -> Array:
         return self._gauss[1]
 
-    def window(self, lower: Array, upper: Array, rule: Rule = gauss) -> Window:
+    def window(self, lower: Array, upper: Array, second: bool = False) -> Window:
         edges = self.edges
-        u, weights = rule(self.order)
+        u, weights = (lobatto if second else gauss)(self.order)
         lower, upper = np.clip(lower, edges[0], edges[-1]), np.clip(upper, edges[0], edges[-1])
         first, last = np.searchsorted(edges, lower), np.searchsorted(edges, upper, "right") - 1
         a = np.array([lower, np.where(first > last, upper, edges[last])])
@@ -246,7 +264,7 @@ class Mesh(Nodes):
         low, high = self.axis.data_range
         tail, end = self.axis.tails[side], self.edges[-side]
         near_pole = abs(end - tail.pole) < 1e-12 * abs(tail.ladder[0] - tail.pole)
-        return near_pole or abs(end - tail.ladder[0]) > _PATIENCE * (high - low) / 4
+        return near_pole or abs(end - tail.ladder[0]) > PATIENCE * (high - low) / 4
 
     def extended(self, side: int, steps: int) -> Mesh:
         return self.with_edges(self.beyond(side)[: steps + 1])

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdewlr._likelihood.axis import gauss, lobatto
 from cdewlr._likelihood.kernels import Kernel
 from cdewlr._likelihood.likelihood import Likelihood
-from cdewlr._likelihood.nodes import MAX_NODES, Mesh, Nodes
+from cdewlr._likelihood.nodes import MAX_NODES, Composite, Nodes
 from cdewlr._likelihood.sums import Integrals, scaled_exp
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
@@ -77,15 +76,16 @@ def improper(bound: float, which: str) -> str:
 
 
 def _panel_masses(
-    kernel: Kernel, theta: Array, mesh: Mesh, integrals: Integrals
+    kernel: Kernel, theta: Array, mesh: Composite, integrals: Integrals
 ) -> tuple[Array, Array]:
-    """log Z, and each panel's |Gauss - Lobatto| as a share of Z."""
-    rules = (gauss, lobatto)
+    """log Z, and each panel's difference between its two rules, as a share of Z."""
     y, log_weight = mesh.both_rules
     exponents = kernel.on_nodes(theta, integrals.covariates, y, log_weight)
     windows = []
     if integrals.lower is not None and integrals.upper is not None:
-        windows = [mesh.window(integrals.lower, integrals.upper, rule) for rule in rules]
+        windows = [
+            mesh.window(integrals.lower, integrals.upper, second) for second in (False, True)
+        ]
     own = [
         kernel.exponent(theta, integrals.covariates, w.y) + w.log_weight
         for w in windows
@@ -114,7 +114,7 @@ def _panel_masses(
 def _assess_rows(
     kernel: Kernel, theta: Array, nodes: Nodes, integrals: Integrals
 ) -> QuadratureErrors:
-    if (mesh := nodes.mesh) is not None:
+    if (mesh := nodes.composite) is not None:
         log_norm, errors = _panel_masses(kernel, theta, mesh, integrals)
     else:
         values = kernel.exponent(theta, integrals.covariates, nodes.y)

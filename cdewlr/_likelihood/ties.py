@@ -14,7 +14,7 @@ class Ties:
 
     Every response has a cell of ``width``, its rounding step, and each of the ``atoms`` (values
     that many rows share) one of ``atom_width``. A smooth fit averages a row's log density over
-    its cell, which no spike can raise.
+    its cell, which no spike can raise. The ``exact`` values have probability, and need no cell.
     """
 
     width: float
@@ -22,10 +22,12 @@ class Ties:
     atom_width: float
     lower: float
     upper: float
+    exact: tuple[float, ...] = ()
 
     def points(self, y: Array) -> tuple[Array, Array]:
         """Gauss nodes (3, n) in each cell, and their weights. No cubic can peak at all three."""
         u, weights = gauss(3)
         width = np.where(np.isin(y, self.atoms), self.atom_width, self.width)
+        width = np.where(np.isin(y, self.exact), 0, width)
         start, end = np.maximum(y - width / 2, self.lower), np.minimum(y + width / 2, self.upper)
         return start + (end - start) * u[:, None], weights

@@ -104,7 +104,10 @@ class RegressionDesign:
                     in_block(block, text) for text in (c.name, c.term, c.penalty)
                 )
                 found.append(dataclasses.replace(c, name=name, term=term, penalty=penalty))
-        return tuple(found)
+        return (*found, *self._more_columns())
+
+    def _more_columns(self) -> tuple[Column, ...]:
+        return ()
 
     @property
     def names(self) -> list[str]:

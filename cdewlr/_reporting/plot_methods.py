@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from cdewlr._checks import check_choice
+from cdewlr._data.alignment import Selection
+from cdewlr._data.intake import as_frame
 from cdewlr._distribution import quantities
-from cdewlr._fitting.fit import Fit
+from cdewlr._fitting.regression_structure import RegressionFit
 from cdewlr._inference import diagnostics
-from cdewlr._inference.coefficients import CoefficientResults
-from cdewlr._reporting import plots
+from cdewlr._reporting import plots, residual_plots, term_plots
+from cdewlr._reporting.prediction_methods import PredictingResults
+from cdewlr._reporting.summary import shown_columns, smooth_cell
+from cdewlr._runtime.jobs import job
 from cdewlr._typing import Seed
 
 if TYPE_CHECKING:
@@ -20,10 +22,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class PlottedResults(CoefficientResults):
+class PlottedResults(PredictingResults):
     """Each plot takes matplotlib Axes as ``ax``, and returns the figure."""
-
-    _fit: Fit
 
     def plot_density(
         self,
@@ -55,9 +55,14 @@ class PlottedResults(CoefficientResults):
         return plots.density(self._fit, self.model._sample, exog, y, which, alpha, simultaneous, ax)
 
     def plot_heatmap(
-        self, x: str | None = None, *, at: Mapping[str, Any] | None = None, ax: Axes | None = None
+        self,
+        x: str | None = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        points: bool = True,
+        ax: Axes | None = None,
     ) -> Figure:
-        """Plot the density over one covariate, under the data. Censored rows are crosses.
+        """Plot the density over one covariate, under the data.
 
         Parameters
         ----------
@@ -65,9 +70,12 @@ class PlottedResults(CoefficientResults):
             By default the first numeric covariate.
         at : dict, optional
             Values for other covariates, or ``(low, high)`` for ``x``.
+        points : bool
+            Draw the training rows that have the levels in ``at``, with their responses adjusted to
+            the values of the other covariates. Censored rows are crosses.
         ax : Axes, optional
         """
-        return plots.heatmap(self._fit, self.model._sample, x, at, ax)
+        return plots.heatmap(self._fit, self.model._sample, x, at, points, ax)
 
     def plot_quantiles(
         self,
@@ -75,30 +83,89 @@ class PlottedResults(CoefficientResults):
         q: Sequence[float] = (0.05, 0.25, 0.5, 0.75, 0.95),
         *,
         at: Mapping[str, Any] | None = None,
+        alpha: float | None = None,
+        points: bool = True,
         ax: Axes | None = None,
     ) -> Figure:
-        """Plot a fan of the quantiles ``q``. Other arguments are those of :meth:`plot_heatmap`."""
-        return plots.quantile_fan(self._fit, self.model._sample, x, q, at, ax)
+        """Plot labelled lines for the quantiles ``q``; with ``alpha=0.05``, each in a 95% band.
+
+        Other arguments are those of :meth:`plot_heatmap`.
+        """
+        return plots.centiles(self._fit, self.model._sample, x, q, at, alpha, points, ax)
+
+    def plot_terms(
+        self,
+        variables: Sequence[str] | None = None,
+        which: str | None = None,
+        *,
+        q: float | None = None,
+        y: Any = None,
+        alpha: float | None = 0.05,
+        ax: Any = None,
+    ) -> Figure:
+        """Plot each term's effect with a band, centred on its average over the training rows.
+
+        Other covariates are at their medians or commonest levels. Two that share a term get a curve
+        for each level, or a surface.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+        which : str, optional
+            A regression's "location", which is its default, or "scale". Or a quantity of
+            :meth:`predict`, at one ``q`` or ``y``; a kernel's default is "mean".
+        q, y, alpha
+        ax : Axes or list of Axes, optional
+        """
+        which = which or ("location" if isinstance(self._fit.main, RegressionFit) else "mean")
+        with job():
+            return term_plots.terms(
+                self._fit, self.model._rows(), variables, which, q, y, alpha, ax
+            )
 
     def plot_coefficients(
         self, alpha: float = 0.05, *, standardize: bool = False, ax: Axes | None = None
     ) -> Figure:
         """Plot coefficients and their intervals; with ``standardize``, in standard errors.
 
-        Of a smooth term, only the unpenalised coefficients are shown.
+        A smooth term gets one row, with its effective degrees of freedom and its test.
         """
-        free = np.array([not column.penalty for column in self._fit.structure.design.columns])
-        free[self._fit.structure.pinned] = False
-        return plots.coefficients(self.summary_frame(alpha)[free], standardize, ax)
+        table, smooths = self.summary_frame(alpha), self.smooth_terms()
+        values = table[["coef", "ci_lower", "ci_upper"]].div(
+            table["se"] if standardize else 1, axis=0
+        )
+        plain = shown_columns(self._fit)
+        texts = {name: smooth_cell(row.edf, row.pvalue) for name, row in smooths.iterrows()}
+        names = table.index.where(plain, table["term"])[plain | table["term"].isin(texts)].unique()
+        label = "coefficient / standard error" if standardize else "coefficient"
+        return term_plots.forest(
+            list(names), values[plain].reindex(names).to_numpy().T, texts, label, ax
+        )
 
     def plot_diagnostics(
-        self, exog: Any = None, *, alpha: float = 0.05, rng: Seed = 0, ax: Axes | None = None
+        self,
+        exog: Any = None,
+        *,
+        by: str | None = None,
+        bins: Any = 4,
+        alpha: float = 0.05,
+        rng: Seed = 0,
+        ax: Any = None,
     ) -> Figure:
         """Plot a PIT histogram and a worm plot, for the training rows or for new ones.
 
-        ``ax`` is a pair of Axes, or one to divide. ``rng`` is as for :meth:`get_residuals`.
+        With ``by``, draw a worm plot for each level of that column, or for ``bins`` ranges of it
+        (a number, or their edges). ``ax`` is an Axes for each panel, or one to divide. ``rng`` is
+        as for :meth:`get_residuals`.
         """
         rows = diagnostics.rows_to_judge(self._fit, self.model._rows, exog)
-        return plots.diagnostics(
-            diagnostics.residuals(self._fit, rows, "quantile", rng), rows.weight, alpha, ax
+        residuals = diagnostics.residuals(self._fit, rows, "quantile", rng)
+        if by is None:
+            return residual_plots.diagnostics(residuals, rows.weight, alpha, ax)
+        table = (
+            self.model._rows().selection()
+            if exog is None
+            else Selection(as_frame(exog), rows.position)
         )
+        column = rows.frame[by] if by in rows.frame.columns else table.values(by, "by")
+        return residual_plots.worms(residuals, rows.weight, column, bins, alpha, ax)

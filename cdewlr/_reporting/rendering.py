@@ -9,6 +9,8 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
 from statsmodels.iolib import summary as sm_summary
 from statsmodels.iolib.table import SimpleTable
 
@@ -48,9 +50,26 @@ def _csv(rows: Sequence[Sequence[str]]) -> str:
     return out.getvalue()
 
 
-def number(value: float, digits: int = 5) -> str:
-    """Significant digits, since kernel coefficients can be of any size."""
-    return "" if value != value else f"{value:#.{digits}g}".removesuffix(".")
+def number_format(sizes: ArrayLike, digits: int = 4) -> str:
+    """One format for a column, in which numbers of each of these sizes have ``digits`` digits.
+
+    Kernel coefficients can differ by many orders of magnitude, and then all get an exponent.
+    """
+    sizes = np.abs(np.ravel(sizes))
+    powers = np.floor(np.log10(sizes[np.isfinite(sizes) & (sizes > 0)]))
+    least, most = (powers.min(), powers.max()) if powers.size else (0, 0)
+    places = int(max(digits - 1 - least, 0))
+    return f".{digits}e" if places > 8 or max(most, 0) + places > 10 else f".{places}f"
+
+
+def number(value: float, form: str) -> str:
+    """NaN is left blank, and zero has no sign."""
+    text = "" if value != value else format(value, form)
+    return text.removeprefix("-") if text and float(text) == 0 else text
+
+
+def p_value(p: float) -> str:
+    return "<0.001" if p < 0.001 else number(p, ".3f")
 
 
 class TextTable(SimpleTable):
@@ -129,18 +148,24 @@ class Summary(sm_summary.Summary):
         notes: Sequence[str] = (),
     ) -> None:
         super().__init__()
-        self.tables, self._title, self._lead = list(tables), title, list(lead)
+        self.tables: list[Any] = list(tables)
+        self._title, self._lead = title, list(lead)
+        self._in_place_of_frames: list[TextTable] = []
         self.extra_txt = "\n".join(notes) or None
 
     @property
     def _notes(self) -> list[str]:
         return self.extra_txt.split("\n") if self.extra_txt else []
 
+    @property
+    def _shown(self) -> list[TextTable]:
+        return self._in_place_of_frames or self.tables
+
     def as_text(self) -> str:
         """Plain text."""
-        width = max(78, *(table.width for table in self.tables))
+        width = max(78, *(table.width for table in self._shown))
         lines = [self._title.center(width).rstrip(), "=" * width, *self._lead]
-        for table in self.tables:
+        for table in self._shown:
             lines += [*table.lines(width), "=" * width]
         return "\n".join(lines + self._notes)
 
@@ -151,14 +176,14 @@ class Summary(sm_summary.Summary):
         )
         title, tables = (
             f"<p><b>{html.escape(self._title)}</b></p>",
-            [t.as_html() for t in self.tables],
+            [t.as_html() for t in self._shown],
         )
         return "\n".join([f'<div class="{_NO_MATH}">', title, *lead, *tables, *notes, "</div>"])
 
     def as_latex(self) -> str:
         """A LaTeX fragment that needs no packages."""
         title = rf"\textbf{{{_latex(self._title)}}}"
-        tables = [table.as_latex_tabular(center=False) for table in self.tables]
+        tables = [table.as_latex_tabular(center=False) for table in self._shown]
         parts = [title, *map(_latex, self._lead), *tables, *map(_latex, self._notes)]
         return "\\begin{center}\n" + "\n\n\\smallskip\n".join(parts) + "\n\\end{center}"
 
@@ -167,7 +192,7 @@ class Summary(sm_summary.Summary):
         lead, notes = (
             _csv([[line] for line in text]) for text in ([self._title, *self._lead], self._notes)
         )
-        return lead + "\n".join(table.as_csv() for table in self.tables) + notes
+        return lead + "\n".join(table.as_csv() for table in self._shown) + notes
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,44 +10,61 @@ import pandas as pd
 from cdewlr._fitting.fit import Convergence, Fit
 from cdewlr._fitting.regression_structure import RegressionFit
 from cdewlr._inference import random_effects
-from cdewlr._inference.coefficients import CoefficientResults, z_table
-from cdewlr._inference.margins import Effects
+from cdewlr._inference.coefficients import CoefficientResults
 from cdewlr._reporting import wording
-from cdewlr._reporting.rendering import Summary, TextTable, number
+from cdewlr._reporting.rendering import Summary, TextTable, number, number_format, p_value
+from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
 
 
-def _label(key: Any) -> str:
-    return f"{key[0]} (q={key[1]:g})" if isinstance(key, tuple) else str(key)
+def row_labels(index: pd.Index) -> list[str]:
+    """A level or a response, if the index ends in one, is named: "age (q=0.9)"."""
+    if index.nlevels == 1 or index.names[-1] not in ("q", "y"):
+        return [str(key) for key in index]
+    labels = []
+    for *row, point in index:
+        point = f"{index.names[-1]}={point:g}" if isinstance(point, float) else f"y={point}"
+        labels.append(point if row == ["marginal"] else f"{', '.join(map(str, row))} ({point})")
+    return labels
 
 
 def _fixed(value: float, places: int = 3) -> str:
-    return "" if np.isnan(value) else f"{value:.{places}f}"
+    return number(value, f".{places}f")
+
+
+def format_of(estimates: Array, errors: Array) -> str:
+    """An estimate gets four digits, unless it is within its error of zero; an error gets two."""
+    errors = np.where(np.isfinite(errors), errors, 0)
+    sizes = np.fmax(np.abs(estimates), errors)
+    return number_format([sizes, 100 * np.clip(errors, sizes / 1e6, sizes / 100) * (errors > 0)])
 
 
 def estimate_table(frame: pd.DataFrame, alpha: float, heading: str = "") -> TextTable:
-    header = [
-        heading,
-        frame.columns[0],
-        "std err",
-        "z",
-        "P>|z|",
-        f"[{alpha / 2:g}",
-        f"{1 - alpha / 2:g}]",
-    ]
-    rows = [
-        [
-            _label(key),
-            number(value),
-            number(se, 4),
-            _fixed(z, 2),
-            _fixed(p),
-            number(low, 4),
-            number(high, 4),
-        ]
-        for key, value, se, z, p, low, high in frame.iloc[:, :6].itertuples()
-    ]
-    return TextTable(rows, "lrrrrrr", header)
+    """``frame`` has an estimate and its error; perhaps a statistic and its p; and an interval."""
+    first, statistic = frame.columns[0], frame.columns[2]
+    form = format_of(frame[first].to_numpy(), frame["se"].to_numpy())
+    columns = {heading: row_labels(frame.index)}
+    columns |= {first: [number(v, form) for v in frame[first]]}
+    columns |= {"std err": [number(v, form) for v in frame["se"]]}
+    if "pvalue" in frame:
+        columns[statistic] = [_fixed(v, 2) for v in frame[statistic]]
+        columns[f"P>|{statistic}|"] = [p_value(p) for p in frame["pvalue"]]
+    for title, name in ((f"[{alpha / 2:g}", "ci_lower"), (f"{1 - alpha / 2:g}]", "ci_upper")):
+        columns[title] = [number(v, form) for v in frame[name]]
+    rows = list(zip(*columns.values(), strict=True))
+    return TextTable(rows, "l".ljust(len(columns), "r"), list(columns))
+
+
+def shown_columns(fit: Fit) -> Array:
+    """The coefficients that have a row of their own: those neither in a smooth nor pinned."""
+    shown = np.array([not column.smooth for column in fit.structure.design.columns])
+    shown[fit.structure.pinned] = False
+    return shown
+
+
+def smooth_cell(edf: float, p: float) -> str:
+    test = "" if np.isnan(p) else ", p<0.001" if p < 0.001 else f", p={p:.3f}"
+    return f"edf {number(edf, '.1f')}{test}"
 
 
 def facts_table(left: Mapping[str, str], right: Mapping[str, str]) -> TextTable:
@@ -113,28 +129,33 @@ def fit_summary(
     rule = {"auto": "Gauss"}.get(structure.quadrature, structure.quadrature)
     rule = rule if not structure.support.discrete else "sum"
     left = {"Dep. Variable": response or design.response.name, "Support": str(structure.support)}
-    if design.transform or isinstance(fit, RegressionFit):
+    if design.transform or isinstance(fit.main, RegressionFit):
         left["Transform"] = str(design.transform or "identity")
+    if structure.atoms is not None:
+        left["Atoms" if structure.atoms.declared else "Piles"] = str(structure.atoms)
     left |= {"Nodes": f"{convergence.quadrature_nodes} ({rule})", **convergence_facts(convergence)}
     right = {"No. Observations": f"{census.nobs:.0f}"}
     right |= {"Dropped (missing)": str(census.dropped)} if census.dropped else {}
     right |= {"Censored rows": str(census.censored)} if census.roles.censoring else {}
     right |= {**likelihood_facts(results), "Covariance Type": covariance.kind}
     tables = [facts_table(left, right)]
-    shown_columns = np.array([not column.smooth for column in design.columns])
-    shown_columns[structure.pinned] = False
+    plain = shown_columns(fit)
     for heading, block in wording.blocks(fit):
-        if shown_columns[block].any():
-            tables.append(estimate_table(table[block][shown_columns[block]], alpha, heading))
+        if plain[block].any():
+            tables.append(estimate_table(table[block][plain[block]], alpha, heading))
         own = smooths[smooths.index.isin([column.term for column in design.columns[block]])]
         if len(own):
             rows = [
-                [name, *map(_fixed, values, (2, 2, 2, 3))] for name, *values in own.itertuples()
+                [name, *map(_fixed, values, (2, 2, 2)), p_value(p)]
+                for name, *values, p in own.itertuples()
             ]
             label = f"{heading}: smooth terms" if heading else "Smooth terms"
             tables.append(TextTable(rows, "lrrrr", [label, "edf", "ref df", "chi2", "P>chi2"]))
     if len(deviations := random_effects.standard_deviations(fit)):
-        rows = [[name, str(levels), number(sd, 4)] for name, sd, levels in deviations.itertuples()]
+        form = number_format(np.maximum(deviations["sd"], deviations["sd"].max() / 100))
+        rows = [
+            [name, str(levels), number(sd, form)] for name, sd, levels in deviations.itertuples()
+        ]
         tables.append(TextTable(rows, "lrr", ["Random effects", "levels", "std dev"]))
     if ranking is not None and len(ranking):
         rows = [[str(name), _fixed(nats)] for name, nats in ranking.items()]
@@ -143,10 +164,11 @@ def fit_summary(
     sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not structure.smooth
     notes = {
         f"Covariance: {covariance.description}.": covariance.description,
+        f"t tests have {fit.df:.4g} degrees of freedom.": covariance.use_t,
         f"Frequency weights on {census.n_rows} rows.": roles.freq_weights is not None,
         "Sampling weights, scaled to mean 1: llf is a pseudo-likelihood.": sampled,
         "Each row is conditioned on its truncation window.": roles.truncated is not None,
-        "Tests of smooth terms are approximate.": len(smooths),
+        "Tests of smooth terms are approximate.": smooths["pvalue"].notna().any(),
         "Penalised fit: standard errors ignore the selection of terms.": shrunk,
         f"Relative error of the integrals: {error:.1g}.": error > 1e-6,
     }
@@ -157,81 +179,10 @@ def fit_summary(
     )
 
 
-class MarginalEffects:
-    """Average marginal effects, made by :meth:`CDEResults.get_margeff`.
-
-    Attributes
-    ----------
-    margeff, margeff_se : Series
-    margeff_cov : DataFrame
-    """
-
-    def __init__(self, effects: Effects) -> None:
-        index = effects.estimate.index
-        self._title, self.margeff = effects.title, effects.estimate
-        self.margeff_se = pd.Series(np.linalg.norm(effects.root, axis=1), index)
-        self.margeff_cov = pd.DataFrame(effects.root @ effects.root.T, index, index)
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Columns ``effect``, ``se``, ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper``."""
-        return z_table(self.margeff, self.margeff_se.to_numpy(), alpha, "effect")
-
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The same as a table for print, HTML, LaTeX or CSV."""
-        return Summary(self._title, [estimate_table(self.summary_frame(alpha), alpha)])
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-
-def side_by_side(
-    results: Sequence[Any], names: Sequence[str] | None = None, stars: bool = False
-) -> Summary:
-    """Several fits in one table, with names escaped for HTML, LaTeX and CSV.
-
-    Parameters
-    ----------
-    results : sequence
-        cdewlr's or statsmodels' results.
-    names : sequence of str, optional
-        Column headings; by default (1), (2) and so on.
-    stars : bool
-        Mark p-values below 0.1, 0.05 and 0.01.
-    """
-    headings = (
-        [f"({i + 1})" for i in range(len(results))] if names is None else list(map(str, names))
-    )
-    if len(headings) != len(results) or not results:
-        raise CDEError("side_by_side needs at least one fit, and one name for each.")
-    frames = [pd.DataFrame({"coef": r.params, "se": r.bse, "p": r.pvalues}) for r in results]
-
-    def cells(frame: pd.DataFrame, name: str) -> tuple[str, str]:
-        if name not in frame.index:
-            return "", ""
-        coef, se, p = frame.loc[name]
-        marks = "*" * sum(stars and p < level for level in (0.1, 0.05, 0.01))
-        return number(coef, 4) + marks, "" if np.isnan(se) else f"({number(se, 4)})"
-
-    rows = []
-    for name in dict.fromkeys(name for frame in frames for name in frame.index):
-        estimates, errors = zip(*(cells(frame, name) for frame in frames), strict=True)
-        rows += [[str(name), *estimates], ["", *errors]]
-    for label, key, places in (
-        ("Observations", "nobs", 0),
-        ("Log-Likelihood", "llf", 2),
-        ("AIC", "aic", 2),
-    ):
-        rows.append([label, *(_fixed(getattr(r, key, np.nan), places) for r in results)])
-    notes = ["Standard errors in parentheses."] + ["* p<0.1, ** p<0.05, *** p<0.01"] * stars
-    pairs = zip(headings, results, strict=True)
-    notes += [
-        f"{name} has not converged." for name, r in pairs if not getattr(r, "converged", True)
-    ]
-    return Summary(
-        "Model Comparison",
-        [TextTable(rows, "l" + "r" * len(results), ["", *headings])],
-        notes=notes,
-    )
+def with_frames(summary: Summary, table: pd.DataFrame, alpha: float) -> Summary:
+    """The same summary, with the DataFrames that statsmodels' ``summary2`` has as its tables."""
+    name = table.columns[2]
+    headings = ["Coef.", "Std.Err.", name, f"P>|{name}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    frames = [pd.DataFrame(summary.tables[0].data), table.iloc[:, :6].set_axis(headings, axis=1)]
+    summary._in_place_of_frames, summary.tables = summary.tables, frames
+    return summary

@@ -10,16 +10,18 @@ from cdewlr._regression.shapes import FixedShape, StudentShape
 
 
 def title(fit: Fit) -> str:
-    if isinstance(fit, RegressionFit):
+    if isinstance(fit.main, RegressionFit):
         return "Regression Results: Location, Scale and Shape"
     return "Conditional Density Results"
 
 
 def blocks(fit: Fit) -> list[tuple[str, slice]]:
     """The headings under which the coefficients are shown."""
-    if not isinstance(fit, RegressionFit):
+    if not isinstance(fit.main, RegressionFit):
         return [("", slice(None))]
-    return list(zip(("Location", "Log scale", "Shape"), fit.structure.design.blocks, strict=True))
+    own = fit.main.structure.design.blocks
+    names = "Location", "Log scale", "Shape", "Log odds of an atom"
+    return list(zip(names, (*own, slice(own[2].stop, None)), strict=True))
 
 
 def _centre(fit: RegressionFit) -> str:
@@ -39,8 +41,11 @@ def lead(fit: Fit, response: str | None) -> list[str]:
     scaled = name if design.transform is None else design.transform._of(name)
     lines = [f"Formula: {fit.structure.formula}"]
     lines += [f"Chosen:  {design.formula}"] if fit.structure.expansion else []
+    atoms, fit = fit.structure.atoms, fit.main
     if not isinstance(fit, RegressionFit):
-        return [*lines, f"Model:   a kernel, whose terms add up to the log density of {name}"]
+        measure = "probability" if fit.structure.support.discrete else "density"
+        lines.append(f"Model:   a kernel, whose terms add up to the log {measure} of {name}")
+        return lines + [f"         {note}" for note in scale_notes(fit)]
     structure, design, centre = fit.structure, fit.structure.design, _centre(fit)
     meaning = f"the {centre} of {scaled}" if centre else f"the value of {scaled} at which z = 0"
     if centre and design.shape.varies:
@@ -49,16 +54,41 @@ def lead(fit: Fit, response: str | None) -> list[str]:
         meaning += ", before the support cuts it"
     return [
         *lines,
-        f"Model:   a regression, {scaled} = location + scale * z",
+        f"Model:   a regression, {scaled} = location + scale * z"
+        + (f", unless {name} is {atoms}" if atoms else ""),
         f"         The location is {meaning}.",
         f"Shape:   {design.shape.describe(fit.theta[design.blocks[2]])}",
     ]
 
 
+def scale_notes(fit: Fit) -> list[str]:
+    """What the coefficients' names mean, if the response is transformed or has labels."""
+    design, labels = fit.structure.design, fit.structure.support.named
+    name = design.response.name
+    if labels:
+        return [
+            f"In the terms, {name} counts its levels from 0 ({labels[0]}) to {len(labels) - 1}."
+        ]
+    if design.transform is None:
+        return []
+    if isinstance(fit.main, RegressionFit):
+        return [f"The location and the scale are those of {design.transform._of(name)}."]
+    return [f"In the terms, {name} stands for {design.transform._of(name)}."]
+
+
 def notes(fit: Fit) -> list[str]:
     chosen = list(fit.structure.expansion.notes) if fit.structure.expansion else []
+    if (atoms := fit.structure.atoms) is not None:
+        chosen.append(
+            "llf has probabilities at the atoms: compare it only with fits that have the same "
+            "atoms."
+            if atoms.declared
+            else "Each pile is spread over a narrow cell, on whose width llf depends. See atoms=."
+        )
+    fit = fit.main
     if not isinstance(fit, RegressionFit):
-        return chosen
+        hint = "For effects on the response's own scale, use get_margeff()."
+        return chosen + [hint] * (fit.structure.smooth and bool(fit.structure.design.kinds))
     design, pins = fit.structure.design, fit.structure.pins
     automatic = design.scale.formula == "auto" and len(design.scale.columns) > 1
     found = {

@@ -5,10 +5,12 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
+from cdewlr._data.intake import label_scores
 from cdewlr._likelihood.nodes import CountNodes, Points
 from cdewlr._typing import Array
 from cdewlr.exceptions import SupportError
@@ -41,8 +43,11 @@ class Discrete:
         object.__setattr__(self, "values", tuple(points.tolist()))
 
     def __str__(self) -> str:
-        shown = [f"{value:g}" for value in self.values]
-        return "{" + ", ".join(shown if len(shown) < 7 else [*shown[:3], "...", shown[-1]]) + "}"
+        return "{" + ", ".join(_shortened([f"{value:g}" for value in self.values])) + "}"
+
+
+def _shortened(texts: list[str]) -> list[str]:
+    return texts if len(texts) < 7 else [*texts[:3], "...", texts[-1]]
 
 
 SupportArgument = str | tuple[float, float] | Discrete
@@ -70,9 +75,33 @@ class Support(ABC):
     def argument(self) -> SupportArgument:
         """The same set in a form that ``support=`` accepts."""
 
+    @property
+    def named(self) -> tuple[Any, ...]:
+        """The labels that the values 0, 1, 2... stand for, if the response is categorical."""
+        return ()
+
+    def scores(self, y: Any) -> Array:
+        """The numbers for responses as the user gives them."""
+        if self.named:
+            return label_scores(self.named, y)
+        if isinstance(y, pd.Series):
+            return y.to_numpy(dtype=float, na_value=np.nan, copy=True)
+        return np.array(y, dtype=float)
+
+    def shown(self, y: Array) -> Array:
+        """The inverse of :meth:`scores`."""
+        if not self.named:
+            return y
+        labels = np.fromiter([*self.named, np.nan], dtype=object)
+        return labels[np.where(np.isnan(y), -1, np.maximum(y, 0)).astype(int)]
+
     def nearest(self, y: Array) -> Array:
         """Values of the set that are close to these."""
         return np.clip(y, *self.bounds)
+
+    def between(self, lower: float, upper: float, most: int) -> Array:
+        """A discrete set's values in a closed range, or ``most`` of them, ends included."""
+        raise NotImplementedError
 
     @abstractmethod
     def points(self, largest: float) -> Points | None:
@@ -141,6 +170,10 @@ class Counts(Support):
     def nearest(self, y: Array) -> Array:
         return np.maximum(np.round(y), 0)
 
+    def between(self, lower: float, upper: float, most: int) -> Array:
+        first, last = np.ceil(max(lower, 0)), np.floor(upper)
+        return np.round(np.linspace(first, last, int(np.clip(last - first + 1, 0, most))))
+
     def points(self, largest: float) -> Points:
         return CountNodes.up_to(1.25 * largest + 10)  # a first guess, which the fit extends
 
@@ -153,11 +186,17 @@ class FiniteSet(Support):
     """What the user's :class:`Discrete` stands for. ``values`` are in increasing order."""
 
     values: tuple[float, ...]
+    labels: tuple[Any, ...] = ()
 
     discrete = True
 
     def __str__(self) -> str:
-        return str(self.argument())
+        shown = [str(label) for label in self.labels]
+        return " < ".join(_shortened(shown)) if shown else str(self.argument())
+
+    @property
+    def named(self) -> tuple[Any, ...]:
+        return self.labels
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -177,6 +216,10 @@ class FiniteSet(Support):
         values = np.array(self.values)
         return values[np.searchsorted((values[1:] + values[:-1]) / 2, y)]
 
+    def between(self, lower: float, upper: float, most: int) -> Array:
+        own = np.array([value for value in self.values if lower <= value <= upper])
+        return own[np.round(np.linspace(0, len(own) - 1, min(most, len(own)))).astype(int)]
+
     def points(self, largest: float) -> Points:
         return Points(np.array(self.values), np.zeros(len(self.values)))
 
@@ -184,8 +227,10 @@ class FiniteSet(Support):
         return np.array(self.values)
 
 
-def read_support(support: SupportArgument) -> Support | str:
+def read_support(support: SupportArgument | Support) -> Support | str:
     """The support that ``support=`` names, or the name of a rule for choosing one."""
+    if isinstance(support, Support):
+        return support
     if isinstance(support, Discrete):
         return FiniteSet(support.values)
     if isinstance(support, str):

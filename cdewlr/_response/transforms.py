@@ -102,13 +102,42 @@ class Asinh:
         return -np.log(np.hypot(y - self.center, self.scale))
 
 
+@dataclass(frozen=True)
+class ShiftedLog:
+    """``size * log(1 + y / size)``, for counts whose variance is about mean + mean² / size.
+
+    Its covariance with such a count is the count's mean. So a kernel that is linear in it moves
+    the log of the mean, as a negative binomial regression does.
+    """
+
+    size: float
+
+    _least = 0.0
+    _exponential = (False, True)
+
+    def __str__(self) -> str:
+        return f"shifted log({self.size:g})"
+
+    def _of(self, name: str) -> str:
+        return f"{self.size:g} * log(1 + {name} / {self.size:g})"
+
+    def _forward(self, y: Array) -> Array:
+        return self.size * np.log1p(y / self.size)
+
+    def _inverse(self, u: Array) -> Array:
+        return self.size * np.expm1(u / self.size)
+
+    def _log_slope(self, y: Array) -> Array:
+        return -np.log1p(y / self.size)
+
+
 def _standardized(name: str, center: float, scale: float) -> str:
     shifted = f"({name} {'-' if center > 0 else '+'} {abs(center):.6g})" if center else name
     return f"{shifted} / {scale:.6g}"
 
 
-Transform = Logistic | Log | Asinh
-TransformArgument = str | Logistic | None
+Transform = Logistic | Log | Asinh | ShiftedLog
+TransformArgument = str | Logistic | ShiftedLog | None
 
 
 def forward(transform: Transform | None, y: Array) -> Array:

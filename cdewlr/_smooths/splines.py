@@ -8,7 +8,7 @@ spline's roughness is the sum of their squared coefficients.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -185,6 +185,20 @@ def response_spline(
     if shared:
         return ContinuedSpline(*common, 2 * _MARGIN)
     return ResponseSpline(*common, margin, margin, _TAIL_WEIGHT)
+
+
+def few_values_spline(spread: Spread, shared: bool) -> CubicBasis:
+    """For a discrete response of two or three values. With two, only its line is left unpenalised,
+    since a parabola could take all mass from any other value.
+    """
+    ends = spread.quantiles[[0, -1]]
+    even = Spread(np.linspace(ends[0], ends[1], len(LEVELS)), np.inf, np.ptp(ends) / 2)
+    basis = response_spline("", even, None, Warp(), np.full(2, 0.5), shared)
+    return (
+        basis
+        if spread.count > 2
+        else replace(basis, components=np.where(basis.components, WIGGLY, 0))
+    )
 
 
 def _basis(knots: Array, typical: Array, order: int) -> Array:

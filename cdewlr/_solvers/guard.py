@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdewlr._likelihood.kernels import Covariates, Kernel
-from cdewlr._likelihood.likelihood import Evaluation
+from cdewlr._likelihood.likelihood import Evaluation, Likelihood
 from cdewlr._solvers.base import safe_curvature
-from cdewlr._solvers.penalty import Penalty
+from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._typing import Array
 
 _MOST_ROUNDS = 12  # of the search for the conditions that a step will break
@@ -96,3 +96,22 @@ class GuardedPenalty(Penalty):
 
     def value(self, phi: Array) -> float:
         return float(phi @ self.plain @ phi / 2) + self.guard.cost(self.guard.excess(phi))
+
+
+@dataclass(frozen=True)
+class GuardedPrior(Prior):
+    """A guard beside a ridge that is already settled."""
+
+    guard: Guard
+    ridge: Array
+
+    def penalty(self) -> Penalty:
+        return Penalty(self.ridge)
+
+    def for_share(self, share: float) -> GuardedPrior:
+        return self
+
+    def penalty_at(
+        self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
+    ) -> Penalty:
+        return self.guard.penalty(phi, at, self.ridge)

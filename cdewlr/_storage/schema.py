@@ -11,12 +11,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from cdewlr._data import roles, rows
-from cdewlr._fitting import fit, locations, regression_structure, structure
+from cdewlr._distribution import reach
+from cdewlr._fitting import fit, hurdle, locations, regression_structure, structure
 from cdewlr._formula import design, expression, factors, function_design, stateful
-from cdewlr._likelihood import axis, coordinates, kernels, nodes, ties
+from cdewlr._likelihood import axis, coordinates, count_mesh, kernels, mixed_nodes, nodes, ties
 from cdewlr._regression import kernel_shape, learned_shape, pins, placement, shapes
 from cdewlr._regression.design import RegressionDesign
-from cdewlr._response import supports, transforms
+from cdewlr._response import atoms, supports, transforms
 from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, standard, tailed
 from cdewlr.exceptions import StorageError
 
@@ -24,7 +25,8 @@ VERSION = 2
 
 _CUBIC = "warp origin unit knots coefficients components"
 _STRUCTURE = (
-    "design support center nodes fixed quadrature coordinates aliased census ties expansion"
+    "design support center nodes fixed quadrature coordinates aliased census ties expansion reach "
+    "atoms"
 )
 _FIT = (
     "structure coordinates phi llf information covariance nodes convergence freedom ridge lasso "
@@ -33,11 +35,17 @@ _FIT = (
 RECORDS: dict[str, tuple[type, str]] = {
     # The data
     "roles": (roles.Roles, "freq_weights sampling_weights event censored truncated"),
-    "rows": (rows.Rows, "frame index position weight y censored truncated start dropped"),
+    "rows": (
+        rows.Rows,
+        "frame index position weight y censored truncated start dropped half_bounded",
+    ),
     "census": (structure.Census, "roles n_rows nobs dropped censored fingerprint"),
     # The formula
     "module": (expression.Module, "name"),
-    "expression": (expression.Expression, "name source columns uses_response simple names states"),
+    "expression": (
+        expression.Expression,
+        "name source columns uses_response simple names states labels",
+    ),
     "shift": (stateful.Shift, "mean scale"),
     "b-spline": (stateful.Spline, "knots degree intercept"),
     "regression spline": (stateful.Cubic, "function knots constraints"),
@@ -47,11 +55,12 @@ RECORDS: dict[str, tuple[type, str]] = {
     "column": (design.Column, "name term a b m smooth penalty priority"),
     "design": (
         design.Design,
-        "formula response transform jacobian kinds factors a_parts b_parts m_parts columns offsets",
+        "formula response transform jacobian kinds factors a_parts b_parts m_parts columns offsets "
+        "atoms discrete only",
     ),
     "function design": (
         function_design.FunctionDesign,
-        "function jac response transform jacobian kinds columns steps",
+        "function jac response transform jacobian kinds columns steps atoms",
     ),
     # Smooths
     "warp": (basis.Warp, "center scale"),
@@ -69,23 +78,28 @@ RECORDS: dict[str, tuple[type, str]] = {
     # The response
     "interval": (supports.Interval, "lower upper"),
     "counts": (supports.Counts, ""),
-    "finite set": (supports.FiniteSet, "values"),
+    "finite set": (supports.FiniteSet, "values labels"),
     "log": (transforms.Log, ""),
     "logistic": (transforms.Logistic, "center scale"),
+    "shifted log": (transforms.ShiftedLog, "size"),
     "asinh": (transforms.Asinh, "center scale"),
-    "ties": (ties.Ties, "width atoms atom_width lower upper"),
+    "atoms": (atoms.Atoms, "values ends"),
+    "ties": (ties.Ties, "width atoms atom_width lower upper exact"),
     # The quadrature and the working coordinates
     "tail": (axis.Tail, "bound ladder closed"),
     "axis": (axis.Axis, "center scale tails"),
     "mesh": (nodes.Mesh, "axis edges order tolerance"),
     "points": (nodes.Points, "y log_weight"),
     "count nodes": (nodes.CountNodes, "y log_weight"),
+    "count mesh": (count_mesh.CountMesh, "edges tolerance top"),
+    "mixed nodes": (mixed_nodes.MixedNodes, "inner atoms"),
     "whitened products": (coordinates.WhitenedProducts, "white_a white_b lengths expand"),
     "coordinates": (coordinates.Coordinates, "scale flat varying products"),
     # Models and fits
     "structure": (structure.Structure, _STRUCTURE),
+    "reach": (reach.Reach, "covariates responses hidden confined"),
     "expansion": (structure.Expansion, "formula notes"),
-    "covariance": (fit.Covariance, "kind root description meat draws groups"),
+    "covariance": (fit.Covariance, "kind root description meat draws groups df use_t"),
     "convergence": (
         fit.Convergence,
         "method variant failure history quadrature_nodes integration_error",
@@ -112,6 +126,9 @@ RECORDS: dict[str, tuple[type, str]] = {
         regression_structure.RegressionFit,
         f"{_FIT} params jacobian tilt taper widening",
     ),
+    "hurdle design": (hurdle.HurdleDesign, "formula response transform location scale shape odds"),
+    "hurdle structure": (hurdle.HurdleStructure, f"{_STRUCTURE} body odds"),
+    "hurdle fit": (hurdle.HurdleFit, f"{_FIT} body odds"),
 }
 _TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
 

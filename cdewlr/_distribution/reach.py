@@ -1,0 +1,112 @@
+"""How far the training rows reach, and which answers are guesses because they lie beyond."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._distribution.law import Expectation, Law
+from cdewlr._typing import Array
+from cdewlr.exceptions import ExtrapolationWarning
+
+BELOW, ABOVE = 1, 2  # flags for the tail that an answer rests on
+_FAR = 0.5  # a covariate is far if it is this share of its range past either end
+_MARGIN = 0.05  # a kernel's centre may pass the responses by this share of their range
+_NEGLIGIBLE = 0.02  # with less than this beyond the data, a probability there is known well enough
+
+
+@dataclass(frozen=True)
+class Reach:
+    """The ranges of the numeric ``covariates``, and of the responses and censoring points.
+
+    ``hidden`` says on which sides censoring or truncation hides the response. A ``confined`` model
+    cannot follow a trend past the responses, even where nothing is hidden. A parametric model
+    extrapolates as its author told it to, so it has no covariates here and neither flag.
+    """
+
+    covariates: Mapping[str, tuple[float, float]]
+    responses: tuple[float, float]
+    hidden: tuple[bool, bool]
+    confined: bool
+
+    def far_covariates(self, frame: pd.DataFrame) -> str | None:
+        """A warning's text, if some of these rows are far from the training rows."""
+        found = []
+        for name, (low, high) in self.covariates.items():
+            x = frame[name].to_numpy(dtype=float)
+            distance = np.maximum(low - x, x - high)
+            if distance.max(initial=0) > _FAR * (high - low):
+                found.append(f"{name} = {x[distance.argmax()]:g} (seen: {low:g} to {high:g})")
+        if not found:
+            return None
+        return (
+            f"Some rows are far outside the training range: {'; '.join(found)}. There a smooth "
+            "levels off and a line runs on, so the prediction and its interval are guesses."
+        )
+
+    def guesses(self, law: Law, which: str, at: Array, found: Array) -> Array:
+        """For each answer (k, rows), the flags of the unseen tails that it mostly rests on."""
+        flags = np.zeros(found.shape, dtype=np.int8)
+        for side, flag in enumerate((BELOW, ABOVE)):
+            if self.hidden[side]:
+                flags[self._on_hidden_tail(law, which, at, found, side)] |= flag
+            elif self.confined and which in ("mean", "median", "quantile"):
+                sign, room = 2 * side - 1, _MARGIN * np.ptp(self.responses)
+                inner = sign * (at - 0.5) <= 0
+                flags[inner & (sign * (found - self.responses[side]) > room)] |= flag
+        return flags
+
+    def _on_hidden_tail(self, law: Law, which: str, at: Array, found: Array, side: int) -> Array:
+        edge, sign = self.responses[side], 2 * side - 1
+        if which in ("median", "quantile", "mode"):
+            return (sign * (found - edge) > 0) & (at > 0) & (at < 1)
+        if which in ("cdf", "sf", "hazard"):
+            past = (sign * (at - edge) > 0) & (at > law.bounds[0]) & (at < law.bounds[1])
+            least = 0 if which == "hazard" and side else _NEGLIGIBLE
+            return (
+                past & (law.rough_tail(law.everywhere(edge), side) > least) if past.any() else past
+            )
+        if which not in ("mean", "var", "std"):
+            return np.zeros(found.shape, dtype=bool)
+        if which == "mean":  # counted from the other end of the data
+            power, centre = 1, np.full(len(law), self.responses[1 - side])
+            whole = found - centre
+        else:
+            power, centre = 2, np.nan_to_num(law.mean(), posinf=0, neginf=0)
+            whole = found if which == "var" else found**2
+        window = (edge, np.inf) if side else (-np.inf, edge)
+        part = law.expectation(Expectation.of_power(power, centre).within(*window))
+        return (part / whole > 0.5) | (law.rough_tail(law.everywhere(edge), side) > 0.5)
+
+    def note(self, law: Law, which: str, flags: Array) -> None:
+        """Leave a warning among the law's notes, if there is any guess."""
+        for side, flag in enumerate((BELOW, ABOVE)):
+            if (flags & flag).any():
+                law.notes.found[self.message(which, side)] = ExtrapolationWarning
+
+    def message(self, which: str, side: int) -> str:
+        edge = self.responses[side]
+        if not self.hidden[side]:
+            return (
+                f"For some rows the {which} lies beyond every response seen ({edge:g}), where a "
+                "smooth kernel only guesses. A regression formula follows a trend further."
+            )
+        clip = f"(-np.inf, {edge:g})" if side else f"({edge:g}, np.inf)"
+        return (
+            f"For some rows the {which} rests mostly on the tail {'above' if side else 'below'} "
+            f"{edge:g}, where {'follow-up ends' if side else 'nothing was observed'}. It is a "
+            "guess, and its interval is open. The data do tell probabilities up to there "
+            f'(which="sf"), and the restricted mean (clip={clip}).'
+        )
+
+    def check(self, law: Law, which: str, at: Array, found: Array) -> Array:
+        """:meth:`guesses`, with their warning."""
+        flags = self.guesses(law, which, at, found)
+        self.note(law, which, flags)
+        return flags
+
+
+EVERYWHERE = Reach({}, (-np.inf, np.inf), (False, False), False)

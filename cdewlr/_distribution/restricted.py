@@ -1,0 +1,219 @@
+"""A law given that the response lies in a window, and the law of a clipped response."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._distribution.law import Expectation, Law
+from cdewlr._typing import Array
+from cdewlr.exceptions import SupportError, SupportWarning
+
+
+@dataclass
+class _Restricted(Law):
+    inner: Law
+    lower: float
+    upper: float
+
+    def __post_init__(self) -> None:
+        self.support, self.notes, self.size = self.inner.support, self.inner.notes, self.inner.size
+
+    def __len__(self) -> int:
+        return len(self.inner)
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        low, high = np.clip(self.inner.bounds, self.lower, self.upper)
+        return float(low), float(high)
+
+    def diverges(self, power: int) -> Array:
+        unbounded = np.isinf([[self.lower], [self.upper]])
+        if not unbounded.any():
+            return np.zeros((2, len(self)), dtype=bool)
+        before = dict(self.notes.found)
+        if not (found := self.inner.diverges(power) & unbounded).any():
+            self.notes.found = before  # the heavy tail is the one that is cut off
+        return found
+
+
+class Given(_Restricted):
+    """The law of Y given that ``lower`` ≤ Y ≤ ``upper``."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._start = float(self.inner.alive_from(np.array(self.lower)))
+        self._ends = self.everywhere(self._start), self.everywhere(self.upper)
+        self._mass = self._between(*self._ends)
+        if not (self._mass > 0).any() and len(self):
+            raise SupportError(
+                f"given=({self.lower:g}, {self.upper:g}) has no probability. It must overlap the "
+                f"support {self.support}; if the response is continuous, by more than a point."
+            )
+        if not (self._mass > 0).all():
+            self.notes.found["given= has no probability in some rows, which get NaN."] = (
+                SupportWarning
+            )
+            self._mass[self._mass <= 0] = np.nan
+
+    @property
+    def mass(self) -> Array:
+        """The window's probability in each row; NaN if it has none."""
+        return self._mass[0]
+
+    def _tails(self, a: Array, b: Array) -> tuple[Array, Array, Array]:
+        """Whether (a, b] is high; and the tails at a and b on that side, which keep digits."""
+        above = self.inner.tail(a, 1)
+        high = above < 0.5
+        below_a, below_b, above_b = (
+            self.inner.tail(np.where(high == side, y, np.nan), side)
+            for y, side in ((a, 0), (b, 0), (b, 1))
+        )
+        return high, np.where(high, above, below_a), np.where(high, above_b, below_b)
+
+    def _between(self, a: Array, b: Array) -> Array:
+        high, first, second = self._tails(a, b)
+        return np.maximum(np.where(high, first - second, second - first), 0)
+
+    def _between_gradient(self, a: Array, b: Array) -> Array:
+        high, first, second = self._tails(a, b)
+        return sum(
+            sign
+            * (1 - 2 * side)
+            * self.inner.tail_gradient(y, np.where(high == side, tail, 0), side)
+            for y, tail, sign in ((a, first, -1), (b, second, 1))
+            for side in (0, 1)
+        )  # type: ignore[return-value]
+
+    @functools.cached_property
+    def _log_mass_gradient(self) -> Array:
+        return self._between_gradient(*self._ends) / self._mass[:, None]
+
+    def _outside(self, y: Array) -> Array:
+        return (y < self.lower) | (y > self.upper)
+
+    def _window(self, y: Array, side: int) -> tuple[Array, Array]:
+        y = np.clip(y, self._start, self.upper)
+        return (y, np.full(y.shape, self.upper)) if side else (np.full(y.shape, self._start), y)
+
+    @property
+    def atoms(self) -> Array:
+        return self.inner.atoms[~self._outside(self.inner.atoms)]
+
+    def values_between(self, lower: float, upper: float, most: int) -> Array:
+        return self.inner.values_between(max(lower, self.lower), min(upper, self.upper), most)
+
+    def log_density(self, y: Array, quiet: bool = False) -> Array:
+        logs = self.inner.log_density(y, quiet)
+        return np.where(self._outside(y), -np.inf, logs) - np.log(self._mass)
+
+    def score(self, y: Array) -> Array:
+        return np.where(self._outside(y)[:, None], 0, self.inner.score(y) - self._log_mass_gradient)
+
+    def tail(self, y: Array, side: int) -> Array:
+        found = np.minimum(self._between(*self._window(y, side)) / self._mass, 1)
+        return np.where(np.isnan(y), np.nan, found)
+
+    def tail_gradient(self, y: Array, tail: Array, side: int) -> Array:
+        window = self._window(y, side)
+        slope = self._between_gradient(*window) / self._mass[:, None]
+        slope -= (self._between(*window) / self._mass)[:, None] * self._log_mass_gradient
+        return np.where(((tail > 0) & (tail < 1))[:, None], slope, 0)
+
+    def quantile(self, q: Array, side: int = 0, relative: bool = True) -> Array:
+        below, above = (1 - q, q) if side else (q, 1 - q)
+        low = self.inner.tail(self._ends[0], 0) + below * self._mass
+        high = self.inner.tail(self._ends[1], 1) + above * self._mass
+        found = np.fmin(
+            self.inner.quantile(np.where(low <= high, low, np.nan), 0),
+            self.inner.quantile(np.where(low > high, high, np.nan), 1),
+        )
+        return np.clip(found, *self.bounds)
+
+    def _narrowed(self, of: Expectation) -> Expectation:
+        of = of.within(self._start, self.upper)
+        return dataclasses.replace(of, smallest=of.smallest * np.nanmin(self._mass, initial=1))
+
+    def expectation(self, of: Expectation) -> Array:
+        return self.inner.expectation(self._narrowed(of)) / self._mass[0]
+
+    def expectation_gradient(self, of: Expectation) -> Array:
+        slope = self.inner.expectation_gradient(self._narrowed(of)) / self._mass
+        return slope - self.expectation(of) * self._log_mass_gradient[0]
+
+
+class Clipped(_Restricted):
+    """The law of min(max(Y, ``lower``), ``upper``), which has an atom at each finite end."""
+
+    def _piles(self) -> list[tuple[float, Array, Array, int]]:
+        """Each end that cuts the support; the point, probability and side of the tail cut off."""
+        low, high = self.inner.bounds
+        ends = [(self.lower, self.lower, 0)] if self.lower > low else []
+        if self.upper < high:
+            ends.append((self.upper, float(self.inner.alive_from(np.array(self.upper))), 1))
+        return [
+            (end, self.everywhere(y), self.inner.tail(self.everywhere(y), side), side)
+            for end, y, side in ends
+        ]
+
+    @property
+    def atoms(self) -> Array:
+        (low, high), own = self.inner.bounds, self.inner.atoms
+        ends = [
+            end
+            for end in (self.lower, self.upper)
+            if low < end < high or self.bounds[0] == self.bounds[1] == end
+        ]
+        return np.union1d(own[(own >= self.lower) & (own <= self.upper)], ends)
+
+    def values_between(self, lower: float, upper: float, most: int) -> Array:
+        own = np.append(self.inner.values_between(lower, upper, most), self.atoms)
+        return np.unique(own[(own >= max(lower, self.lower)) & (own <= min(upper, self.upper))])
+
+    def log_density(self, y: Array, quiet: bool = False) -> Array:
+        inside = (y >= self.lower) & (y <= self.upper)
+        out = np.where(inside | np.isnan(y), self.inner.log_density(y, quiet=True), -np.inf)
+        for end, _, mass, _ in self._piles():
+            out = np.where(y == end, np.log(mass), out)
+        return out
+
+    def score(self, y: Array) -> Array:
+        out = np.where(((y >= self.lower) & (y <= self.upper))[:, None], self.inner.score(y), 0)
+        for end, point, mass, side in self._piles():
+            own = np.nan_to_num(self.inner.tail_gradient(point, mass, side) / mass[:, None])
+            out = np.where((y == end)[:, None], own, out)
+        return out
+
+    def _unclipped(self, y: Array) -> Array:
+        return np.where(y < self.lower, -np.inf, np.where(y >= self.upper, np.inf, y))
+
+    def tail(self, y: Array, side: int) -> Array:
+        return self.inner.tail(self._unclipped(y), side)
+
+    def tail_gradient(self, y: Array, tail: Array, side: int) -> Array:
+        # At the upper end, this is the slope of the step's foot: what moves a quantile off it.
+        return self.inner.tail_gradient(np.clip(y, self.lower, self.upper), tail, side)
+
+    def quantile(self, q: Array, side: int = 0, relative: bool = True) -> Array:
+        return np.clip(self.inner.quantile(q, side, relative), self.lower, self.upper)
+
+    def _between_ends(self, of: Expectation) -> Expectation:
+        low, high = self.inner.bounds
+        upper = float(self.inner.alive_from(np.array(self.upper))) if self.upper < high else np.inf
+        power = of.power if np.isinf(self.bounds).any() else 0
+        of = of.within(self.lower if self.lower > low else -np.inf, upper)
+        return dataclasses.replace(of, power=power)
+
+    def expectation(self, of: Expectation) -> Array:
+        ends = sum(of.at(end, len(self)) * mass[0] for end, _, mass, _ in self._piles())
+        return self.inner.expectation(self._between_ends(of)) + ends
+
+    def expectation_gradient(self, of: Expectation) -> Array:
+        ends = sum(
+            of.at(end, len(self)) * self.inner.tail_gradient(point, mass, side)[0]
+            for end, point, mass, side in self._piles()
+        )
+        return self.inner.expectation_gradient(self._between_ends(of)) + ends

@@ -1,0 +1,95 @@
+"""Read ``atoms=``; or, without it, find the values that far too many rows share."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._checks import listing, warn
+from cdewlr._data.rows import Rows
+from cdewlr._data.sample import Sample
+from cdewlr._response.atoms import Atoms
+from cdewlr._response.supports import Support
+from cdewlr._runtime.partitions import systematic
+from cdewlr._typing import Array
+from cdewlr.exceptions import DataError, SupportError, SupportWarning, UnsupportedError
+
+_LOOKED_AT = 20_000  # rows: enough to tell a share of 5% from one of 4.5%
+# A pile holds this share of the rows, and this many times as many as any value that is no pile.
+_LEAST_SHARE, _RATIO, _MOST_PILES = 0.05, 3.0, 3
+_FEWEST_OTHERS = 8  # with fewer other values the response is discrete, and has no piles
+_CELL = 0.06  # a pile's width, in mean distances from it: it moves the mean by at most 3% of one
+
+
+def on_atom(values: tuple[float, ...], rows: Rows) -> Array:
+    return np.isin(rows.y, values) & rows.exact
+
+
+def off_atoms(values: tuple[float, ...], rows: Rows) -> Array:
+    return ~on_atom(values, rows)
+
+
+def declared(given: Any, name: str, sample: Sample, support: Support | str) -> Atoms | None:
+    try:
+        values = np.unique(np.array(given, dtype=float)) + 0.0
+    except (TypeError, ValueError) as error:
+        raise SupportError(f"atoms must be a list of numbers, such as [0]: {error}.") from error
+    if not values.size:
+        return None
+    if not np.isfinite(values).all():
+        raise SupportError(f"atoms must be finite, not {listing(values)}.")
+    if not isinstance(support, str) and support.discrete:
+        raise UnsupportedError(
+            "On a discrete support every value has probability, so there is no atoms=. For extra "
+            f"zeros, add I({name} == 0) to a kernel."
+        )
+    counts = sample.partitions.total(
+        lambda rows: (values[:, None] == rows.y[rows.exact]).sum(axis=1)
+    )
+    if not counts.all():
+        raise DataError(
+            f"No row has {name} exactly equal to {listing(values[counts == 0])}, so that atom's "
+            "probability would be 0. Leave it out of atoms=, or round the response."
+        )
+    return Atoms(tuple(values.tolist()), tuple(values.tolist()))
+
+
+def _some(rate: float, repeated: bool, rows: Rows) -> Array:
+    chosen = systematic(rows.start, np.full(len(rows), rate))
+    chosen = chosen[rows.exact[chosen]]
+    return np.array([rows.y[chosen], rows.weight[chosen] if repeated else np.ones(len(chosen))])
+
+
+def undeclared(name: str, sample: Sample, flexible: bool) -> Atoms | None:
+    """Warn of any piles. A ``flexible`` density would be torn apart by them, so it gets them as
+    cells of their own.
+    """
+    look = functools.partial(
+        _some, _LOOKED_AT / sample.n_rows, sample.roles.freq_weights is not None
+    )
+    y, weight = np.hstack(sample.partitions.collect(look))
+    tally = pd.Series(weight).groupby(y).sum().sort_values(ascending=False, kind="stable")
+    counts = tally.to_numpy()[: max(min(_MOST_PILES + 1, len(tally) - _FEWEST_OTHERS + 1), 0)]
+    towering = counts[:-1] > _RATIO * counts[1:] + 4 * np.sqrt(counts[1:])
+    found = np.flatnonzero(towering & (counts[:-1] >= _LEAST_SHARE * weight.sum()))
+    if not found.size:
+        return None
+    piles = tally.iloc[: found[-1] + 1].sort_index()
+    values, modelled = piles.index.to_numpy(), flexible and not sample.roles.windows
+    warn(
+        f"{piles.sum() / weight.sum():.0%} of the rows have {name} equal to "
+        f"{' or '.join(f'{v:g}' for v in values)}, which rounding does not explain. "
+        + ("The fit spreads them over a narrow cell. " * modelled)
+        + f"To give them probability, pass atoms=[{', '.join(f'{v:.15g}' for v in values)}]; if "
+        "they are censored there, pass censored=.",
+        SupportWarning,
+    )
+    if not modelled:
+        return None
+    widths = _CELL * np.abs(y - values[:, None]) @ weight / weight.sum()
+    widths = np.minimum(widths, np.diff(values).min(initial=np.inf) / 3)
+    ends = values + np.where(values + widths > y.max(), -widths, widths)
+    return Atoms(tuple(values.tolist()), tuple(ends.tolist()))

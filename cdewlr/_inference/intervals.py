@@ -1,0 +1,160 @@
+"""A prediction as a ``Band``, with the intervals that suit each kind of quantity."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import stats
+
+from cdewlr._checks import check_memory
+from cdewlr._distribution import quantities
+from cdewlr._distribution.law import Law, Notes, just_below
+from cdewlr._distribution.reach import ABOVE, BELOW
+from cdewlr._distribution.restricted import Clipped
+from cdewlr._fitting.fit import Fit
+from cdewlr._inference.bands import LINE, Band, Limits, length, shifted
+from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._runtime.jobs import job
+from cdewlr._typing import Array
+
+_USUAL = stats.norm.isf(0.025)  # a stepped quantile's se is read off its interval at this distance
+
+
+def predict_band(fit: Fit, target: PredictionRows, quantity: Quantity, check: bool = True) -> Band:
+    """``check`` asks for a warning about guesses. Their intervals are open in any case."""
+    notes = Notes()
+    with job():
+        band = _Prediction(fit, target, quantity, notes, check).band()
+    notes.flush()
+    return band
+
+
+def _limits(which: str, law: Law, at: Array) -> Limits:
+    if which in ("mean", "median", "quantile"):
+        return law.bounds
+    probability = which.endswith("pmf") or bool(law.has_probability(at).all())
+    if which in ("cdf", "sf") or (probability and which in ("pdf", "pmf", "hazard")):
+        return 0.0, 1.0
+    if which.startswith("log"):
+        return -np.inf, 0.0 if probability else np.inf
+    return 0.0, np.inf
+
+
+class _Prediction:
+    """Arrays are (all rows, k). ``level_se`` is the error of the cdf at a quantile, where that cdf
+    has steps. ``known`` and ``known_se`` are for the part of a guess that the data do tell.
+    """
+
+    def __init__(
+        self, fit: Fit, target: PredictionRows, quantity: Quantity, notes: Notes, check: bool
+    ) -> None:
+        self.fit, self.target, self.which = fit, target, quantity.which
+        self.at, self.rows = target.points(quantity), np.flatnonzero(target.complete)
+        shape = len(target.index), len(self.at)
+        check_memory(
+            np.prod(shape, dtype=float) * fit.root.shape[1], "The predictions' derivatives"
+        )
+        self.value, self.level_se, self.known, self.known_se = np.full((4, *shape), np.nan)
+        self.slopes = np.full((*shape, fit.root.shape[1]), np.nan)
+        self.flags, self.on_step = np.zeros(shape, dtype=np.int8), np.zeros(shape, dtype=bool)
+        self.limits: Limits = LINE
+        for block, law in target.laws(fit, len(self.at) * len(fit.phi), notes):
+            self._fill(self.rows[block], law, self.at[:, block], check)
+        self.slopes[~np.isfinite(self.value)] = np.nan
+
+    def _in_root(self, gradient: Array) -> Array:
+        return gradient.transpose(2, 0, 1) @ self.fit.root
+
+    def _fill(self, rows: Array, law: Law, at: Array, check: bool) -> None:
+        which, reach = self.which, self.fit.reach
+        found, self.limits = quantities.value(law, which, at), _limits(which, law, self.at)
+        self.value[rows] = found.T
+        if which in quantities.QUANTILES and (law.discrete or law.atoms.size):
+            on_step = law.has_probability(found)
+            slopes = -self._in_root(quantities.level_gradient(law, at, _step_edge(law, at, found)))
+            density = np.where(on_step, 1, np.exp(law.log_density(found, quiet=True)))
+            self.level_se[rows], self.on_step[rows] = length(slopes), on_step.T
+            self.slopes[rows] = np.nan_to_num(slopes / density.T[..., None])
+        else:
+            self.slopes[rows] = self._in_root(quantities.gradient(law, which, at, found))
+        flags = (reach.check if check else reach.guesses)(law, which, at, found)
+        self.flags[rows] = flags.T
+        if flags.any() and which not in quantities.QUANTILES:
+            if which in quantities.AT_RESPONSE:
+                at = np.clip(at, *reach.responses)
+            else:
+                law = Clipped(law, *np.where(reach.hidden, reach.responses, LINE))
+            known = quantities.value(law, which, at)
+            self.known[rows] = known.T
+            self.known_se[rows] = length(self._in_root(quantities.gradient(law, which, at, known)))
+
+    def band(self) -> Band:
+        if self.on_step.any():  # the derivative's direction is right, but not its size
+            width = self._by_level(_USUAL) - self._by_level(-_USUAL)
+            stretch = np.nan_to_num(width / (2 * _USUAL) / self.level_se)
+            self.slopes[self.on_step] *= stretch[self.on_step, None]
+        return Band(self.value, self.slopes, self.limits, self.flags > 0, self.fit.df, self.end)
+
+    def end(self, distance: float) -> Array:
+        se = length(self.slopes)
+        if not np.isnan(self.level_se).all():
+            found = self._by_level(distance)
+        elif self.which in quantities.QUANTILES and self.fit.structure.learned:
+            found = np.clip(self._follow_the_shape(distance, se), *self.limits)
+        else:
+            found = shifted(self.value, distance * se, *self.limits)
+        return self._opened(found, distance) if self.flags.any() else found
+
+    def _opened(self, end: Array, distance: float) -> Array:
+        """A guess is bounded on one side at most, by what the data tell."""
+        upper, which, reach = distance > 0, self.which, self.fit.reach
+        if which in quantities.QUANTILES:
+            known = np.clip(end, *reach.responses)
+        else:
+            known = shifted(self.known, distance * self.known_se, *self.limits)
+        # More mass far out in the upper tail raises a mean or a cdf there, and lowers a survival.
+        opens = ABOVE if upper != (which == "sf") else BELOW
+        if which == "hazard" or (upper and which in ("var", "std")):
+            opens = BELOW | ABOVE
+        elif which in ("var", "std"):
+            opens = 0
+        if which == "mean" and not any(reach.hidden):
+            known = np.clip(end, *reach.responses)
+        return np.where(self.flags & opens, self.limits[upper], np.where(self.flags, known, end))
+
+    def _by_level(self, distance: float) -> Array:
+        """A quantile on a step has no slope, so move its level by the cdf's error instead."""
+        out = np.full(self.value.shape, np.nan)
+        levels = shifted(self.at, distance * self.level_se[self.rows].T, 0, 1)
+        for block, law in self.target.laws(self.fit, len(levels), Notes()):
+            out[self.rows[block]] = law.quantile(levels[:, block]).T
+        return out
+
+    def _follow_the_shape(self, distance: float, se: Array) -> Array:
+        """An end of the interval for a learned shape's quantile, which may lie near a trough.
+
+        The share of the error that an empirical cdf would have moves the quantile's level, as in
+        Woodruff's interval. The rest comes from the location and the scale, and moves its value.
+        """
+        value, moved, rest = self.value, np.full(se.shape, np.nan), se.copy()
+        for block, law in self.target.laws(self.fit, len(self.at), Notes()):
+            level, own = self.at[:, block], self.rows[block]
+            density = np.exp(law.log_density(value[own].T, quiet=True))
+            binomial = np.sqrt(level * (1 - level) / self.fit.structure.census.nobs)
+            error = np.nan_to_num(np.minimum(rest[own].T * density, binomial))
+            # Beyond the data a binomial error says nothing, and the tail's own form takes over.
+            error = np.minimum(error, level * (1 - level) / 2)
+            moved[own] = law.quantile(shifted(level, distance * error, 0, 1)).T
+            rest[own] = np.sqrt(
+                np.maximum(rest[own] ** 2 - np.nan_to_num(error / density).T ** 2, 0)
+            )
+        others = shifted(value, distance * rest, *self.limits) - value
+        return value + np.sign(distance) * np.hypot(moved - value, others)
+
+
+def _step_edge(law: Law, q: Array, y: Array) -> Array:
+    """The points at which the cdf's error decides whether a quantile leaves its atom."""
+    if law.discrete:
+        return y
+    foot, top = law.tail(just_below(y), 0), law.tail(y, 0)
+    nearer = (foot > 0) & ((q - foot < top - q) | (top == 1))
+    return np.where(law.has_probability(y) & nearer, just_below(y), y)

@@ -1,0 +1,90 @@
+"""The figure of a prediction."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._data.intake import missing_column
+from cdewlr._inference.bands import Band
+from cdewlr._reporting import canvas
+from cdewlr._reporting.captions import Caption
+from cdewlr.exceptions import CDEError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _layout(caption: Caption, x: str | None) -> tuple[pd.Series, str, pd.DataFrame]:
+    """Each number's place on the x axis, that axis's name, and what tells the curves apart."""
+    frame, points = caption.covariates, caption.points
+    count = 1 if points is None else len(points)
+    if x is not None and x not in frame.columns:
+        raise missing_column(x, list(frame.columns))
+    sizes = frame.nunique()
+    varying = frame.loc[:, (sizes > 1) | (sizes.index == x)]
+    keys = varying.iloc[np.repeat(np.arange(len(frame)), count)].reset_index(drop=True)
+    rows = pd.Series(caption.rows.repeat(count).to_numpy(), dtype=object)
+    if x is None and len(varying.columns) and count < max(len(frame), 2):
+        x = max(varying.columns, key=lambda name: (varying[name].dtype.kind in "fi", sizes[name]))
+    if points is not None:
+        along = pd.Series(np.tile(points, len(frame))).infer_objects()
+        if x is None:
+            name = "quantile level" if points.name == "q" else caption.response
+            return (
+                along,
+                name,
+                keys if len(keys.columns) or len(frame) == 1 else rows.to_frame("row"),
+            )
+        keys[points.name] = along
+    return (rows, "", keys) if x is None else (keys[x], x, keys.drop(columns=x))
+
+
+def prediction(
+    band: Band,
+    caption: Caption,
+    x: str | None,
+    alpha: float | None,
+    simultaneous: bool,
+    ax: Axes | None,
+) -> Figure:
+    along, name, keys = _layout(caption, x)
+    curves = (
+        keys.groupby(list(keys.columns), sort=False).indices
+        if len(keys.columns)
+        else {"": np.arange(len(along))}
+    )
+    if len(curves) > canvas.MOST_CURVES:
+        raise CDEError(
+            f"The plot would have {len(curves)} curves. Predict along one covariate with the "
+            "others held fixed, or use marginal=True."
+        )
+    value, numeric = band.value.ravel(), along.dtype.kind in "fi"
+    ends = None if alpha is None else band.ends(alpha, simultaneous).reshape(2, -1)
+    codes, levels = pd.factorize(along)
+    (ax,), handles = canvas.panels(ax), []
+    for i, own in enumerate(curves.values()):
+        places = (
+            along.to_numpy(dtype=float)
+            if numeric
+            else codes + 0.4 * (i - (len(curves) - 1) / 2) / len(curves)
+        )
+        own = own[np.argsort(places[own], kind="stable")]
+        joined = numeric and len(own) > 2
+        handles.append(
+            canvas.curve(
+                ax, places[own], value[own], None if ends is None else ends[:, own], joined
+            )
+        )
+    if not numeric:
+        ax.set_xlim(-0.5, len(levels) - 0.5)
+        canvas.name_ticks(ax, range(len(levels)), list(levels))
+    if caption.null is not None:
+        ax.axhline(caption.null, color="0.5", linewidth=0.8)
+    canvas.label(ax, name, caption.text)
+    labels = [canvas.settings({n: keys[n].iloc[own[0]] for n in keys}) for own in curves.values()]
+    canvas.heading(ax, "", handles * (len(curves) > 1), labels)
+    return canvas.figure_of(ax)

@@ -1,0 +1,94 @@
+"""What a prediction's numbers are: its rows, its points, and a few words."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._fitting.fit import Fit
+from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._typing import Array
+from cdewlr.exceptions import CDEError
+
+
+@dataclass(frozen=True)
+class Caption:
+    """``covariates`` has the ``rows`` as its index. ``null`` is the value that means no difference.
+
+    ``is_response`` says that the numbers are values that the response can take.
+    """
+
+    text: str
+    response: str
+    rows: pd.Index
+    points: pd.Index | None
+    covariates: pd.DataFrame
+    is_response: bool = False
+    null: float | None = None
+
+    @classmethod
+    def of(cls, fit: Fit, target: PredictionRows, quantity: Quantity) -> Caption:
+        design, points = fit.structure.design, quantity.columns(fit.structure.support)
+        frame = target.frame[[name for name in design.kinds if name in target.frame.columns]]
+        frame = frame.astype({name: object for name in frame.columns if name in design.categorical})
+        if not target.complete.all():
+            frame = frame.set_axis(np.flatnonzero(target.complete)).reindex(
+                range(len(target.index))
+            )
+        text = quantity.describe(target.view.describe(design.response.name))
+        text = text if target.mixture is None else f"marginal {text}"
+        own = target.index, points, frame.set_axis(target.index), quantity.is_response
+        return cls(text, design.response.name, *own)
+
+    @property
+    def index(self) -> pd.Index:
+        """One label for each number."""
+        if self.points is None:
+            return self.rows
+        frame = self.rows.repeat(len(self.points)).to_frame(index=False)
+        arrays = [frame.iloc[:, k] for k in range(frame.shape[1])]
+        names = [*self.rows.names, self.points.name]
+        return pd.MultiIndex.from_arrays(
+            [*arrays, np.tile(self.points, len(self.rows))], names=names
+        )
+
+    def with_number(self, operator: str, number: Any, reverse: bool) -> Caption:
+        parts = [f"({self.text})", operator, f"{number:g}"]
+        text, null = " ".join(parts[::-1] if reverse else parts), self.null
+        keeps_null = operator in "*/" if null == 0 else operator == "/" and reverse and number == 1
+        return dataclasses.replace(
+            self, text=text, is_response=False, null=null if keeps_null else None
+        )
+
+    def paired(self, other: Caption, result: str) -> tuple[Array, Caption]:
+        """Which of the other's rows go with ours, and the caption of their ``result``."""
+        order, sizes = np.arange(len(other.rows)), (len(self.rows), len(other.rows))
+        counts = [1 if each.points is None else len(each.points) for each in (self, other)]
+        for what, pair in (("rows", sizes), ("points", counts)):
+            if pair[0] != pair[1] and 1 not in pair:
+                raise CDEError(
+                    f"Predictions at {pair[0]} and at {pair[1]} {what} cannot be paired."
+                )
+        if min(sizes) > 1 and not self.rows.equals(other.rows):
+            shared = self.rows.isin(other.rows)
+            if shared.all() and self.rows.is_unique and other.rows.is_unique:
+                order = other.rows.get_indexer(self.rows)
+            elif shared.any():
+                raise CDEError(
+                    "The predictions' rows share only some labels, so it is not clear how to pair "
+                    "them. To pair them in order, reset the index of both tables."
+                )
+        larger = other if sizes[1] > sizes[0] else self
+        points = other.points if self.points is None or counts[1] > counts[0] else self.points
+        text = self.text.removeprefix("difference in ")
+        text = f"{result} {'in' if result == 'difference' else 'of'} {text}"
+        if self.text != other.text and self.null is None:
+            text = f"{result} of {self.text} and {other.text}"
+        null = {"difference": 0.0, "ratio": 1.0}.get(result)
+        return order, Caption(
+            text, self.response, larger.rows, points, larger.covariates, False, null
+        )

@@ -1,0 +1,108 @@
+"""Fits, marginal effects and predictions, side by side in one table."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._fitting.fit import Fit
+from cdewlr._reporting import wording
+from cdewlr._reporting.effects import MarginalEffects
+from cdewlr._reporting.predictions import PredictionResults
+from cdewlr._reporting.rendering import Summary, TextTable, number
+from cdewlr._reporting.summary import format_of, row_labels, shown_columns, smooth_cell
+from cdewlr.exceptions import CDEError
+
+_FACTS = (("Observations", "nobs", ".0f"), ("Log-Likelihood", "llf", ".2f"), ("AIC", "aic", ".2f"))
+
+
+def _estimates(result: Any) -> pd.DataFrame:
+    """Columns of estimates, their errors and their p-values."""
+    if isinstance(result, MarginalEffects):
+        columns = result.margeff, result.margeff_se
+    elif isinstance(result, PredictionResults):
+        columns = pd.Series(result._band.value.ravel(), result.se.index), result.se
+    elif hasattr(result, "params") and hasattr(result, "bse"):
+        columns = pd.Series(result.params), pd.Series(result.bse)
+    else:
+        raise CDEError(
+            "side_by_side takes fits, and the results of get_margeff and get_prediction; not a "
+            f"{type(result).__name__}."
+        )
+    values = np.column_stack([*columns, result.pvalues])
+    return pd.DataFrame(values, row_labels(columns[0].index))
+
+
+def _fit_of(result: Any) -> Fit | None:
+    fit = getattr(result, "_fit", None)
+    return fit if isinstance(fit, Fit) and not isinstance(result, PredictionResults) else None
+
+
+def _cells(result: Any, stars: bool) -> dict[tuple[str, int], tuple[str, str]]:
+    """The two lines of each row. A repeated name is numbered, and a smooth term has one line."""
+
+    def marks(p: float) -> str:
+        return "*" * sum(stars and p < level for level in (0.1, 0.05, 0.01))
+
+    frame, fit = _estimates(result), _fit_of(result)
+    plain = np.ones(len(frame), dtype=bool) if fit is None else shown_columns(fit)
+    form = format_of(*frame[plain].to_numpy().T[:2])
+    smooths = pd.DataFrame() if fit is None else result.smooth_terms()
+    repeats, found = frame.groupby(level=0).cumcount().tolist(), {}
+    for k, (name, value, se, p) in enumerate(frame.itertuples()):
+        if plain[k]:
+            error = "" if np.isnan(se) else f"({number(se, form)})"
+            found[name, repeats[k]] = number(value, form) + marks(p), error
+        elif fit and (term := fit.structure.design.columns[k].term) in smooths.index:
+            edf, p = smooths.loc[term, ["edf", "pvalue"]]
+            found[term, 0] = smooth_cell(edf, p) + marks(p), ""
+    return found
+
+
+def _notes(result: Any) -> list[str]:
+    if isinstance(result, MarginalEffects):
+        return [f"{result._title}."]
+    if isinstance(result, PredictionResults):
+        return [f"The {result._caption.text}."]
+    notes = [] if (fit := _fit_of(result)) is None else wording.scale_notes(fit)
+    return notes + ["This fit has not converged."] * (not getattr(result, "converged", True))
+
+
+def side_by_side(
+    results: Sequence[Any], names: Sequence[str] | None = None, stars: bool = False
+) -> Summary:
+    """Several results in one table, with names escaped for HTML, LaTeX and CSV.
+
+    Parameters
+    ----------
+    results : sequence
+        cdewlr's or statsmodels' fits, :class:`MarginalEffects` or :class:`PredictionResults`. A
+        smooth term gets one row, with its effective degrees of freedom and its test.
+    names : sequence of str, optional
+        Column headings; by default (1), (2) and so on.
+    stars : bool
+        Mark p-values below 0.1, 0.05 and 0.01.
+    """
+    headings = (
+        [f"({i + 1})" for i in range(len(results))] if names is None else list(map(str, names))
+    )
+    if len(headings) != len(results) or not results:
+        raise CDEError("side_by_side needs at least one fit, and one name for each.")
+    columns, rows = [_cells(result, stars) for result in results], []
+    for key in dict.fromkeys(key for column in columns for key in column):
+        estimates, errors = zip(*(column.get(key, ("", "")) for column in columns), strict=True)
+        rows += [[key[0], *estimates]] + [["", *errors]] * any(errors)
+    for label, name, form in _FACTS:
+        if any(facts := [number(getattr(result, name, np.nan), form) for result in results]):
+            rows.append([label, *facts])
+    notes = ["Standard errors in parentheses."] + ["* p<0.1, ** p<0.05, *** p<0.01"] * stars
+    owners: dict[str, list[str]] = {}
+    for heading, result in zip(headings, results, strict=True):
+        for note in _notes(result):
+            owners.setdefault(note, []).append(heading)
+    notes += [f"{', '.join(own)}: {note}" for note, own in owners.items()]
+    title = "Model Comparison" if all(hasattr(r, "params") for r in results) else "Estimates"
+    return Summary(title, [TextTable(rows, "l" + "r" * len(results), ["", *headings])], notes=notes)

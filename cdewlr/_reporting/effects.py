@@ -1,0 +1,70 @@
+"""The public face of marginal effects."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from cdewlr._inference.coefficients import z_table
+from cdewlr._inference.margins import Effects
+from cdewlr._reporting import term_plots
+from cdewlr._reporting.rendering import Summary
+from cdewlr._reporting.summary import estimate_table, row_labels
+from cdewlr._typing import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class MarginalEffects:
+    """Average marginal effects, made by :meth:`CDEResults.get_margeff`.
+
+    Attributes
+    ----------
+    margeff, margeff_se : Series
+    margeff_cov : DataFrame
+    """
+
+    def __init__(self, effects: Effects) -> None:
+        index, band = effects.index, effects.band
+        self._title, self._df = effects.title, band.df
+        self.margeff = pd.Series(band.value[:, 0], index)
+        self.margeff_se = pd.Series(band.se[:, 0], index)
+        self.margeff_cov = pd.DataFrame(band.cov(), index, index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Each effect over its standard error."""
+        return self.margeff / self.margeff_se
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        return self.summary_frame()["pvalue"].rename(None)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """The interval's ends as two columns."""
+        return self.summary_frame(alpha)[["ci_lower", "ci_upper"]].to_numpy()
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Columns ``effect``, ``se``, ``z``, ``pvalue``, ``ci_lower`` and ``ci_upper``."""
+        return z_table(self.margeff, self.margeff_se.to_numpy(), alpha, "effect", self._df)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The same as a table for print, HTML, LaTeX or CSV."""
+        return Summary(self._title, [estimate_table(self.summary_frame(alpha), alpha)])
+
+    def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
+        """Plot the effects and their intervals."""
+        frame = self.summary_frame(alpha)
+        values = frame[["effect", "ci_lower", "ci_upper"]].to_numpy().T
+        label = "effect" + self._title.partition("effects")[2]
+        return term_plots.forest(row_labels(frame.index), values, {}, label, ax)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()

@@ -1,0 +1,209 @@
+"""The methods of ``CDEResults`` that predict, or that judge predictions."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._checks import check_choice
+from cdewlr._data import intake
+from cdewlr._data.sample import read_table
+from cdewlr._distribution import quantities
+from cdewlr._distribution.frozen import ConditionalDistribution
+from cdewlr._distribution.law import Notes
+from cdewlr._fitting.fit import Fit
+from cdewlr._inference import diagnostics, margins, prediction
+from cdewlr._inference.coefficients import CoefficientResults
+from cdewlr._inference.populations import weighted_rows
+from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._inference.views import View
+from cdewlr._reporting.effects import MarginalEffects
+from cdewlr._reporting.predictions import PredictionResults
+from cdewlr._runtime.jobs import job
+from cdewlr._runtime.partitions import Local, split
+from cdewlr._typing import Seed
+
+
+class PredictingResults(CoefficientResults):
+    _fit: Fit
+
+    def _view(self, given: Any, clip: Any) -> View:
+        return View.read(self._fit.structure.support, given, clip)
+
+    def _target(self, exog: Any, with_response: bool, marginal: Any, view: View) -> PredictionRows:
+        flag = isinstance(marginal, bool | np.bool_ | None)
+        if not flag or marginal:
+            sample = self.model._rows() if exog is None else self.model._sample
+            rows = weighted_rows(self._fit, sample, exog, None if flag else marginal)
+            target = PredictionRows.of_population(rows)
+        elif exog is None:
+            target = PredictionRows.of_training(self.model._rows(), with_response)
+        else:
+            target = PredictionRows.of_new(self._fit, exog, with_response)
+        return dataclasses.replace(target, view=view)
+
+    def predict(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        q: Any = None,
+        y: Any = None,
+        marginal: Any = False,
+        clip: Any = None,
+        given: Any = None,
+    ) -> Any:
+        """Predict a feature of each row's distribution.
+
+        Parameters
+        ----------
+        exog : table, optional
+            A row with a missing value gets NaN. A Dask DataFrame gives a lazy result.
+        which : str
+            "mean", "median", "mode", "var" or "std"; "quantile" at ``q``; or "pdf", "logpdf",
+            "pmf", "logpmf", "cdf", "sf" or "hazard" at ``y``.
+        q : float or list, optional
+        y : float, list or Series, optional
+            A list is a grid for every row, and a Series is one value a row, matched on the index.
+            By default, the data's own response.
+        marginal : bool, str or array-like
+            Give one answer, for the mixture of all the complete rows' distributions. They have the
+            fit's weights, if it had any; or pass a column or an array of weights.
+        clip : (lower, upper), optional
+            Predict the response clipped to these limits, as for a restricted mean.
+        given : (lower, upper), optional
+            Predict given that the response lies between these limits, ends included.
+
+        Returns
+        -------
+        Series, or DataFrame with one column for each entry of a list
+        """
+        fit, sample, view = self._fit, self.model._sample, self._view(given, clip)
+        quantity = Quantity.read(which, q, y, fit.structure.support)
+        if marginal is False and exog is None and sample is not None and not sample.local:
+            return prediction.predict_lazily(fit, sample.source, quantity, view)
+        if marginal is False and intake.is_dask(exog):
+            return prediction.predict_lazily(fit, read_table(exog), quantity, view)
+        target = self._target(exog, quantity.points is None, marginal, view)
+        return prediction.predict(fit, target, quantity)
+
+    def get_prediction(
+        self,
+        exog: Any = None,
+        which: str = "mean",
+        *,
+        q: Any = None,
+        y: Any = None,
+        marginal: Any = False,
+        clip: Any = None,
+        given: Any = None,
+    ) -> PredictionResults:
+        """:meth:`predict` with standard errors, intervals and simultaneous bands."""
+        quantity = Quantity.read(which, q, y, self._fit.structure.support)
+        target = self._target(exog, quantity.points is None, marginal, self._view(given, clip))
+        return PredictionResults._of(self._fit, target, quantity)
+
+    def get_distribution(
+        self, exog: Any = None, *, marginal: Any = False, clip: Any = None, given: Any = None
+    ) -> ConditionalDistribution:
+        """Each row's distribution, before any censoring or truncation. See :meth:`predict`."""
+        target = self._target(exog, False, marginal, self._view(given, clip))
+        with job():
+            law = target.law(self._fit, Notes())
+        return ConditionalDistribution(law, target.complete, self._fit.reach)
+
+    def get_margeff(
+        self,
+        which: str = "mean",
+        q: Any = None,
+        *,
+        y: Any = None,
+        at: str | Mapping[str, Any] = "overall",
+        clip: Any = None,
+        given: Any = None,
+        variables: Sequence[str] | None = None,
+        dummy: bool = False,
+    ) -> MarginalEffects:
+        """The effect of each original covariate, averaged over the training rows.
+
+        A numeric covariate gets its slope, and a categorical one a contrast of each level with
+        the reference level.
+
+        Parameters
+        ----------
+        which, q, y, clip, given
+            As for :meth:`predict`. The mode has no effects.
+        at : dict, "overall", "mean", "median" or "zero"
+            Values at which to hold some covariates, or where to hold all the numeric ones. The
+            others keep their own values.
+        variables : list of str, optional
+            By default all covariates, other than random effects of more than twelve levels.
+        dummy : bool
+            Give a numeric 0/1 covariate the contrast of 1 with 0.
+        """
+        check_choice("which", which, [name for name in quantities.ALL if name != "mode"])
+        quantity = Quantity.read(which, q, y, self._fit.structure.support)
+        question = quantity, self._view(given, clip), at, variables, dummy
+        with job():
+            return MarginalEffects(
+                margins.average_effects(self._fit, self.model._rows(), *question)
+            )
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The training rows' conditional means."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """Each training response less its mean; NaN for a censored row."""
+        rows = self.model._rows().whole("A residual for each row")
+        return (np.where(rows.exact, rows.y, np.nan) - self.fittedvalues).rename(None)
+
+    def get_residuals(
+        self, exog: Any = None, kind: str = "quantile", *, rng: Seed = 0
+    ) -> pd.Series:
+        """Residuals of the complete rows, which allow for censoring and truncation.
+
+        Parameters
+        ----------
+        exog : table, optional
+        kind : {"quantile", "pit"}
+            Standard normal or uniform, if the model is right.
+        rng : int or Generator
+            Seeds the draws for responses that are discrete, rounded, censored or on an atom.
+        """
+        rows = diagnostics.rows_to_judge(self._fit, self.model._rows, exog)
+        return pd.Series(diagnostics.residuals(self._fit, rows, kind, rng), rows.index, name=kind)
+
+    @property
+    def resid_pit(self) -> pd.Series:
+        """The training rows' probability integral transforms."""
+        return self.get_residuals(kind="pit")
+
+    @property
+    def resid_quantile(self) -> pd.Series:
+        """The training rows' quantile residuals."""
+        return self.get_residuals()
+
+    def evaluate(self, exog: Any = None, confidence: float = 0.95) -> pd.Series:
+        """Mean scores over the complete rows.
+
+        Returns
+        -------
+        Series
+            ``log_score`` (minus the log-likelihood) and ``crps``, both better when lower; and
+            the ``coverage`` and ``width`` of the equal-tailed interval. With censoring or
+            truncation, only ``log_score``.
+        """
+        with job():
+            if exog is None:
+                return diagnostics.mean_scores(self._fit, self.model._rows().split(), confidence)
+            rows = diagnostics.observed(self._fit, exog)
+            return diagnostics.mean_scores(
+                self._fit, Local.of([rows[r] for r in split(len(rows))]), confidence
+            )

@@ -1,0 +1,93 @@
+"""Figures of residuals, each with the band that a correct model would keep to."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from cdewlr._checks import check_between, check_count
+from cdewlr._reporting import canvas
+from cdewlr._typing import Array
+from cdewlr.exceptions import CDEError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _histogram(ax: Axes, residuals: Array, weights: Array, z: float) -> None:
+    bins = int(np.clip(np.sqrt(weights.sum()) / 2, 5, 20))
+    ax.hist(
+        stats.norm.cdf(residuals),
+        bins,
+        range=(0, 1),
+        density=True,
+        weights=weights,
+        edgecolor="white",
+    )
+    half = z * np.sqrt((bins - 1) / weights.sum())
+    ax.axhspan(max(1 - half, 0), 1 + half, color="0.4", alpha=0.2, linewidth=0)
+    ax.axhline(1, color="0.2", linewidth=0.8)
+    canvas.label(ax, "probability integral transform", "density")
+
+
+def _worm(ax: Axes, residuals: Array, weights: Array, z: float) -> None:
+    order, n = np.argsort(residuals), weights.sum()
+    p = (np.cumsum(weights[order]) - weights[order] / 2) / n
+    shown = np.unique(np.linspace(0, len(p) - 1, canvas.MOST_POINTS).astype(int))
+    p, expected = p[shown], stats.norm.ppf(p[shown])
+    half, deviation = (
+        z * np.sqrt(p * (1 - p) / n) / stats.norm.pdf(expected),
+        residuals[order][shown] - expected,
+    )
+    ax.fill_between(expected, -half, half, color="0.4", alpha=0.2, linewidth=0)
+    ax.axhline(0, color="0.2", linewidth=0.8)
+    ax.plot(expected, deviation, ".", markersize=4)
+    canvas.set_height(ax, *canvas.usual_range(deviation, -half.max(), half.max()))
+    low, high = ax.get_ylim()
+    for beyond, edge, marker in ((deviation < low, low, "v"), (deviation > high, high, "^")):
+        if beyond.any():
+            ax.plot(
+                expected[beyond], np.full(beyond.sum(), edge), marker, color="C0", clip_on=False
+            )
+    canvas.label(ax, "normal quantile", "deviation of the residual")
+
+
+def diagnostics(residuals: Array, weights: Array, alpha: float, ax: Any) -> Figure:
+    """A PIT histogram and a worm plot."""
+    check_between("alpha", alpha, 0, 1)
+    axes = canvas.panels(ax, 2, (4.5, 3.6))
+    for draw, own in zip((_histogram, _worm), axes, strict=True):
+        draw(own, residuals, weights, stats.norm.isf(alpha / 2))
+    return canvas.figure_of(axes[0])
+
+
+def worms(
+    residuals: Array, weights: Array, by: pd.Series, bins: Any, alpha: float, ax: Any
+) -> Figure:
+    """A worm plot for each level, or each range of about equally many rows, or between edges."""
+    check_between("alpha", alpha, 0, 1)
+    groups = by
+    if np.ndim(bins):
+        groups = pd.cut(by, bins, include_lowest=True)
+    elif by.dtype.kind in "fi" and by.nunique() > bins:
+        check_count("bins", bins)
+        groups = pd.qcut(by, bins, duplicates="drop")
+    found = pd.Series(residuals).groupby(groups.array, observed=True).indices
+    if not 0 < len(found) <= canvas.MOST_CURVES:
+        raise CDEError(
+            f"{by.name} makes {len(found)} panels; there can be 1 to {canvas.MOST_CURVES}."
+        )
+    axes = canvas.panels(ax, len(found), (3.4, 2.8))
+    for own, (key, rows) in zip(axes, found.items(), strict=True):
+        _worm(own, residuals[rows], weights[rows], stats.norm.isf(alpha / 2))
+        if groups is by:
+            canvas.heading(own, canvas.settings({str(by.name): key}))
+        else:
+            canvas.heading(
+                own, f"{by.name} from {by.iloc[rows].min():.4g} to {by.iloc[rows].max():.4g}"
+            )
+    return canvas.figure_of(axes[0])

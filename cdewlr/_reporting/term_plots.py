@@ -1,0 +1,187 @@
+"""Figures of a fit's terms: each one's effect, and the coefficients."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from cdewlr._data.intake import missing_column
+from cdewlr._data.sample import Sample
+from cdewlr._data.subsample import subsample
+from cdewlr._fitting.fit import Fit
+from cdewlr._inference import covariates
+from cdewlr._inference.bands import LINE, Band
+from cdewlr._inference.intervals import predict_band
+from cdewlr._inference.prediction import Quantity
+from cdewlr._regression.design import RegressionDesign, predictor
+from cdewlr._reporting import canvas, slices
+from cdewlr._typing import Array
+from cdewlr.exceptions import CDEError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Effect = Callable[[pd.DataFrame], Band]  # of some covariates' values, with the others usual
+PREDICTORS = ("location", "scale")
+
+
+def forest(
+    names: Sequence[str], values: Array, texts: Mapping[str, str], label: str, ax: Axes | None
+) -> Figure:
+    """Estimates and their intervals' ends (3, rows). A row that has a text shows that instead."""
+    (ax,) = canvas.panels(ax, size=(6.4, min(1.2 + 0.3 * len(names), 40)))
+    rows = np.arange(len(names))
+    if np.isfinite(values).any():
+        ax.axvline(0, color="0.6", linewidth=0.8)
+    ax.hlines(rows, values[1], values[2])
+    ax.plot(values[0], rows, "o")
+    for row, name in enumerate(names):
+        if name in texts:
+            box = {"facecolor": "white", "linewidth": 0, "pad": 1}
+            ax.text(
+                0.02,
+                row,
+                texts[name],
+                transform=ax.get_yaxis_transform(),
+                va="center",
+                color="0.3",
+                fontsize="small",
+                bbox=box,
+            )
+    ax.set_yticks(rows, list(names), **canvas.TEXT)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    canvas.label(ax, label, "")
+    return canvas.figure_of(ax)
+
+
+def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effect, str]:
+    design, name = fit.structure.design, fit.structure.design.response.name
+    if which not in PREDICTORS:
+        quantity = Quantity.read(which, q, y, fit.structure.support)
+        if quantity.points is None or quantity.points.size > 1:
+            raise CDEError("plot_terms needs q= or y= as one number.")
+
+        def predicted(frame: pd.DataFrame) -> Band:
+            return predict_band(fit, slices.completed(fit, sample, frame), quantity, check=False)
+
+        return predicted, quantity.describe(name)
+    if not isinstance(design, RegressionDesign):
+        raise CDEError(f'A kernel has no {which}. Use which="mean", "std" or "quantile".')
+    own, block = design.designs[PREDICTORS.index(which)], design.blocks[PREDICTORS.index(which)]
+
+    def linear(frame: pd.DataFrame) -> Band:
+        x = predictor(own, slices.completed(fit, sample, frame).frame)
+        value, slopes = x(fit.theta[block])[:, None], (x.dense().T @ fit.root[block])[:, None]
+        return Band(value, slopes, LINE, np.zeros(value.shape, dtype=bool), fit.df)
+
+    name = name if design.transform is None else design.transform._of(name)
+    return linear, name if which == "location" else f"log scale of {name}"
+
+
+def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tuple[str, ...]]:
+    """The covariates of each panel: one; or two that share a term, the first a number."""
+    design = fit.structure.design
+    designs = (
+        design.designs[PREDICTORS.index(which) :][:1] if which in PREDICTORS else design.designs
+    )
+    known = [n for n in design.kinds if not designs or any(n in each.kinds for each in designs)]
+    names = (
+        known
+        if variables is None
+        else [variables]
+        if isinstance(variables, str)
+        else list(variables)
+    )
+    for name in set(names) - set(known):
+        raise missing_column(name, known)
+    pairs = {}
+    for each in designs:
+        for part in each.a_parts:
+            own = {c: None for coded in part for c in each.factors[coded.factor].expression.columns}
+            pair = tuple(sorted(own, key=lambda name: name in design.categorical))
+            usable = (
+                len(pair) == 2 and pair[0] not in design.categorical and set(pair) <= set(names)
+            )
+            if usable and pair[1] not in covariates.groupings(fit.structure):
+                pairs[frozenset(pair)] = pair
+    by_level = {pair[0] for pair in pairs.values() if pair[1] in design.categorical}
+    return [(name,) for name in names if name not in by_level] + list(pairs.values())
+
+
+def terms(
+    fit: Fit,
+    sample: Sample,
+    variables: Sequence[str] | None,
+    which: str,
+    q: Any,
+    y: Any,
+    alpha: float | None,
+    ax: Any,
+) -> Figure:
+    (effect, text), subjects = _effect(fit, sample, which, q, y), _subjects(fit, which, variables)
+    if not subjects:
+        raise CDEError("There is no covariate whose effect could be drawn.")
+    axes, rows = canvas.panels(ax, len(subjects), (3.4, 2.8)), subsample(sample).whole("")
+    some = rows.frame.iloc[np.linspace(0, len(rows) - 1, min(len(rows), 300)).astype(int)]
+    for ax, names in zip(axes, subjects, strict=True):
+        base = effect(some[list(names)])
+
+        def centred(frame: pd.DataFrame, base: Band = base) -> Band:
+            band = effect(frame)
+            value, slopes = band.value - base.value.mean(), band.slopes - base.slopes.mean(axis=0)
+            return dataclasses.replace(band, value=value, slopes=slopes, limits=LINE, own_end=None)
+
+        _panel(fit, sample, ax, names, centred, alpha, some)
+        surface = len(names) == 2 and names[1] not in fit.structure.design.categorical
+        canvas.label(ax, names[0], names[1] if surface else f"effect on {text}")
+    return canvas.figure_of(axes[0])
+
+
+def _panel(
+    fit: Fit,
+    sample: Sample,
+    ax: Axes,
+    names: tuple[str, ...],
+    effect: Effect,
+    alpha: float | None,
+    some: pd.DataFrame,
+) -> None:
+    structure, x = fit.structure, names[0]
+
+    def draw(places: Array, frame: pd.DataFrame, joined: bool = True) -> Any:
+        band = effect(frame)
+        ends = None if alpha is None else band.ends(alpha)[..., 0]
+        return canvas.curve(ax, places, band.value[:, 0], ends, joined)
+
+    if x in structure.design.categorical:
+        levels = covariates.labels(structure, sample, x).levels
+        draw(np.arange(len(levels)), pd.DataFrame({x: levels}), joined=False)
+        ax.set_xlim(-0.5, len(levels) - 0.5)
+        canvas.name_ticks(ax, range(len(levels)), levels)
+    elif len(names) == 2 and names[1] not in structure.design.categorical:
+        a, b = np.meshgrid(*(slices.usual_grid(sample, name, 30) for name in names))
+        value = effect(pd.DataFrame({x: a.ravel(), names[1]: b.ravel()})).value.reshape(a.shape)
+        filled = ax.contourf(
+            a, b, value, 12, cmap="RdBu_r", vmin=-abs(value).max(), vmax=abs(value).max()
+        )
+        ax.plot(some[x], some[names[1]], ".", color="0.2", markersize=2, scalex=False, scaley=False)
+        canvas.figure_of(ax).colorbar(filled, ax=ax, label="effect")
+        return
+    else:
+        grid = slices.usual_grid(sample, x, 100)
+        if len(names) == 1:
+            draw(grid, pd.DataFrame({x: grid}))
+        else:
+            levels = covariates.labels(structure, sample, names[1]).levels[: canvas.MOST_CURVES]
+            handles = [draw(grid, pd.DataFrame({x: grid, names[1]: level})) for level in levels]
+            canvas.heading(
+                ax, "", handles, [canvas.settings({names[1]: level}) for level in levels]
+            )
+        rug = some[x][some[x].between(grid[0], grid[-1])]
+        ax.vlines(rug, 0, 0.03, transform=ax.get_xaxis_transform(), color="0.3", linewidth=0.4)
+    ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)

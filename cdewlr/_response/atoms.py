@@ -1,0 +1,51 @@
+"""Values that have probability, beside a density elsewhere."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._response.transforms import Transform, forward
+from cdewlr._typing import Array
+
+
+@dataclass(frozen=True)
+class Atoms:
+    """``values`` are in increasing order. If the user ``declared`` them, they are points.
+
+    Otherwise they are piles that the model found. The response must then keep a density, so each
+    pile's probability is spread evenly from its value to the matching one of ``ends``.
+    """
+
+    values: tuple[float, ...]
+    ends: tuple[float, ...]
+
+    @property
+    def declared(self) -> bool:
+        return self.values == self.ends
+
+    @property
+    def cells(self) -> Array:
+        """(2, atoms): the lower ends and the upper."""
+        return np.sort([self.values, self.ends], axis=0)
+
+    def holds(self, y: Array) -> Array:
+        return np.isin(y, self.values)
+
+    def log_height(self, y: Array) -> Array:
+        """What turns each response's log probability into its log density; 0 off the piles."""
+        widths = np.ones(len(self.values)) if self.declared else np.ptp(self.cells, axis=0)
+        return -np.log(widths) @ (np.array(self.values)[:, None] == y)
+
+    def __str__(self) -> str:
+        return ", ".join(f"{value:g}" for value in self.values)
+
+
+def as_seen(transform: Transform | None, atoms: Sequence[float], y: Array) -> Array:
+    """What the response's name stands for in a kernel: T(y), but at an atom the atom itself."""
+    u = forward(transform, y)
+    if transform is None or not atoms:
+        return u
+    return np.where(np.isin(y, atoms), y, np.where(np.isin(u, atoms), np.nextafter(u, np.inf), u))
