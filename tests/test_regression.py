@@ -323,6 +323,7 @@ def test_aliased_columns_are_named(normal):
         ("w ~ x * g", {"shape": "normal", "scale": "g"}, NoMaximumError, "no finite maximum"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.SupportWarning")
 def test_refusals(normal, formula, keywords, error, message):
     with pytest.raises(error, match=message):
         fit(formula, normal.assign(z=normal.x, w=normal.y.mask(normal.g == "a", 1)), **keywords)

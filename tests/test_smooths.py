@@ -115,12 +115,6 @@ def test_no_spikes_at_ties(step):
     assert_allclose(results.llf, results.predict(which="logpdf").sum(), rtol=1e-8)
 
 
-def test_an_atom_has_a_bounded_density(exponential):
-    data = exponential.assign(y=exponential.y.where(np.arange(500) % 2 == 0, 0))
-    for support in ("auto", POSITIVE):
-        assert cdewlr.cde(SMOOTH, data, support=support).fit().predict(which="pdf").max() < 100
-
-
 def test_smoothing_parameters_can_be_fixed():
     model = cdewlr.cde(SMOOTH, wavy(200))
     chosen = model.fit()

@@ -192,6 +192,7 @@ def read(
     if not occupied:
         empty = [name for name in names if _all_missing(source, name)]
         cause = f"{listing(empty)} is always missing" if empty else "each is incomplete or excluded"
+        cause += ", or has a weight of zero" * (roles.weights is not None and not empty)
         raise DataError(f"There are too few rows: none is usable, because {cause}.")
     for name in names:
         if len(found := {kinds[i][name] for i in occupied}) > 1:

@@ -148,6 +148,7 @@ class ConditionalDistribution:
         """
         seed = random_state if rng is None else rng
         generator = seed if isinstance(seed, np.random.RandomState) else np.random.default_rng(seed)
+        check_memory(np.prod(size or 1, dtype=float), "The draws")
         uniform = np.maximum(generator.random(len(self) if size is None else size), 2.0**-54)
         if np.shape(uniform)[-1:] != (len(self),) and len(self) != 1:
             raise CDEError(f"size must end in the number of rows, as in size=(k, {len(self)}).")

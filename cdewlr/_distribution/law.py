@@ -206,11 +206,9 @@ class FittedLaw(Law):
     def log_tail(self, y: Array, side: int) -> Array:
         tail = self.tail(y, side)
         out = self._log_of_tail(tail, y, side)
-        k, row = np.nonzero(tail == 0)
+        k, row = np.nonzero((tail == 0) & np.isfinite(y))
         far, point = np.full(len(k), np.inf), y[k, row]
         window = (np.nextafter(point, np.inf), far) if side else (-far, point)
         if len(k):
-            out[k, row] = np.where(
-                np.isfinite(point), self.log_mass(window[0], window[1], row), -np.inf
-            )
+            out[k, row] = self.log_mass(window[0], window[1], row)
         return out

@@ -15,7 +15,7 @@ from cdewlr._distribution.density import DEPTHS, Accuracy, Density, far_masses
 from cdewlr._distribution.own_panels import own_table
 from cdewlr._distribution.tables import DensityTable, PointTable
 from cdewlr._likelihood.count_mesh import CountMesh
-from cdewlr._likelihood.nodes import Mesh, Nodes, Points
+from cdewlr._likelihood.nodes import CountNodes, Mesh, Nodes, Points
 from cdewlr._typing import Array
 
 
@@ -114,7 +114,7 @@ class CountTabulator(Tabulator):
     def windows(self, density: Density, window: Array) -> Iterator[DensityTable]:
         """These tables hold nothing but their log_norm."""
         waiting, lower, upper = np.arange(len(density)), np.ceil(window[0]) - 1, window[1]
-        for depth in DEPTHS:
+        for depth in DEPTHS[:-1]:
             left = [waiting[:0]]
             for table in count_tables(self.mesh, Accuracy(depth))(
                 dataclasses.replace(density[waiting], index=waiting)
@@ -130,6 +130,11 @@ class CountTabulator(Tabulator):
                     density.index[own], table.y[:0], table.p[:0], log_norm, table.error
                 )
             waiting = np.concatenate(left)
+        if waiting.size:  # so little mass can be summed only in logarithms
+            counts = CountNodes.up_to(10)
+            yield from tabulate.point_tables(
+                density[waiting], counts, Accuracy(), window[:, waiting]
+            )
 
     def within_reach(self, y: Array) -> Array:
         return y

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +31,7 @@ _PANEL_TOLERANCE = 2e-10
 _SMOOTH_PANEL_TOLERANCE = 1e-9
 # From these counts on, quadrature is cheaper than the sum. A smooth's tail reaches much further.
 _MANY_COUNTS, _MANY_SMOOTH_COUNTS = 300, 60
+_ANALYTIC = re.compile(r"(_y|np\.(log1p|log|sqrt)|gammaln|/(?!/)|[-+*(). \d])+")  # surely no jumps
 
 
 def read_transform(transform: TransformArgument, sample: Sample) -> Transform | None:
@@ -212,8 +214,12 @@ class Domain:
         if design.only or largest < (_MANY_SMOOTH_COUNTS if design.open_tails else _MANY_COUNTS):
             return None
         tolerance = _SMOOTH_PANEL_TOLERANCE if design.open_tails else _PANEL_TOLERANCE
+        mesh = CountMesh.up_to(largest, design.breaks(), tolerance)
+        own = [f for f in design.factors.values() if f.expression.uses_response]
+        if all(f.levels is None and _ANALYTIC.fullmatch(f.expression.source) for f in own):
+            return mesh
         try:
-            return CountMesh.suiting(design.basis, largest, design.breaks(), tolerance)
+            return mesh.around_jumps(design.basis)
         except CDEError:  # a term is not defined between the counts
             return None
 

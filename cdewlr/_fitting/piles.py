@@ -57,10 +57,14 @@ def declared(given: Any, name: str, sample: Sample, support: Support | str) -> A
     return Atoms(tuple(values.tolist()), tuple(values.tolist()))
 
 
-def _some(rate: float, repeated: bool, rows: Rows) -> Array:
-    chosen = systematic(rows.start, np.full(len(rows), rate))
+def _commonest(rate: float, repeated: bool, rows: Rows) -> tuple[pd.Series, float, int]:
+    """Among some exact rows: the counts of the commonest values, of all, and of distinct ones."""
+    chosen = systematic(rows.start, np.full(len(rows), rate)) if rate < 1 else np.arange(len(rows))
     chosen = chosen[rows.exact[chosen]]
-    return np.array([rows.y[chosen], rows.weight[chosen] if repeated else np.ones(len(chosen))])
+    values, which = np.unique(rows.y[chosen], return_inverse=True)
+    counts = np.bincount(which, rows.weight[chosen] if repeated else None)
+    top = np.argsort(-counts, kind="stable")[:50]
+    return pd.Series(counts[top], values[top], dtype=float), counts.sum(), len(values)
 
 
 def undeclared(name: str, sample: Sample, flexible: bool) -> Atoms | None:
@@ -68,19 +72,20 @@ def undeclared(name: str, sample: Sample, flexible: bool) -> Atoms | None:
     cells of their own.
     """
     look = functools.partial(
-        _some, _LOOKED_AT / sample.n_rows, sample.roles.freq_weights is not None
+        _commonest, _LOOKED_AT / sample.n_rows, sample.roles.freq_weights is not None
     )
-    y, weight = np.hstack(sample.partitions.collect(look))
-    tally = pd.Series(weight).groupby(y).sum().sort_values(ascending=False, kind="stable")
-    counts = tally.to_numpy()[: max(min(_MOST_PILES + 1, len(tally) - _FEWEST_OTHERS + 1), 0)]
+    tallies, totals, distinct = zip(*sample.partitions.collect(look), strict=True)
+    tally = pd.concat(tallies).groupby(level=0).sum().sort_values(ascending=False, kind="stable")
+    others, total = max(len(tally), *distinct) - _FEWEST_OTHERS, sum(totals)
+    counts = tally.to_numpy()[: np.clip(others, 0, _MOST_PILES) + 1]
     towering = counts[:-1] > _RATIO * counts[1:] + 4 * np.sqrt(counts[1:])
-    found = np.flatnonzero(towering & (counts[:-1] >= _LEAST_SHARE * weight.sum()))
+    found = np.flatnonzero(towering & (counts[:-1] >= _LEAST_SHARE * total))
     if not found.size:
         return None
     piles = tally.iloc[: found[-1] + 1].sort_index()
     values, modelled = piles.index.to_numpy(), flexible and not sample.roles.windows
     warn(
-        f"{piles.sum() / weight.sum():.0%} of the rows have {name} equal to "
+        f"{piles.sum() / total:.0%} of the rows have {name} equal to "
         f"{' or '.join(f'{v:g}' for v in values)}, which rounding does not explain. "
         + ("The fit spreads them over a narrow cell. " * modelled)
         + f"To give them probability, pass atoms=[{', '.join(f'{v:.15g}' for v in values)}]; if "
@@ -89,7 +94,9 @@ def undeclared(name: str, sample: Sample, flexible: bool) -> Atoms | None:
     )
     if not modelled:
         return None
-    widths = _CELL * np.abs(y - values[:, None]) @ weight / weight.sum()
+    widths = (
+        _CELL * sample.response.total(lambda y: np.abs(y[:, None] - values)) / sample.response.count
+    )
     widths = np.minimum(widths, np.diff(values).min(initial=np.inf) / 3)
-    ends = values + np.where(values + widths > y.max(), -widths, widths)
+    ends = values + np.where(values + widths > sample.response.max, -widths, widths)
     return Atoms(tuple(values.tolist()), tuple(ends.tolist()))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import datetime
 import functools
 import unicodedata
 from collections.abc import Callable
@@ -277,6 +278,12 @@ def _merge_levels(name: str, surveys: list[_Survey]) -> list[Level]:
     )
 
 
+def _level_for(value: Any, levels: list[Level]) -> Level:
+    """The label for a value that the formula names. A column of dates is read as timestamps."""
+    dated = isinstance(value, datetime.date | np.datetime64) and plain_label(value) not in levels
+    return plain_label(pd.Timestamp(value) if dated else value)
+
+
 def _c_options(contrast: Any = None, levels: Any = None) -> tuple[Any, Any]:
     return contrast, levels
 
@@ -315,7 +322,7 @@ def build(
             raise FormulaError(f"In {name}: C takes a contrast and levels= only.") from error
     levels = _merge_levels(name, surveys)
     if given is not None:
-        given = [plain_label(level) for level in given]
+        given = [_level_for(level, levels) for level in given]
         if len(set(given)) < len(given):
             raise FormulaError(f"In {name}, levels= names a level twice.")
         if unlisted := [level for level in levels if level not in given]:
@@ -326,9 +333,9 @@ def build(
     elif all(survey.order == surveys[0].order for survey in surveys):
         given = surveys[0].order
     if isinstance(contrast, patsy.Treatment) and contrast.reference is not None:
-        contrast = patsy.Treatment(plain_label(contrast.reference))
+        contrast = patsy.Treatment(_level_for(contrast.reference, levels))
     elif isinstance(contrast, patsy.Sum) and contrast.omit is not None:
-        contrast = patsy.Sum(plain_label(contrast.omit))
+        contrast = patsy.Sum(_level_for(contrast.omit, levels))
     # Treatment coding, which has no use for an empty level, leaves it out unless told of a level.
     default = contrast in (None, patsy.Treatment) if isinstance(contrast, type | None) else False
     default |= isinstance(contrast, patsy.Treatment) and contrast.reference in (

@@ -154,6 +154,15 @@ class _Resolver(ast.NodeTransformer):
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         name = _called(node)
+        if getattr(node.func, "attr", "") in ("map", "apply"):  # these take a function such as len
+            self.bound |= {
+                arg.id
+                for arg in node.args
+                if isinstance(arg, ast.Name)
+                and hasattr(builtins, arg.id)
+                and arg.id not in self.known
+                and arg.id not in self.scope
+            }
         if not name or name in self.bound:
             return self.generic_visit(node)  # type: ignore[return-value]
         if name == "Q":

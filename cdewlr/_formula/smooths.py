@@ -9,7 +9,7 @@ import numpy as np
 
 from cdewlr._checks import check_between, check_count
 from cdewlr._data.rows import Rows
-from cdewlr._data.sample import Sample, unseen_sides
+from cdewlr._data.sample import Sample, are_times, unseen_sides
 from cdewlr._data.subsample import subsample
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor, Response, read_options
@@ -221,7 +221,7 @@ def _kernel_splines(
         return done
     if unseen.any():  # censored values would mislead a regression that chose the warp
         quantiles = spreads[alone].quantiles
-        if unseen[1] and quantiles[0] >= 0 and alone in main and not logged:
+        if unseen[1] and are_times(sample) and alone in main and not logged:
             done[alone] = spline(alone, Warp(0.0, float(np.median(quantiles[quantiles > 0]))))
         return done
     others = [factor for name, factor in {**factors, **done}.items() if name != alone]

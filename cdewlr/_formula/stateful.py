@@ -89,10 +89,6 @@ def _all_knots(inner: Array, lower: float, upper: float) -> Array:
     return np.concatenate([[lower], np.sort(inner), [upper]])
 
 
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
 def learn_bs(
     x: Variable,
     df: int | None = None,
@@ -102,11 +98,11 @@ def learn_bs(
     lower_bound: float | None = None,
     upper_bound: float | None = None,
 ) -> Spline:
-    degree = _whole(degree)
     check_count("degree", degree, 0)
     if df is not None or knots is None:
         check_count("df", df, max(1, degree + include_intercept))
-        count = df - degree - include_intercept  # type: ignore[operator]
+        assert df is not None
+        count = df - degree - include_intercept
         if knots is None:
             knots = x.quantiles(np.linspace(0, 1, count + 2)[1:-1])
         elif len(knots) != count:
@@ -146,10 +142,9 @@ def learn_cubic(
                 f"{function}(df=) needs every distinct value, which Dask would have to gather. "
                 "Give knots=, or use bs() or s()"
             )
-        values, levels = (
-            values[(values >= lower) & (values <= upper)],
-            np.linspace(0, 1, df + lost)[1:-1],
-        )  # type: ignore[operator]
+        assert df is not None
+        values = values[(values >= lower) & (values <= upper)]
+        levels = np.linspace(0, 1, df + lost)[1:-1]
         if levels.size and len(values) < 2:
             raise FormulaError("too few values lie within the bounds to place the knots")
         knots = np.quantile(values, levels) if levels.size else levels

@@ -13,6 +13,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from cdewlr._checks import warn
+from cdewlr.exceptions import FormulaWarning, InferenceWarning, NoMaximumError
+
 try:
     from sklearn.base import BaseEstimator, RegressorMixin
     from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
@@ -30,8 +33,10 @@ from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, FormulaError
 from cdewlr.model import CDEModel
+from cdewlr.results import CDEResults
 
 _WEIGHT, _EVENT = "<sample weight>", "<event>"
+_BLUR = 1e-4  # the noise, in standard deviations, that gives an exact function of X a density
 
 
 class CDERegressor(RegressorMixin, BaseEstimator):
@@ -87,7 +92,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
 
     def _frame(self, X: Any) -> pd.DataFrame:
         """Columns that lack distinct names of text are matched by position."""
-        if isinstance(X, pd.DataFrame | Mapping) or hasattr(X, "to_pandas"):
+        if _is_table(X):
             frame = intake.as_frame(X)
             if _named(frame) and (
                 not hasattr(self, "results_")
@@ -149,27 +154,37 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         self._response = parser.response_name(formula) if y is not None else ""
         if y is not None:
             formula = _on_the_targets_scale(formula, self._response, keywords)
-        model = CDEModel(
-            formula,
-            self._observed(frame, y, sample_weight),
-            sampling_weights=None if sample_weight is None else _WEIGHT,
-            event=_EVENT if _is_survival(y) else None,
-            eval_env=self.namespace or {},
-            **keywords,
-        )
-        if self.alpha:
-            self.results_ = model.fit_regularized(
-                self.alpha, self.L1_wt, n_jobs=self.n_jobs, progress=False
+        data = self._observed(frame, y, sample_weight)
+        keywords["sampling_weights"] = None if sample_weight is None else _WEIGHT
+        keywords["event"] = _EVENT if _is_survival(y) else None
+        try:
+            self.results_ = self._fit(formula, data, keywords)
+        except NoMaximumError as error:
+            if self.formula is not None or data[self._response].dtype.kind not in "fiu":
+                raise
+            exact = data[self._response]
+            noise = _BLUR * exact.std() * np.random.default_rng(0).standard_normal(len(data))
+            self.results_ = self._fit(
+                formula, data.assign(**{self._response: exact + noise}), keywords
             )
-        else:
-            self.results_ = model.fit(
-                self.method, smoothing=self.smoothing, n_jobs=self.n_jobs, progress=False
+            warn(
+                f"{error} So that it can predict, the estimator has added noise of {_BLUR:g} "
+                f"standard deviations to y. Its spreads and scores mean nothing.",
+                InferenceWarning,
             )
-        self._response = model._structure.design.response.columns[0]
+        self._response = self.results_._fit.structure.design.response.columns[0]
         self.n_features_in_ = frame.shape[1]
-        if (isinstance(X, Mapping) or hasattr(X, "columns")) and _named(intake.as_frame(X)):
+        if _is_table(X) and _named(intake.as_frame(X)):
             self.feature_names_in_ = np.array(frame.columns, dtype=object)
         return self
+
+    def _fit(self, formula: str, data: pd.DataFrame, keywords: Mapping[str, Any]) -> CDEResults:
+        model = CDEModel(formula, data, eval_env=self.namespace or {}, **keywords)
+        if self.alpha and self.formula is None:
+            warn("alpha is not used: the default model chooses its own penalties.", FormulaWarning)
+        elif self.alpha:
+            return model.fit_regularized(self.alpha, self.L1_wt, n_jobs=self.n_jobs, progress=False)
+        return model.fit(self.method, smoothing=self.smoothing, n_jobs=self.n_jobs, progress=False)
 
     def predict_distribution(self, X: Any) -> ConditionalDistribution:
         """Each row's fitted distribution."""
@@ -202,6 +217,11 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         weights = np.ones(len(frame)) if sample_weight is None else np.asarray(sample_weight)
         weights = weights[rows.position]
         return float(np.average(logs[weights > 0], weights=weights[weights > 0]))
+
+
+def _is_table(X: Any) -> bool:
+    table = isinstance(X, pd.DataFrame | Mapping) or hasattr(X, "to_pandas")
+    return table and not sparse.issparse(X)
 
 
 def _named(frame: pd.DataFrame) -> bool:

@@ -66,27 +66,31 @@ class CountMesh(Composite):
     top: float
 
     @classmethod
-    def suiting(
-        cls, basis: Callable[[Array], Array], top: float, breaks: Array, tolerance: float
-    ) -> CountMesh | None:
-        """Panels on which the kernel's columns have no jump, as their exact sums show; or None."""
+    def up_to(cls, top: float, breaks: Array, tolerance: float) -> CountMesh:
         last = np.ceil(1.25 * top + 10)
-        edges = np.concatenate(
-            [[0], reaching(np.array([ORDER]), last)[:-1], np.ceil(breaks), [last]]
-        )
-        edges = np.unique(edges[(edges >= 0) & (edges <= last)])
-        counts = np.arange(min(last, MAX_COUNT / 8))  # any jump is looked for among these
-        exact = basis(counts)
+        edges = np.concatenate([[0], reaching(np.array([ORDER]), last), np.ceil(breaks), [last]])
+        return cls(np.unique(edges[(edges >= 0) & (edges <= last)]), tolerance, top)
+
+    def around_jumps(self, basis: Callable[[Array], Array]) -> CountMesh | None:
+        """Panels that list the counts wherever a column jumps, as its exact sums show.
+
+        None if there are many jumps, or any beyond the data, since more may follow.
+        """
+        edges = reaching(self.edges, 4 * self.edges[-1])
+        if edges[-1] > MAX_COUNT:
+            return None
+        exact = basis(np.arange(edges[-1]))
         size = np.abs(exact).max(axis=1, keepdims=True) + 1e-300
-        while len(edges) < _MOST_PANELS and np.isfinite(size).all():
-            own = edges[edges <= len(counts)]
-            y, weights = count_rule(own[:-1], np.diff(own), ORDER)
+        while len(edges) < _MOST_PANELS:
+            y, weights = count_rule(edges[:-1], np.diff(edges), ORDER)
             found = (basis(y.ravel()).reshape(-1, *y.shape) * weights).sum(axis=1)
-            sums = np.add.reduceat(exact[:, : int(own[-1])], own[:-1].astype(int), axis=1)
-            rough = ~(np.abs(found - sums) < size * (1e-3 + 1e-11 * np.diff(own))).all(axis=0)
-            finer = np.union1d(edges, halved(own, rough, ORDER))
+            sums = np.add.reduceat(exact, edges[:-1].astype(int), axis=1)
+            rough = ~(np.abs(found - sums) < size * (1e-3 + 1e-11 * np.diff(edges))).all(axis=0)
+            if rough[edges[:-1] >= self.edges[-1]].any():
+                return None
+            finer = halved(edges, rough, ORDER)
             if len(finer) == len(edges):
-                return cls(edges, tolerance, top) if ORDER * len(edges) < 4 * last else None
+                return dataclasses.replace(self, edges=edges[edges <= self.edges[-1]])
             edges = finer
         return None
 
