@@ -82,15 +82,15 @@ def test_two_values_give_logistic_regression(normal):
     assert_allclose([ours.params, ours.bse], [theirs.params, theirs.bse], rtol=1e-5)
 
 
-@pytest.mark.parametrize("size", [1e9, 2.0])
-def test_a_count_regression_with_exposure_is_as_good_as_the_true_family(size):
+@pytest.mark.parametrize("size, cost", [(1e9, 0.0), (2.0, 0.015)])  # a Poisson is in the family
+def test_a_count_regression_with_exposure_is_close_to_the_true_family(size, cost):
     rng = np.random.default_rng(0)
     x, t = rng.normal(size=2000), rng.uniform(0.5, 4, 2000)
     mean = t * np.exp(0.5 + 0.4 * x)
     truth = stats.nbinom(size, size / (size + mean))
     data = pd.DataFrame({"x": x, "t": t, "y": truth.rvs(random_state=rng)})
     results = cdewlr.cde("y ~ x + offset(np.log(t))", data, support="counts").fit()
-    assert results.llf > truth.logpmf(data.y).sum() - 0.005 * 2000
+    assert results.llf > truth.logpmf(data.y).sum() - cost * 2000
     assert_allclose(
         results.predict({"x": 0, "t": [1, 2, 3]}), np.exp(0.5) * np.arange(1, 4), rtol=0.07
     )

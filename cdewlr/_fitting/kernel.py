@@ -74,10 +74,7 @@ def _atom_terms(formula: str, parsed: parser.Parsed, atoms: Atoms) -> str:
     others = [
         ":".join(f for f in term if f not in own) for term in parsed.terms if smooths & set(term)
     ]
-    if (
-        any(re.search(r"_y [=!]= ", drafts[name].expression.source) for name in own)
-        and atoms.declared
-    ):
+    if any(drafts[name].expression.tests_equality for name in own) and atoms.declared:
         others = []
     terms = " + ".join(dict.fromkeys(filter(None, others)))
     numbers = (int(value) if value % 1 == 0 else value for value in atoms.values)
@@ -99,7 +96,7 @@ def _warn_of_lost_jumps(structure: Structure, training: Training) -> None:
         if np.ptp(on_nodes, axis=-1).any():
             continue
         differs = functools.partial(_differs, design, factor, on_nodes[..., :1])
-        if "==" in name or any(training.sample.partitions.collect(differs)):
+        if factor.expression.tests_equality or any(training.sample.partitions.collect(differs)):
             warn(
                 f"{name} is dropped, because a density gives no probability to single values. "
                 "To give them some, list them in atoms=.",

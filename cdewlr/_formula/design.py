@@ -15,7 +15,7 @@ from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor
 from cdewlr._likelihood.kernels import IMPOSSIBLE, Covariates, DenseKernel, Kernel, ProductKernel
 from cdewlr._response.atoms import as_seen
-from cdewlr._response.transforms import Log, Transform
+from cdewlr._response.transforms import Log, Transform, forward
 from cdewlr._typing import Array
 
 
@@ -71,7 +71,8 @@ class RandomTerm:
 class Design:
     """``kinds`` maps each covariate that the kernel needs to what its column held.
 
-    At the ``atoms``, a smooth or a term that is not finite counts as 0. On a ``discrete`` support
+    At the ``atoms``, a smooth or a term that is not finite counts as 0, and a test for equality sees the
+    response before any transform. On a ``discrete`` support
     an offset of minus infinity makes a value impossible, and so is any that is not among ``only``.
     """
 
@@ -203,16 +204,17 @@ class Design:
 
     def _transformed(self, y: Array) -> Array:
         y = np.where(np.isin(y, self.only), y, self.only[0]) if self.only else y
-        return as_seen(self.transform, self.atoms, y)
+        return forward(self.transform, y)
 
     def _of_response(self, parts: Sequence[Product], frame: pd.DataFrame | None, y: Array) -> Array:
         u, known = self._transformed(y), {}
-        if self.atoms and (on_atom := np.isin(y, self.atoms)).any():
-            for factor in (self.factors[coded.factor] for part in parts for coded in part):
-                if factor.levels is None:
-                    value = factor(frame, u)
-                    blank = on_atom & (factor.smooth is not None or ~np.isfinite(value))
-                    known[id(factor)] = np.where(blank, 0, value)
+        for factor in (self.factors[c.factor] for part in parts for c in part if self.atoms):
+            equality = factor.expression.tests_equality
+            value = factor(frame, as_seen(self.transform, self.atoms, y) if equality else u)
+            if factor.levels is None:
+                blank = np.isin(y, self.atoms) & (factor.smooth is not None or ~np.isfinite(value))
+                value = np.where(blank, 0, value)
+            known[id(factor)] = value
         return self._evaluate(parts, frame, u, len(y), known)
 
     def basis(self, y: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import CodeType
@@ -51,6 +52,11 @@ class Expression:
     names: Mapping[str, Any] = field(default_factory=dict)
     states: tuple[Any, ...] = ()
     labels: tuple[Any, ...] = ()
+
+    @property
+    def tests_equality(self) -> bool:
+        """Whether it asks if the response is some value, as an atom's indicator does."""
+        return bool(re.search(r"_y [=!]= | [=!]= _y|_y\.isin\(|isin\(_y", self.source))
 
     @property
     def kinds(self) -> dict[str, str]:

@@ -19,7 +19,7 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import SizeError
 
 ORDER = 8
-LARGEST = 1e15  # floats hold every count up to here
+LARGEST = 1e11  # past this, log-gamma terms keep too few digits
 _MOST_PANELS = 300  # a kernel that needs more for its own columns is not smooth
 
 

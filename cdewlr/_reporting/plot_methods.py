@@ -5,6 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import pandas as pd
+
 from cdewlr._checks import check_choice
 from cdewlr._data.alignment import Selection
 from cdewlr._data.intake import as_frame
@@ -136,7 +139,9 @@ class PlottedResults(PredictingResults):
         )
         plain = shown_columns(self._fit)
         texts = {name: smooth_cell(row.edf, row.pvalue) for name, row in smooths.iterrows()}
-        names = table.index.where(plain, table["term"])[plain | table["term"].isin(texts)].unique()
+        names = pd.unique(
+            np.where(plain, table.index, table["term"])[plain | table["term"].isin(texts)]
+        )
         label = "coefficient / standard error" if standardize else "coefficient"
         return term_plots.forest(
             list(names), values[plain].reindex(names).to_numpy().T, texts, label, ax

@@ -84,10 +84,10 @@ def density(
         np.array(atoms.values if atoms and atoms.declared else []),
     )
     if y is None:
-        tail = 0.01 if spikes.size else 0.002
-        grid = support.grid(
-            *_response_range(fit, np.append(_quantiles(fit, target, [tail, 1 - tail]), spikes))
-        )
+        low, first, last, high = _quantiles(fit, target, [0.002, 0.1, 0.9, 0.998]).T
+        room = (last - first) + np.maximum(high - low, 0) * (first == last) + 3 * support.discrete
+        span = np.maximum(low, first - room), np.minimum(high, last + room), spikes
+        grid = support.grid(*_response_range(fit, np.concatenate(span)))
         if which in ("cdf", "sf") and not support.discrete:  # so that steps are upright
             grid = np.union1d(grid, [*spikes, *np.nextafter(spikes, -np.inf)])
     else:
@@ -139,6 +139,13 @@ def _heights(
     return band.value[0], ends
 
 
+def _with_points(points: Points, low: float, high: float) -> tuple[float, float]:
+    """The range of the curves, widened for those points that are not much further out."""
+    room = high - low or np.inf
+    near = points.y[(points.y >= low - room) & (points.y <= high + room)]
+    return near.min(initial=low), near.max(initial=high)
+
+
 def _scatter(fit: Fit, ax: Axes, points: Points) -> None:
     """Censored rows are crosses. Rows beyond the limits are triangles on the edge."""
     x, y, (low, high) = points.x, points.y, ax.get_ylim()
@@ -183,7 +190,7 @@ def heatmap(
     where, support = Slice.along(fit, sample, x, at), fit.structure.support
     points = where.points(fit, sample if show_points else None)
     ends = _response_range(fit, _quantiles(fit, where.target, [0.02, 0.98]))
-    y = support.grid(*canvas.usual_range(points.y, *ends))
+    y = support.grid(*_with_points(points, *ends))
     heights = values(fit, where.target, Quantity("pdf", y)).T
     (ax,) = canvas.panels(ax)
     from matplotlib.colors import PowerNorm
@@ -222,8 +229,6 @@ def centiles(
         canvas.curve(ax, where.grid, curves[k], None if ends is None else ends[k].T, True, **style)
     for k in range(len(levels) // 2 if alpha is None else 0):
         ax.fill_between(where.grid, curves[k], curves[-1 - k], color="C0", alpha=0.13, linewidth=0)
-    canvas.set_height(
-        ax, *canvas.usual_range(points.y, *_response_range(fit, curves[np.isfinite(curves)]))
-    )
+    canvas.set_height(ax, *_with_points(points, *_response_range(fit, curves[np.isfinite(curves)])))
     canvas.label_ends(ax, curves[:, -1], [f"{100 * level:g}%" for level in levels])
     return _finish(fit, ax, where, points)

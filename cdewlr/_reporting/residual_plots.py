@@ -76,7 +76,7 @@ def worms(
     elif by.dtype.kind in "fi" and by.nunique() > bins:
         check_count("bins", bins)
         groups = pd.qcut(by, bins, duplicates="drop")
-    found = pd.Series(residuals).groupby(groups.array, observed=True).indices
+    found = by.reset_index(drop=True).groupby(groups.reset_index(drop=True), observed=True).indices
     if not 0 < len(found) <= canvas.MOST_CURVES:
         raise CDEError(
             f"{by.name} makes {len(found)} panels; there can be 1 to {canvas.MOST_CURVES}."

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import spatial
 
 from cdewlr._data.intake import missing_column
 from cdewlr._data.sample import Sample
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 Effect = Callable[[pd.DataFrame], Band]  # of some covariates' values, with the others usual
 PREDICTORS = ("location", "scale")
+_NEAR = 0.12  # a surface is drawn this near to the rows, as a share of its sides
 
 
 def forest(
@@ -110,6 +112,8 @@ def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tup
             if usable and pair[1] not in covariates.groupings(fit.structure):
                 pairs[frozenset(pair)] = pair
     by_level = {pair[0] for pair in pairs.values() if pair[1] in design.categorical}
+    alone = {f.expression.columns for each in designs for f in each.factors.values()}
+    by_level |= {name for pair in pairs.values() for name in pair if (name,) not in alone}
     return [(name,) for name in names if name not in by_level] + list(pairs.values())
 
 
@@ -166,6 +170,13 @@ def _panel(
     elif len(names) == 2 and names[1] not in structure.design.categorical:
         a, b = np.meshgrid(*(slices.usual_grid(sample, name, 30) for name in names))
         value = effect(pd.DataFrame({x: a.ravel(), names[1]: b.ravel()})).value.reshape(a.shape)
+        grid, seen = (
+            np.column_stack([a.ravel(), b.ravel()]),
+            some[list(names)].to_numpy(dtype=float),
+        )
+        size = np.ptp(grid, axis=0) + 1e-300
+        far = spatial.KDTree(seen / size).query(grid / size)[0].reshape(a.shape) > _NEAR
+        value = np.ma.masked_where(far, value)
         filled = ax.contourf(
             a, b, value, 12, cmap="RdBu_r", vmin=-abs(value).max(), vmax=abs(value).max()
         )

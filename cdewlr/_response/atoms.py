@@ -44,7 +44,7 @@ class Atoms:
 
 
 def as_seen(transform: Transform | None, atoms: Sequence[float], y: Array) -> Array:
-    """What the response's name stands for in a kernel: T(y), but at an atom the atom itself."""
+    """T(y), but the atom itself at an atom, and nowhere else."""
     u = forward(transform, y)
     if transform is None or not atoms:
         return u

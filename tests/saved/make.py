@@ -5,6 +5,7 @@ Run ``python -m saved.make`` in ``tests``. It adds files for new cases, and repl
 
 import json
 import pickle
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -105,12 +106,34 @@ def regression_fits():
     yield "drifting", results
 
 
+def response_fits():
+    data = cdewlr.datasets.simulate_model_i(150, rng=0).assign(g=["a", "b", "c"] * 50)
+    study = data.assign(y=data.y.clip(upper=1.2), seen=data.y < 1.2)
+    yield "tailed_smooth", cdewlr.cde("y ~ s(y, k=8) * s(x, k=5)", study, event="seen").fit()
+    zeros = data.assign(y=data.y.where(np.arange(150) % 4 > 0, 0))
+    model = cdewlr.cde("y ~ x + g", zeros, atoms=[0])
+    yield (
+        "hurdle",
+        model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(150) // 3}, use_t=True),
+    )
+    yield "atom_smooth", cdewlr.cde("y ~ s(y, k=8) * x", zeros, atoms=[0], transform="log").fit()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cdewlr.exceptions.SupportWarning)
+        yield "pile", cdewlr.cde("y ~ x", zeros).fit()
+    yield (
+        "long_counts",
+        cdewlr.cde("y ~ x", data.assign(y=np.floor(300 * data.y)), support="counts").fit(),
+    )
+    rating = pd.Categorical.from_codes(np.digitize(data.y, [0.1, 0.4]), [1, 2, 5], ordered=True)
+    yield "ordered", cdewlr.cde("y ~ x + g", data.assign(y=rating)).fit()
+
+
 def main():
     folder = Path(__file__).parent / f"v{VERSION}"
     folder.mkdir(exist_ok=True)
     listing = folder / "expected.json"
     expected = json.loads(listing.read_text()) if listing.exists() else {}
-    for name, results in (*fits(), *more_fits(), *regression_fits()):
+    for name, results in (*fits(), *more_fits(), *regression_fits(), *response_fits()):
         file = folder / f"{name}.{'pickle' if name == 'censored_smooth' else 'cde'}"
         if file.name in expected:
             continue
