@@ -5,7 +5,9 @@ from matplotlib import pyplot
 
 import cdewlr
 
-geyser = pd.read_csv("data/faithful.csv").assign(previous=lambda d: d.eruptions.shift())
-results = cdewlr.cde("eruptions ~ s(eruptions) * s(previous)", geyser).fit()
-_, ax = pyplot.subplots(figsize=(6.4, 3), layout="constrained")
-results.plot_heatmap("previous", ax=ax).savefig("docs/faithful.png", dpi=100)
+workers = pd.read_csv("data/cps1985.csv")
+wages = cdewlr.cde("wage ~ s(experience) + education + gender", workers).fit()
+_, ax = pyplot.subplots(figsize=(6.4, 3.2), layout="constrained")
+wages.plot_quantiles("experience", at={"gender": "female"}, ax=ax).savefig(
+    "docs/wages.png", dpi=100
+)

@@ -110,7 +110,8 @@ def test_a_contrast_of_marginal_means_is_the_marginal_effect(normal, formula):
         (b - a).summary_frame().iloc[0], effect[["effect", "se", "ci_lower", "ci_upper"]], rtol=1e-6
     )
     law = results.get_distribution(marginal=True)
-    y = law.ppf(stats.norm.cdf(np.linspace(-5, 5, 401)))
+    assert stats.kstest(law.rvs(500, 0), law.cdf).pvalue > 0.01
+    y = law.ppf(stats.norm.cdf(np.linspace(-5, 5, 201)))
     assert_allclose(integrate.simpson(law.pdf(y), x=y), 1, atol=1e-4)
 
 

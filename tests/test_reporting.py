@@ -253,7 +253,7 @@ def test_a_prediction_plots_itself_and_worms_divide_the_rows(normal):
     results = fit_normal(normal, NORMAL + " + g:y")
     a, b = (results.get_prediction({"x": np.linspace(-1, 1, 5), "g": g}, "sf", y=0) for g in "ab")
     ax = (a / b).plot().axes[0]
-    assert ax.get_xlabel() == "x" and ax.get_ylabel().startswith("ratio of survival")
+    assert ax.get_xlabel() == "x" and ax.get_ylabel().startswith("ratio of probability")
     assert_allclose(ax.lines[0].get_ydata(), a.predicted / b.predicted)
     worms = results.plot_diagnostics(by="x", bins=3).axes
     assert [len(ax.lines[1].get_xdata()) for ax in worms] == [100] * 3

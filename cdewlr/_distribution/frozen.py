@@ -152,9 +152,7 @@ class ConditionalDistribution:
         uniform = np.maximum(generator.random(len(self) if size is None else size), 2.0**-54)
         if np.shape(uniform)[-1:] != (len(self),) and len(self) != 1:
             raise CDEError(f"size must end in the number of rows, as in size=(k, {len(self)}).")
-        return self._as_responses(
-            self._at(lambda q: self._law.quantile(q, relative=False), uniform)
-        )
+        return self._as_responses(self._at(self._law.draws, uniform))
 
     def mean(self) -> Array:
         """The mean. If the tails are too heavy it is infinite or NaN, with a warning."""

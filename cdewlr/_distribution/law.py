@@ -144,6 +144,10 @@ class Law(ABC):
         """:meth:`tail`, for when a small probability need not keep its relative accuracy."""
         return self.tail(y, side)
 
+    def draws(self, uniform: Array) -> Array:
+        """One random response for each uniform number."""
+        return self.quantile(uniform, relative=False)
+
     def alive_from(self, y: Array) -> Array:
         """The points above which the probability is P(Y ≥ y)."""
         return np.where(self.has_probability(y), just_below(y), y)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from cdewlr._distribution.law import Expectation, Law, just_below
@@ -91,6 +92,22 @@ class Population(Law):
                 search = self._among_values if self.discrete else self._between_atoms
                 out[asked] = search(level, near)[:, 0]
         return out
+
+    def draws(self, uniform: Array) -> Array:
+        """Each draw picks a block, and a row in it. That is much cheaper than a quantile."""
+        seed = np.ascontiguousarray(uniform[:4, 0]).view(np.uint64)
+        for_block, for_row = np.random.default_rng(seed).random((2, len(uniform)))
+
+        def visit(law: Law, share: Array) -> tuple[Array, float]:
+            row = np.searchsorted(share.cumsum()[:-1], for_row * share.sum())
+            turn = pd.Series(row).groupby(row).cumcount().to_numpy()
+            levels = np.full((turn.max() + 1, len(law)), np.nan)
+            levels[turn, row] = uniform[:, 0]
+            return law.draws(levels)[turn, row], share.sum()
+
+        found, shares = zip(*self.collect(visit, 16), strict=True)
+        block = np.searchsorted(np.cumsum(shares)[:-1], for_block)
+        return np.array(found)[block, np.arange(len(uniform)), None]
 
     def _bracket(self, q: Array, side: int) -> tuple[Array, Array, Array]:
         """The rows' least and greatest quantiles, which enclose the mixture's; and their mean."""

@@ -200,6 +200,9 @@ class Clipped(_Restricted):
     def quantile(self, q: Array, side: int = 0, relative: bool = True) -> Array:
         return np.clip(self.inner.quantile(q, side, relative), self.lower, self.upper)
 
+    def draws(self, uniform: Array) -> Array:
+        return np.clip(self.inner.draws(uniform), self.lower, self.upper)
+
     def _between_ends(self, of: Expectation) -> Expectation:
         low, high = self.inner.bounds
         upper = float(self.inner.alive_from(np.array(self.upper))) if self.upper < high else np.inf

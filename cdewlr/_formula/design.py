@@ -71,9 +71,9 @@ class RandomTerm:
 class Design:
     """``kinds`` maps each covariate that the kernel needs to what its column held.
 
-    At the ``atoms``, a smooth or a term that is not finite counts as 0, and a test for equality sees the
-    response before any transform. On a ``discrete`` support
-    an offset of minus infinity makes a value impossible, and so is any that is not among ``only``.
+    At the ``atoms``, a smooth or a term that is not finite counts as 0, and a test for equality
+    sees the response before any transform. On a ``discrete`` support an offset of minus infinity
+    makes a value impossible, and so is any that is not among ``only``.
     """
 
     formula: str

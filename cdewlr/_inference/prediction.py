@@ -35,6 +35,7 @@ from cdewlr.exceptions import (
 )
 
 _LINE = Interval(-np.inf, np.inf)
+_RELATIONS = {"pmf": "is", "cdf": "is at most", "sf": "exceeds"}
 _WORDS = {
     "std": "standard deviation",
     "var": "variance",
@@ -107,6 +108,8 @@ class Quantity:
             return (
                 f"{self.points:g} quantile of {response}" if single else f"quantiles of {response}"
             )
+        if single and self.which in _RELATIONS:
+            return f"probability that {response} {_RELATIONS[self.which]} {self.points:g}"
         at = f" at {self.points:g}" if single and self.which in quantities.AT_RESPONSE else ""
         return f"{_WORDS.get(self.which, self.which)} of {response}{at}"
 

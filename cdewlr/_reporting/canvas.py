@@ -126,8 +126,12 @@ def usual_range(values: Array, *include: float) -> tuple[float, float]:
 
 
 def set_height(ax: Axes, low: float, high: float) -> None:
+    """Axes that share their y axis get room for all that is drawn in them."""
     if high > low:
-        ax.set_ylim(low - 0.04 * (high - low), high + 0.04 * (high - low))
+        ends = [low - 0.04 * (high - low), high + 0.04 * (high - low)]
+        for other in ax.get_shared_y_axes().get_siblings(ax):
+            ends += list(other.get_ylim()) * (other is not ax and other.has_data())
+        ax.set_ylim(min(ends), max(ends))
 
 
 def label_ends(ax: Axes, heights: Array, labels: Sequence[str]) -> None:
@@ -140,7 +144,15 @@ def label_ends(ax: Axes, heights: Array, labels: Sequence[str]) -> None:
     for height, text in zip(
         np.clip((up + down) / 2, 0, 1 - steps[-1]) + steps, labels, strict=True
     ):
-        ax.text(1.01, height, text, transform=ax.transAxes, va="center", fontsize="small", **TEXT)
+        ax.text(
+            1.01,
+            low + height * (high - low),
+            text,
+            transform=ax.get_yaxis_transform(),
+            va="center",
+            fontsize="small",
+            **TEXT,
+        )
 
 
 def curve(

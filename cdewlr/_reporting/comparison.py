@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdewlr._checks import check_count
 from cdewlr._fitting.fit import Fit
 from cdewlr._reporting import wording
 from cdewlr._reporting.effects import MarginalEffects
@@ -41,7 +42,7 @@ def _fit_of(result: Any) -> Fit | None:
     return fit if isinstance(fit, Fit) and not isinstance(result, PredictionResults) else None
 
 
-def _cells(result: Any, stars: bool) -> dict[tuple[str, int], tuple[str, str]]:
+def _cells(result: Any, stars: bool, digits: int) -> dict[tuple[str, int], tuple[str, str]]:
     """The two lines of each row. A repeated name is numbered, and a smooth term has one line."""
 
     def marks(p: float) -> str:
@@ -49,7 +50,7 @@ def _cells(result: Any, stars: bool) -> dict[tuple[str, int], tuple[str, str]]:
 
     frame, fit = _estimates(result), _fit_of(result)
     plain = np.ones(len(frame), dtype=bool) if fit is None else shown_columns(fit)
-    form = format_of(*frame[plain].to_numpy().T[:2])
+    form = format_of(frame[0].to_numpy()[plain], frame[1].to_numpy()[plain], digits)
     smooths = pd.DataFrame() if fit is None else result.smooth_terms()
     repeats, found = frame.groupby(level=0).cumcount().tolist(), {}
     for k, (name, value, se, p) in enumerate(frame.itertuples()):
@@ -72,7 +73,11 @@ def _notes(result: Any) -> list[str]:
 
 
 def side_by_side(
-    results: Sequence[Any], names: Sequence[str] | None = None, stars: bool = False
+    results: Sequence[Any],
+    names: Sequence[str] | None = None,
+    stars: bool = False,
+    *,
+    digits: int = 4,
 ) -> Summary:
     """Several results in one table, with names escaped for HTML, LaTeX and CSV.
 
@@ -85,13 +90,16 @@ def side_by_side(
         Column headings; by default (1), (2) and so on.
     stars : bool
         Mark p-values below 0.1, 0.05 and 0.01.
+    digits : int
+        The significant digits of each column's smallest estimate. The rest get as many decimals.
     """
+    check_count("digits", digits)
     headings = (
         [f"({i + 1})" for i in range(len(results))] if names is None else list(map(str, names))
     )
     if len(headings) != len(results) or not results:
         raise CDEError("side_by_side needs at least one fit, and one name for each.")
-    columns, rows = [_cells(result, stars) for result in results], []
+    columns, rows = [_cells(result, stars, digits) for result in results], []
     for key in dict.fromkeys(key for column in columns for key in column):
         estimates, errors = zip(*(column.get(key, ("", "")) for column in columns), strict=True)
         rows += [[key[0], *estimates]] + [["", *errors]] * any(errors)

@@ -32,11 +32,12 @@ def _fixed(value: float, places: int = 3) -> str:
     return number(value, f".{places}f")
 
 
-def format_of(estimates: Array, errors: Array) -> str:
-    """An estimate gets four digits, unless it is within its error of zero; an error gets two."""
+def format_of(estimates: Array, errors: Array, digits: int = 4) -> str:
+    """An estimate gets ``digits``, unless it is within its error of zero; an error gets two."""
     errors = np.where(np.isfinite(errors), errors, 0)
     sizes = np.fmax(np.abs(estimates), errors)
-    return number_format([sizes, 100 * np.clip(errors, sizes / 1e6, sizes / 100) * (errors > 0)])
+    errors = np.maximum(errors, sizes / 1e6) * (errors > 0)
+    return number_format([sizes, np.minimum(errors * 10.0 ** (digits - 2), sizes)], digits)
 
 
 def estimate_table(frame: pd.DataFrame, alpha: float, heading: str = "") -> TextTable:
