@@ -109,6 +109,15 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
     return Guard(structure.kernel, structure.coordinates.scale, probes, grid, mix, *conditions)
 
 
+def _has_free_tails(structure: Structure, design: Design) -> bool:
+    """Whether a discrete support is long, and covariates do more than tilt the response's smooth."""
+    smooths = [
+        name for name, f in design.factors.items() if f.smooth and f.expression.uses_response
+    ]
+    products = any(c.a and name in c.term for c in design.columns for name in smooths)
+    return products and len(structure.nodes.y) >= _FEWEST_VALUES
+
+
 def _grid(structure: Structure, spline: CubicBasis) -> Array:
     """Responses from one end of the knots to the other, closer where the knots are."""
     knots = spline.knots
@@ -172,6 +181,7 @@ def _regressors(design: Design, a: Array, weight: Array) -> tuple[Array, Array, 
     """
     labels = {column.a: (column.penalty, column.term) for column in design.columns[::-1]}
     labels |= {column.a: ("", column.term) for column in design.columns if not column.penalty}
+    labels |= {column.a: ("", column.term) for column in design.offsets if column.a not in labels}
     labels.pop(0, None)
     share, identity = weight / weight.sum(), np.eye(len(a))
     found, groups, units = [identity[:1]], [-1], [1.0]

@@ -17,9 +17,9 @@ from cdewlr._formula.design import Column
 from cdewlr._solvers.base import inverse_root
 from cdewlr._typing import Array
 
-# The weights of the lines alone; with 2 and with 5 of the mean's smoothest curves; with the
+# The weights of the lines alone; with 1 and with 4 of the mean's smoothest curves; with the
 # spread's lines; and of every column.
-_LINES, _BENDS, _SPREAD, _ALL = 0.5, {2: 0.15, 5: 0.15}, 0.1, 0.1
+_LINES, _BENDS, _SPREAD, _ALL = 0.5, {1: 0.22, 4: 0.18}, 0.05, 0.05
 
 
 def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
@@ -33,7 +33,9 @@ def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
     if fit.structure.reach is None or not any(column.a or column.m for column in columns):
         return _every_column(columns, *_score(fit, chosen))
     lines = np.array([not c.penalty or c.penalty.rstrip("]").endswith("[linear") for c in columns])
-    weights, logs = np.transpose(_members(columns, lines, *_score(fit, chosen)))
+    (score, variance), nobs = _score(fit, chosen), fit.structure.census.nobs
+    variance *= nobs / max(nobs - fit.freedom.sum(), 1)  # a fitted density flatters its own rows
+    weights, logs = np.transpose(_members(columns, lines, score, variance))
     df = float(max(fit.freedom[chosen].sum(), lines.sum(), 1))
     return _inverse_log_sf(_combine(weights / weights.sum(), logs), df), df
 
@@ -87,7 +89,8 @@ def _members(
     curves = [g for g in groups if {columns[k].b for k in np.flatnonzero(labels == g)} <= tilts]
     spreads = [g for g in groups if "quadratic" in g and "wiggly" not in g]
     if curves:
-        found += [(weight, with_smoothest(curves, count)) for count, weight in _BENDS.items()]
+        more = 0 if lines.any() else 1  # a cyclic smooth's curves come in pairs
+        found += [(w, with_smoothest(curves, count + more * count)) for count, w in _BENDS.items()]
     if spreads:
         found.append((_SPREAD, with_smoothest(spreads, len(columns))))
     return found

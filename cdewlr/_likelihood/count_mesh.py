@@ -153,4 +153,8 @@ class CountMesh(Composite):
         return dataclasses.replace(self, tolerance=tolerance)
 
     def across_data(self, knots: Array, least: int) -> Array:
-        return np.union1d(np.round(self.y), np.round(np.linspace(0, self.edges[-1], least)))
+        low, high = (
+            np.clip(knots[[0, -1]], 0, self.edges[-1]) if len(knots) else self.edges[[0, -1]]
+        )
+        inside = self.y[(self.y >= low) & (self.y <= high)]
+        return np.unique(np.round(np.append(inside, np.linspace(low, high, least))))
