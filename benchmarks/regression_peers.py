@@ -60,6 +60,9 @@ def held_out(fit, data, folds=5):
         )
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", cdewlr.exceptions.CDEWarning)
+            warnings.simplefilter(
+                "ignore", cdewlr.exceptions.ExtrapolationWarning
+            )  # of held-out rows
             try:
                 started = time.process_time()
                 logpdf = fit(train)

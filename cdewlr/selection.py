@@ -107,8 +107,7 @@ def cross_validate(
         warn(
             f"{np.sum(~scored)} row(s) are left out of every score, at index "
             f"{listing(frame.index[common[~scored]])}: they have a level, or a value of an "
-            f"otherwise "
-            "constant column, that no other fold has.",
+            "otherwise constant column, that no other fold has.",
             InferenceWarning,
         )
     repeated = keywords.get("freq_weights") is not None and groups is None

@@ -140,6 +140,18 @@ def test_long_counts_are_poisson_to_the_promised_accuracy(level, seed):
     assert_allclose([law.mean(), law.var()], theirs.stats(), rtol=1e-6)
 
 
+@pytest.mark.parametrize("support", [cdewlr.Discrete(range(5001)), "counts"], ids=str)
+def test_a_binomial_of_many_trials_stops_at_its_last(support):
+    y = np.random.default_rng(0).binomial(5000, 0.999, 50)
+    formula = "y ~ y + offset(-gammaln(y + 1) - gammaln(5001 - y))"
+    results = cdewlr.cde(formula, {"y": y}, support=support).fit("newton")
+    law, theirs = results.get_distribution({}), stats.binom(5000, y.mean() / 5000)
+    k, q = np.arange(4970, 5001), [1e-9, 0.5, 1]
+    assert_allclose([law.cdf(k), law.pmf(k)], [theirs.cdf(k), theirs.pmf(k)], rtol=1e-6)
+    assert_array_equal(law.ppf(q), theirs.ppf(q))
+    assert support == "counts" or results.n_nodes < 500
+
+
 def test_a_long_smooth_with_censoring_agrees_with_its_own_sum():
     rng = np.random.default_rng(0)
     x = rng.uniform(size=300)

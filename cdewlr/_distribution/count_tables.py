@@ -109,7 +109,7 @@ class CountTable(DensityTable):
 
     def _cut(self, y: Array, side: int) -> tuple[Array, Array]:
         """The panel that each y falls in, and the weights of its counts on one side of y."""
-        edges, after = self.panels.edges, np.clip(np.floor(y) + 1, 0, self.panels.edges[-1])
+        edges, after = self.panels.edges, np.clip(np.floor(y) + 1, *self.panels.edges[[0, -1]])
         panel = np.clip(np.searchsorted(edges, after, "right") - 1, 0, len(edges) - 2)
         count = edges[panel + 1] - after if side else after - edges[panel]
         return panel, self.panels.leading(panel, count, side)
@@ -158,14 +158,14 @@ def count_tables(
     def tables(density: Density) -> Iterator[DensityTable]:
         nonlocal edges
         for block in blocks(len(density), ORDER * max(len(edges), 200), 2**20):
-            table = _table(density[block], edges, accuracy)
+            table = _table(density[block], edges, accuracy, mesh.finite)
             edges = table.panels.edges if len(table.values) < 300 else edges
             yield table
 
     return tables
 
 
-def _table(density: Density, edges: Array, accuracy: Accuracy) -> CountTable:
+def _table(density: Density, edges: Array, accuracy: Accuracy, finite: bool) -> CountTable:
     while True:
         # 1. A polynomial needs more counts than it has nodes.
         edges = halved(edges, np.diff(edges) < 2 * ORDER, ORDER)
@@ -194,7 +194,7 @@ def _table(density: Density, edges: Array, accuracy: Accuracy) -> CountTable:
             errors.append(miss.sum(axis=0) / 20)
         finer = halved(edges, coarse & (len(edges) < _MOST_PANELS), ORDER)
         # 3. Follow the tail.
-        far = np.floor(edges[-1] * COUNT_PROBES)
+        far = np.empty(0) if finite else np.floor(edges[-1] * COUNT_PROBES)
         beyond = density.far_mass(far, np.log(far)) - top
         lever = accuracy.power * np.log(far)[:, None] - np.log(total)
         if (rising := still_rising(beyond)).any():

@@ -30,7 +30,7 @@ class Tabulator(ABC):
         if nodes.mesh is not None:
             return PanelTabulator(nodes.mesh, nodes.mesh.y[len(nodes.mesh.y) // 2])
         if isinstance(nodes, CountMesh):
-            return CountTabulator(nodes, 1.0)
+            return CountTabulator(nodes, nodes.edges[0] + 1)
         assert isinstance(nodes, Points)
         return PointTabulator(nodes, nodes.y[len(nodes.y) // 2])
 
@@ -131,7 +131,8 @@ class CountTabulator(Tabulator):
                 )
             waiting = np.concatenate(left)
         if waiting.size:  # so little mass can be summed only in logarithms
-            counts = CountNodes.up_to(10)
+            every = np.arange(*self.mesh.edges[[0, -1]] * self.mesh.finite)
+            counts = Points(every, 0 * every) if self.mesh.finite else CountNodes.up_to(10)
             yield from tabulate.point_tables(
                 density[waiting], counts, Accuracy(), window[:, waiting]
             )

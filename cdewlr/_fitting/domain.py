@@ -16,10 +16,10 @@ from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._likelihood.axis import build_axis
 from cdewlr._likelihood.count_mesh import CountMesh
 from cdewlr._likelihood.kernels import IMPOSSIBLE
-from cdewlr._likelihood.nodes import MAX_NODES, Nodes, Points, first_mesh
+from cdewlr._likelihood.nodes import MAX_COUNT, MAX_NODES, Nodes, Points, first_mesh
 from cdewlr._likelihood.ties import Ties
 from cdewlr._response.atoms import Atoms
-from cdewlr._response.supports import Counts, Interval, Support
+from cdewlr._response.supports import Interval, Support
 from cdewlr._response.transforms import Log, Logistic, ShiftedLog, Transform, TransformArgument
 from cdewlr._smooths.basis import Spread
 from cdewlr._typing import Array, Seed
@@ -31,7 +31,8 @@ _PANEL_TOLERANCE = 2e-10
 _SMOOTH_PANEL_TOLERANCE = 1e-9
 # From these counts on, quadrature is cheaper than the sum. A smooth's tail reaches much further.
 _MANY_COUNTS, _MANY_SMOOTH_COUNTS = 300, 60
-_ANALYTIC = re.compile(r"(_y|np\.(log1p|log|sqrt)|gammaln|/(?!/)|[-+*(). \d])+")  # surely no jumps
+# A term made of these surely has no jump. A difference may have poles, as gammaln(n - y) does.
+_ANALYTIC = re.compile(r"(_y|(- ?)?(np\.(log1p|log|sqrt)|gammaln)|(?<!/)/(?!/)|[+*(). \d])+")
 
 
 def read_transform(transform: TransformArgument, sample: Sample) -> Transform | None:
@@ -209,12 +210,24 @@ class Domain:
 
     def _long_counts(self, support: Support, largest: float) -> CountMesh | None:
         design = self.design
-        if not (isinstance(support, Counts) and isinstance(design, Design) and design.factored):
-            return None
-        if design.only or largest < (_MANY_SMOOTH_COUNTS if design.open_tails else _MANY_COUNTS):
+        if not (support.discrete and isinstance(design, Design) and design.factored) or design.only:
             return None
         tolerance = _SMOOTH_PANEL_TOLERANCE if design.open_tails else _PANEL_TOLERANCE
-        mesh = CountMesh.up_to(largest, design.breaks(), tolerance)
+        first, last = support.bounds
+        if np.isinf(last):
+            if largest < (_MANY_SMOOTH_COUNTS if design.open_tails else _MANY_COUNTS):
+                return None
+            mesh = CountMesh.up_to(largest, design.breaks(), tolerance)
+        else:
+            values = support.between(first, last, MAX_COUNT)
+            if (
+                len(values) < 2 * _MANY_COUNTS
+                or first < 0
+                or first % 1
+                or (np.diff(values) != 1).any()
+            ):
+                return None
+            mesh = CountMesh.over(first, last, design.breaks(), tolerance)
         own = [f for f in design.factors.values() if f.expression.uses_response]
         if all(f.levels is None and _ANALYTIC.fullmatch(f.expression.source) for f in own):
             return mesh

@@ -47,11 +47,10 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
     if not isinstance(design, Design):
         return None
     bases = [f.smooth for f in design.factors.values() if f.smooth and f.expression.source == "_y"]
-    if (
-        not bases
-        or design.only
-        or (structure.support.discrete and len(structure.nodes.y) < _FEWEST_VALUES)
-    ):
+    if not bases or design.only or structure.reach is None:
+        return None
+    tailed = isinstance(bases[0], TailedSpline)
+    if design.discrete and not (tailed or _has_free_tails(structure, design)):
         return None
     spline = bases[0].inner if isinstance(bases[0], TailedSpline) else bases[0]
     assert isinstance(spline, CubicBasis)
@@ -91,7 +90,7 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
         found.append((line, probe, offset, np.full(len(line), weight)))
 
     # 2. A hidden tail bends down, by a second difference that is the same in every row.
-    for side in (0, 1) if isinstance(bases[0], TailedSpline) else ():
+    for side in (0, 1) if tailed else ():
         assert isinstance(bases[0], TailedSpline)
         y = inverse(design.transform, bases[0].past(side, np.array([0.0, 0.25, 0.5])))
         if bases[0].hidden[side] and np.isfinite(log_stretch(y)).all():
@@ -110,7 +109,7 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
 
 
 def _has_free_tails(structure: Structure, design: Design) -> bool:
-    """Whether a discrete support is long, and covariates do more than tilt the response's smooth."""
+    """Whether a discrete support is long, and covariates can reshape the response's smooth."""
     smooths = [
         name for name, f in design.factors.items() if f.smooth and f.expression.uses_response
     ]

@@ -56,8 +56,8 @@ def _refuse_labels(parsed: parser.Parsed, training: Training) -> None:
         if re.search(r"_y (==|!=|[<>]=?) ['\"]", draft.expression.source):
             raise FormulaError(
                 f"In {name}, the response is a score: its levels "
-                f"{listing(training.response.labels)} "
-                "count as 0, 1, 2 and so on. Compare it with one of those numbers."
+                f"{listing(training.response.labels)} count as 0, 1, 2 and so on. Compare it with "
+                "one of those numbers."
             )
 
 

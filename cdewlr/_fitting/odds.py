@@ -110,8 +110,8 @@ def with_atoms(body: Structure, location: Design, training: Training) -> Structu
         odds = _structure(location, training, sample, shrunk=True)
         warn(
             f"The covariates tell exactly whether some rows have {training.response.name} at "
-            f"{atoms}, "
-            "so a plain logit has no maximum. The atom[...] coefficients are shrunk instead.",
+            f"{atoms}, so a plain logit has no maximum. The atom[...] coefficients are shrunk "
+            "instead.",
             InferenceWarning,
         )
     assert isinstance(odds.design, Design)

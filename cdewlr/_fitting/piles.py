@@ -84,12 +84,12 @@ def undeclared(name: str, sample: Sample, flexible: bool) -> Atoms | None:
         return None
     piles = tally.iloc[: found[-1] + 1].sort_index()
     values, modelled = piles.index.to_numpy(), flexible and not sample.roles.windows
+    texts = [f"{value:.15g}" for value in values]
+    done = "The fit spreads them over a narrow cell. " if modelled else ""
     warn(
-        f"{piles.sum() / total:.0%} of the rows have {name} equal to "
-        f"{' or '.join(f'{v:g}' for v in values)}, which rounding does not explain. "
-        + ("The fit spreads them over a narrow cell. " * modelled)
-        + f"To give them probability, pass atoms=[{', '.join(f'{v:.15g}' for v in values)}]; if "
-        "they are censored there, pass censored=.",
+        f"{piles.sum() / total:.0%} of the rows have {name} equal to {' or '.join(texts)}, which "
+        f"rounding does not explain. {done}To give them probability, pass "
+        f"atoms=[{', '.join(texts)}]; if they are censored there, pass censored=.",
         SupportWarning,
     )
     if not modelled:

@@ -50,9 +50,9 @@ def check_one_measure(structures: Sequence[Structure]) -> None:
     """A probability and a density are in different units, so their logs do not compare."""
     if len(found := dict.fromkeys(map(_measure, structures))) > 1:
         raise CDEError(
-            f"The likelihoods are on different measures, so they do not compare: "
-            f"{'; and '.join(found)}. "
-            "Give every model the same atoms=, censoring and kind of support."
+            "The likelihoods are on different measures, so they do not compare: "
+            f"{'; and '.join(found)}. Give every model the same atoms=, censoring and kind of "
+            "support."
         )
 
 

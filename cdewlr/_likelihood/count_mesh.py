@@ -59,11 +59,15 @@ def reaching(edges: Array, value: float) -> Array:
 
 @dataclass(frozen=True)
 class CountMesh(Composite):
-    """Panel k has the counts from ``edges[k]`` up to ``edges[k + 1]``. ``top`` is the data's."""
+    """Panel k has the counts from ``edges[k]`` up to ``edges[k + 1]``. ``top`` is the data's.
+
+    If it is ``finite``, there are no counts beyond the panels.
+    """
 
     edges: Array
     tolerance: float
     top: float
+    finite: bool = False
 
     @classmethod
     def up_to(cls, top: float, breaks: Array, tolerance: float) -> CountMesh:
@@ -71,20 +75,27 @@ class CountMesh(Composite):
         edges = np.concatenate([[0], reaching(np.array([ORDER]), last), np.ceil(breaks), [last]])
         return cls(np.unique(edges[(edges >= 0) & (edges <= last)]), tolerance, top)
 
+    @classmethod
+    def over(cls, first: float, last: float, breaks: Array, tolerance: float) -> CountMesh:
+        """Panels that grow inwards from both ends."""
+        steps = np.append(0, reaching(np.array([ORDER]), (last - first) / 4))
+        edges = np.concatenate([first + steps, last + 1 - steps, np.ceil(breaks)])
+        return cls(np.unique(np.clip(edges, first, last + 1)), tolerance, last, True)
+
     def around_jumps(self, basis: Callable[[Array], Array]) -> CountMesh | None:
         """Panels that list the counts wherever a column jumps, as its exact sums show.
 
         None if there are many jumps, or any beyond the data, since more may follow.
         """
-        edges = reaching(self.edges, 4 * self.edges[-1])
+        edges = self.edges if self.finite else reaching(self.edges, 4 * self.edges[-1])
         if edges[-1] > MAX_COUNT:
             return None
-        exact = basis(np.arange(edges[-1]))
+        exact = basis(np.arange(edges[0], edges[-1]))
         size = np.abs(exact).max(axis=1, keepdims=True) + 1e-300
         while len(edges) < _MOST_PANELS:
             y, weights = count_rule(edges[:-1], np.diff(edges), ORDER)
             found = (basis(y.ravel()).reshape(-1, *y.shape) * weights).sum(axis=1)
-            sums = np.add.reduceat(exact, edges[:-1].astype(int), axis=1)
+            sums = np.add.reduceat(exact, (edges[:-1] - edges[0]).astype(int), axis=1)
             rough = ~(np.abs(found - sums) < size * (1e-3 + 1e-11 * np.diff(edges))).all(axis=0)
             if rough[edges[:-1] >= self.edges[-1]].any():
                 return None
@@ -123,7 +134,7 @@ class CountMesh(Composite):
 
     def window(self, lower: Array, upper: Array, second: bool = False) -> Window:
         edges, order = self.edges, ORDER + second
-        lower, upper = np.clip([np.ceil(lower), np.floor(upper) + 1], 0, edges[-1])
+        lower, upper = np.clip([np.ceil(lower), np.floor(upper) + 1], edges[0], edges[-1])
         first, last = np.searchsorted(edges, lower), np.searchsorted(edges, upper, "right") - 1
         a = np.array([lower, np.where(first > last, upper, edges[last])])
         b = np.array([np.minimum(edges[first], upper), upper])
@@ -136,7 +147,7 @@ class CountMesh(Composite):
         return Window(first * order, last * order, y, np.log(weights), panels)
 
     def probes(self, side: int) -> tuple[Array, Array]:
-        y = np.floor(self.edges[-1] * COUNT_PROBES) if side else np.empty(0)
+        y = np.floor(self.edges[-1] * COUNT_PROBES) if side and not self.finite else np.empty(0)
         return y, np.log(y)
 
     def far_out(self, side: int) -> bool:
@@ -153,8 +164,8 @@ class CountMesh(Composite):
         return dataclasses.replace(self, tolerance=tolerance)
 
     def across_data(self, knots: Array, least: int) -> Array:
-        low, high = (
-            np.clip(knots[[0, -1]], 0, self.edges[-1]) if len(knots) else self.edges[[0, -1]]
+        low, high = np.clip(
+            knots[[0, -1]] if len(knots) else [0, np.inf], self.edges[0], self.edges[-1] - 1
         )
         inside = self.y[(self.y >= low) & (self.y <= high)]
         return np.unique(np.round(np.append(inside, np.linspace(low, high, least))))

@@ -91,7 +91,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "mesh": (nodes.Mesh, "axis edges order tolerance"),
     "points": (nodes.Points, "y log_weight"),
     "count nodes": (nodes.CountNodes, "y log_weight"),
-    "count mesh": (count_mesh.CountMesh, "edges tolerance top"),
+    "count mesh": (count_mesh.CountMesh, "edges tolerance top finite"),
     "mixed nodes": (mixed_nodes.MixedNodes, "inner atoms"),
     "whitened products": (coordinates.WhitenedProducts, "white_a white_b lengths expand"),
     "coordinates": (coordinates.Coordinates, "scale flat varying products"),
