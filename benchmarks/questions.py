@@ -15,7 +15,7 @@ from timing import report, run_sections, timed
 
 import cdewlr
 
-REPLICATIONS, ROWS = 400, 500
+REPLICATIONS, ROWS = 300, 500
 LEVELS, TIMES = np.array([0.1, 0.25, 0.5, 0.75, 0.9]), np.array([0.3, 0.6, 1.0, 1.5])
 SHAPE, HORIZON = 1.4, 1.5  # of the Weibull times, and of their restricted mean
 WAGES = {

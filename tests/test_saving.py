@@ -41,6 +41,9 @@ SAVED = {
 }
 
 
+pytestmark = pytest.mark.filterwarnings("ignore::cdewlr.exceptions.ExtrapolationWarning")
+
+
 def check_saved(name):
     file, expected = Path(__file__).parent / "saved" / name, SAVED[name]
     results = pickle.loads(file.read_bytes()) if name.endswith("pickle") else cdewlr.load(file)

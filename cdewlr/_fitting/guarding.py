@@ -32,6 +32,7 @@ from cdewlr.exceptions import CDEError
 
 _LONE, _LONE_SHARE = 2.5, 0.002  # so many rows, and this share of all, may lie outside each end
 # A band reaches at least this many standard deviations, and this share of the response's range.
+# It passes the responses by no more than that share, whatever the rough regression says.
 _LEAST_REACH, _LEAST_SHARE = 2.5, 0.04
 _PAST_THE_DATA = 2.0  # in standard deviations: a band passes the last response only for this
 _POWER = 1.5  # slower than Cauchy's 2, so that no real tail is held down
@@ -158,6 +159,7 @@ def _bands(
         return x(phi), new(phi)
 
     fitted, centre = regress(u)
+    centre = np.clip(centre, 0, 1)
     distance = np.abs(u - fitted)
     log_spread, at_probes = regress(np.log(distance + np.average(distance, weights=weight) / 10))
     z = (u - fitted) / np.exp(log_spread)
@@ -169,7 +171,8 @@ def _bands(
     )
     reach = np.maximum([-low, high], _LEAST_REACH * deviation)[:, None] * spread
     reach = np.minimum(reach, np.maximum([centre, 1 - centre], _PAST_THE_DATA * deviation * spread))
-    return centre, centre + np.array([[-1], [1]]) * np.maximum(reach, _LEAST_SHARE)
+    edges = centre + np.array([[-1], [1]]) * np.maximum(reach, _LEAST_SHARE)
+    return centre, np.clip(edges, -_LEAST_SHARE, 1 + _LEAST_SHARE)
 
 
 def _regressors(design: Design, a: Array, weight: Array) -> tuple[Array, Array, Array]:

@@ -39,14 +39,24 @@ def build(
     written = set(parsed.factors)
     if training.atoms is not None:
         parsed = read(formula + _atom_terms(formula, parsed, training.atoms))
+    added = tuple(set(parsed.factors) - written)
 
     def design(transform: Transform | None, jacobian: bool) -> Design:
         own = training.response, transform, jacobian, options.discrete, training.continuous.sample
-        return coding.build_design(formula, parsed, training.sample, *own)
+        found = coding.build_design(formula, parsed, training.sample, *own)
+        if training.atoms is None or training.atoms.declared:
+            return found
+        # Nobody asked for a pile's terms, so they must not be what leaves the fit no maximum.
+        columns = (
+            dataclasses.replace(c, penalty=c.term)
+            if c.a and not c.penalty and any(name in c.term for name in added)
+            else c
+            for c in found.columns
+        )
+        return dataclasses.replace(found, columns=tuple(columns))
 
     structure = assemble(training, design, options)
     _warn_of_lost_jumps(structure, training)
-    added = tuple(set(parsed.factors) - written)
     aliased = tuple(name for name in structure.aliased if not name.startswith(added))
     return dataclasses.replace(structure, aliased=aliased)
 
