@@ -27,7 +27,7 @@ from cdewlr.exceptions import (
 )
 
 LOG_NORMAL = {"atoms": [0], "transform": "log", "shape": "normal", "scale": "1"}
-NEW = {"x": [-1.0, 0.5], "g": ["a", "b"]}
+NEW = pd.DataFrame({"x": [-1.0, 0.5], "g": ["a", "b"]})
 
 
 def spending(n=500, seed=0, zeros=0.0):
@@ -91,7 +91,7 @@ def test_its_distribution_is_the_closed_form(hurdle):
 def test_the_probability_of_an_atom_has_the_logits_interval_and_effects(hurdle):
     logit = two_parts(spending())[0]
     ours = hurdle.get_prediction(NEW, "pmf", y=0)
-    assert_allclose(ours.conf_int(), logit.get_prediction(pd.DataFrame(NEW)).conf_int(), rtol=1e-5)
+    assert_allclose(ours.conf_int(), logit.get_prediction(NEW).conf_int(), rtol=1e-5)
     ours, theirs = hurdle.get_margeff("pmf", y=0), logit.get_margeff(dummy=True)
     order = ["g[T.b]", "x"]
     assert_allclose(
@@ -187,7 +187,7 @@ def test_every_kind_of_model_knows_its_atom(formula, keywords):
     figure = results.plot_density(NEW)
     assert_allclose(
         figure.axes[1].lines[0].get_ydata(),
-        results.predict(NEW | {"id": 0}, "pmf", y=0)[0],
+        results.predict(NEW.assign(id=0), "pmf", y=0)[0],
         atol=0.02,
     )
     pyplot.close(figure)

@@ -250,7 +250,7 @@ def laws():
     yield waits.get_distribution(data[:2]), stats.expon(0, [data.y.abs().mean()] * 2)
 
 
-@pytest.mark.parametrize("ours, theirs", laws(), ids=["normal", "poisson", "exponential"])
+@pytest.mark.parametrize("ours, theirs", list(laws()), ids=["normal", "poisson", "exponential"])
 @pytest.mark.filterwarnings("ignore::cdewlr.exceptions.SupportWarning")
 def test_a_distribution_answers_as_a_frozen_one(ours, theirs):
     y = np.array([-np.inf, -1, -1e-9, 0, 0.5, 1, 2 - 1e-9, 2, 7, np.inf, np.nan])[:, None]

@@ -91,9 +91,8 @@ def test_a_count_regression_with_exposure_is_close_to_the_true_family(size, cost
     data = pd.DataFrame({"x": x, "t": t, "y": truth.rvs(random_state=rng)})
     results = cdewlr.cde("y ~ x + offset(np.log(t))", data, support="counts").fit()
     assert results.llf > truth.logpmf(data.y).sum() - cost * 2000
-    assert_allclose(
-        results.predict({"x": 0, "t": [1, 2, 3]}), np.exp(0.5) * np.arange(1, 4), rtol=0.07
-    )
+    rate = np.exp(smf.negativebinomial("y ~ x", data, exposure=t).fit(disp=0).params["Intercept"])
+    assert_allclose(results.predict({"x": 0, "t": [1, 2, 3]}), rate * np.arange(1, 4), rtol=0.05)
     assert "offset(-gammaln(y + 1))" in results.summary().as_text()
 
 

@@ -32,7 +32,7 @@ from cdewlr.exceptions import CDEError
 
 _LONE, _LONE_SHARE = 2.5, 0.002  # so many rows, and this share of all, may lie outside each end
 # A band reaches at least this many standard deviations, and this share of the response's range.
-# It passes the responses by no more than that share, whatever the rough regression says.
+_OVERHANG = 0.04  # past the responses by this share of their range, no density may go on rising
 _LEAST_REACH, _LEAST_SHARE = 2.5, 0.04
 _PAST_THE_DATA = 2.0  # in standard deviations: a band passes the last response only for this
 _POWER = 1.5  # slower than Cauchy's 2, so that no real tail is held down
@@ -82,10 +82,11 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
     weight = _STRENGTH * max(sample.nobs, 200) / len(probes)
     for side in np.flatnonzero(~unseen_sides(sample)).tolist():
         inner, outer, sign = (u[:-1], u[1:], 1) if side else (u[1:], u[:-1], -1)
-        line, probe = np.nonzero(
-            (sign * (inner[:, None] - edges[side]) > 0) & possible[: len(steps)]
-        )
+        outside = sign * (inner[:, None] - edges[side]) > 0
+        past = sign * (inner[:, None] - side) > _OVERHANG
+        line, probe = np.nonzero((outside | past) & possible[: len(steps)])
         ratio = (outer[line] - centre[probe]) / (inner[line] - centre[probe])
+        ratio = np.where(outside[line, probe], ratio, 1)
         line += side * len(steps)
         offset = _POWER * np.log(ratio) - (mix @ log_stretch(grid))[line]
         found.append((line, probe, offset, np.full(len(line), weight)))
@@ -171,8 +172,7 @@ def _bands(
     )
     reach = np.maximum([-low, high], _LEAST_REACH * deviation)[:, None] * spread
     reach = np.minimum(reach, np.maximum([centre, 1 - centre], _PAST_THE_DATA * deviation * spread))
-    edges = centre + np.array([[-1], [1]]) * np.maximum(reach, _LEAST_SHARE)
-    return centre, np.clip(edges, -_LEAST_SHARE, 1 + _LEAST_SHARE)
+    return centre, centre + np.array([[-1], [1]]) * np.maximum(reach, _LEAST_SHARE)
 
 
 def _regressors(design: Design, a: Array, weight: Array) -> tuple[Array, Array, Array]:
