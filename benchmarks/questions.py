@@ -21,6 +21,7 @@ SHAPE, HORIZON = 1.4, 1.5  # of the Weibull times, and of their restricted mean
 WAGES = {
     "kernel": ("y ~ y * (x + g) + I(y**2) + g:I(y**2) + x:g:y", {"transform": "log"}),
     "regression": ("y ~ x + g", {}),
+    "regression with its scale named": ("y ~ x + g", {"scale": "g"}),
 }
 SURVIVAL = {
     "Weibull": ("y ~ x + g", {"transform": "log", "shape": "gumbel", "scale": "1"}),
