@@ -11,6 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import optimize
 
 from cdewlr._likelihood.kernels import Covariates, Kernel
 from cdewlr._likelihood.likelihood import Evaluation, Likelihood
@@ -19,7 +20,6 @@ from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._typing import Array
 
 _MOST_ROUNDS = 12  # of the search for the conditions that a step will break
-_LENGTHS = 0.5 ** np.arange(12)
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,21 @@ class Guard:
         tilt = curvature @ phi - (slopes @ (excess * np.sqrt(self.weight))[which]) @ self.scale
         return GuardedPenalty(ridge + curvature, None, tilt, guard=self, plain=ridge)
 
+    def _best_length(self, slope: float, bend: float, excess: Array, change: Array) -> float:
+        """The share of a step at which a parabola less the cost is highest.
+
+        It is found exactly, so that a condition far stiffer than the data is broken, but barely.
+        """
+        near = np.maximum(excess, excess + change) > 0
+        excess, change, pull = excess[near], change[near], (self.weight * change)[near]
+
+        def rise(length: float) -> float:
+            return float(slope - length * bend - pull @ np.maximum(excess + length * change, 0))
+
+        if rise(0) > 0 > rise(1):
+            return float(optimize.brentq(rise, 0, 1, xtol=1e-15, disp=False))
+        return float(rise(0) > 0)
+
     def penalty(self, phi: Array, at: Evaluation, ridge: Array) -> GuardedPenalty:
         """A quadratic penalty whose Newton step from φ allows for the conditions that it breaks.
 
@@ -77,12 +92,7 @@ class Guard:
             ) < 1e-4 * (step @ matrix @ step):
                 break
             slope, bend = (pull - matrix @ (point - phi)) @ step, step @ matrix @ step
-            best = -np.inf
-            for length in _LENGTHS:
-                gain = length * (slope - length * bend / 2) - self.cost(excess + length * change)
-                if gain <= best:
-                    break
-                best, taken = gain, length
+            taken = self._best_length(slope, bend, excess, change)
             point, excess = point + taken * step, excess + taken * change
         return penalty
 

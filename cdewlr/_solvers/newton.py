@@ -25,6 +25,7 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, NoMaximumError
 
 _MAXITER = 500  # a smooth with little noise can take hundreds of steps
+_MOST_FUTILE = 20  # steps that gain almost none of what they promise, before a fit gives up
 _ROUGH = 1e-5  # the panel error that is tolerated on the way to the maximum
 _HOPELESS = 1e-3  # an error that refinement leaves only if a density has collapsed to a spike
 _UNCHECKED_STEPS = 6  # the nodes are checked at least this often while the fit is still moving
@@ -109,7 +110,7 @@ class _Climb:
         self.likelihood, self.phi, self.options, self.prior = likelihood, phi, options, prior
         self.analytic = likelihood.analytic
         self.maxiter = options.maxiter or (_MAXITER if self.analytic else _MAXITER // 5)
-        self.history, self.integration_error = History(), 0.0
+        self.history, self.integration_error, self.futile = History(), 0.0, 0
         prior.begin()
         self.penalty = prior.penalty()
         if not warm:
@@ -189,6 +190,11 @@ class _Climb:
         found = line_search(self.likelihood, self.phi, self.at, step, self.penalty)
         if found is None:
             return False
+        gain = self.penalty.objective(*found) - self.penalty.objective(self.phi, self.at)
+        if distance > 0.01 and gain < 1e-4 * min(distance**2, 1):
+            self.futile += 1
+            if self.futile > _MOST_FUTILE:
+                return False
         taken, ends = found[0] - self.phi, (self.at, found[1])
         curvatures = [self.penalty.curvature_along(end.information, taken) for end in ends]
         if self.watch.record(distance, curvatures, self.likelihood.nobs):
