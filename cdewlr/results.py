@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from cdewlr._fitting import estimation
+from cdewlr._fitting import uncertainty
 from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.null import null_llf
@@ -176,7 +176,7 @@ class CDEResults(Saveable, PlottedResults):
     ) -> CDEResults:
         """New results with the same estimate, and another of :meth:`CDEModel.fit`'s covariances."""
         with job():
-            found = estimation.another_covariance(self._fit, self.model._rows(), cov_type, cov_kwds)
+            found = uncertainty.another(self._fit, self.model._rows(), cov_type, cov_kwds)
         found = dataclasses.replace(found, use_t=self.use_t if use_t is None else bool(use_t))
         return CDEResults(self.model, dataclasses.replace(self._fit, covariance=found))
 
@@ -220,7 +220,11 @@ class CDEResults(Saveable, PlottedResults):
         alpha: float = 0.05,
     ) -> Summary:
         """The fit and its coefficients. ``yname`` and ``xname`` replace the names shown."""
-        table = estimates(self, xname, alpha)
+        return self._summary(estimates(self, xname, alpha), alpha, yname, title)
+
+    def _summary(
+        self, table: pd.DataFrame, alpha: float, yname: str | None, title: str | None
+    ) -> Summary:
         return fit_summary(
             self, self._fit, table, self.smooth_terms(), self._ranking(), alpha, yname, title
         )
@@ -233,9 +237,8 @@ class CDEResults(Saveable, PlottedResults):
         alpha: float = 0.05,
     ) -> Summary:
         """:meth:`summary`, with ``tables`` as DataFrames: the facts, then every coefficient."""
-        return with_frames(
-            self.summary(yname, xname, title, alpha), estimates(self, xname, alpha), alpha
-        )
+        table = estimates(self, xname, alpha)
+        return with_frames(self._summary(table, alpha, yname, title), table, alpha)
 
     def _ranking(self) -> pd.Series | None:
         """The importance, where the summary shows it."""

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from cdewlr._likelihood.likelihood import Evaluation
 from cdewlr._solvers.base import newton_step
-from cdewlr._solvers.guard import Guard
+from cdewlr._solvers.guard import Conditions, Guard
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -17,12 +17,13 @@ def test_a_step_ends_at_the_constrained_maximum_however_stiff_the_conditions(see
     rng, size, count = np.random.default_rng(seed), 4, 60
     slopes, room, score = rng.normal(size=(count, size)), rng.random(count), rng.normal(size=size)
     kernel = SimpleNamespace(
+        size=size,
         exponent=lambda theta, probes, grid: (slopes[probes] @ theta)[None],
         average=lambda theta, probes, grid, mix: slopes[probes].T,
     )
     identity, rows, tiny = np.eye(size), np.arange(count), 1e-6
     conditions = 0 * rows, rows, -tiny * room, np.full(count, 1e12)
-    guard = Guard(kernel, identity, rows, np.zeros(1), np.ones((1, 1)), *conditions)
+    guard = Guard(kernel, identity, (Conditions(rows, np.zeros(1), np.ones((1, 1)), *conditions),))
     start, at = np.zeros(size), Evaluation(0.0, score, identity, identity)
     step = newton_step(start, at, guard.penalty(start, at, 0 * identity))[0]
     # In so small a region the curvature counts for nothing, and the problem is a linear one.

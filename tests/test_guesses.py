@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import signal, stats
 
 import cdewlr
 from cdewlr.exceptions import ConvergenceWarning, ExtrapolationWarning
@@ -44,6 +44,29 @@ def test_the_density_falls_away_beyond_the_responses(seed, noise, skew, outlier)
         falling = np.maximum.accumulate(np.diff(pdf, axis=0) < 0)
         risen = pdf[1:] - np.minimum.accumulate(np.where(falling, pdf[1:], np.inf))
         assert (np.maximum(risen, 0).sum(axis=0) * np.ptp(y) / 199).max() < 0.01
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_no_mode_at_an_outlier_in_combinations_that_no_row_has(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(150, 1)) + 0.5 * rng.standard_t(4, (150, 5))
+    data = pd.DataFrame(x, columns=list("abcde"))
+    data["y"] = 0.3 * x[:, 0] + (0.4 + 0.2 * np.tanh(x[:, 1])) * rng.standard_t(3, 150)
+    results = cdewlr.cde("y ~ s(y) * (s(a) + s(b) + s(c) + s(d) + s(e))", data).fit()
+    law = results.get_distribution({name: rng.choice(data[name], 500) for name in "abcde"})
+    low, high = np.sort(data.y)[[1, -2]]
+    grid = np.linspace(2 * data.y.min() - high, 2 * data.y.max() - low, 600)
+    for pdf in law.pdf(grid[:, None]).T:
+        modes = grid[signal.find_peaks(pdf, prominence=0.02 * pdf.max())[0]]
+        assert len(modes) == 1 or low < modes.min() < modes.max() < high
+
+
+def test_a_real_mode_at_the_edge_stays():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=1500)
+    y = np.where(rng.random(1500) < 0.3 * x, rng.normal(6, 0.25, 1500), rng.normal(x, 1))
+    results = cdewlr.cde("y ~ s(y) * s(x)", {"x": x, "y": y}).fit()
+    assert_allclose(results.predict({"x": [0.5, 0.9]}, "sf", y=5), [0.15, 0.27], atol=0.04)
 
 
 def test_no_spike_between_two_weighing_days():

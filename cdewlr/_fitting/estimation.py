@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,15 +9,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from cdewlr._checks import listing, warn
 from cdewlr._data.sample import Sample
-from cdewlr._fitting import covariance, hurdle, misfit
+from cdewlr._fitting import covariance, hurdle, uncertainty
 from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
-from cdewlr._fitting.fit import Covariance, Fit
+from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.guarding import build_guard
-from cdewlr._fitting.hurdle import HurdleFit, HurdleStructure
+from cdewlr._fitting.hurdle import HurdleStructure
 from cdewlr._fitting.maximum import (
     Vector,
     convergence,
@@ -38,9 +36,7 @@ from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.refinement import adapt, negligible
 from cdewlr._regression.design import RegressionDesign
-from cdewlr._regression.rules import is_sharp
-from cdewlr._regression.smoothing import RegressionSmoothing
-from cdewlr._solvers.base import History, Solution, SolverOptions, inverse_root, newton_step
+from cdewlr._solvers.base import Solution, SolverOptions, newton_step
 from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._solvers.smoothing import Smoothing
 from cdewlr._typing import Array
@@ -139,19 +135,22 @@ def _shrink(structure: Structure, ridge: Array, lasso: Array) -> tuple[Coordinat
 
 def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
     kind, keywords = covariance.read_request(options.cov_type, options.cov_kwds, sample)
+    noise = None
     if isinstance(structure, HurdleStructure):
         fits = [
-            _estimate(p.structure, p.sample, _for_part(options, structure, p))
+            _estimate(p.structure, p.sample, _for_part(options, structure, p))[0]
             for p in structure.parts(sample)
         ]
-        fit: Fit = hurdle.joined(structure, *fits)
-        fit = dataclasses.replace(fit, covariance=_covariance_of_parts(kind, keywords, fit, sample))
+        both = hurdle.joined(structure, *fits)
+        found = uncertainty.of_hurdle(kind, keywords, both, sample)
+        fit: Fit = dataclasses.replace(both, covariance=found)
     else:
-        fit = _estimate(structure, sample, options, kind, keywords)
-    found = fit.covariance
-    if kind == "bootstrap" and isinstance(structure, HurdleStructure):
-        found = _bootstrap(fit, sample, keywords, options)
-    found = dataclasses.replace(found, use_t=options.use_t)
+        fit, noise = _estimate(structure, sample, options, kind, keywords)
+        found = fit.covariance
+    if kind == "bootstrap":
+        count = keywords.get("n_boot", REPLICATES)
+        found = bootstrap(fit, sample, count, keywords.get("groups"), options.solver.rng)
+    found = dataclasses.replace(found, root=with_noise(found.root, noise), use_t=options.use_t)
     return dataclasses.replace(fit, covariance=found, llf=fit.llf + structure.pile_llf(sample))
 
 
@@ -169,34 +168,18 @@ def _for_part(options: FitOptions, whole: Structure, part: Part) -> FitOptions:
     return FitOptions(method, solver, start, smoothing=smoothing, shrinkage=shrinkage)
 
 
-def _covariance_of_parts(
-    kind: str, keywords: Mapping[str, Any], fit: Fit, sample: Sample
-) -> Covariance:
-    assert isinstance(fit, HurdleFit)
-    root = linalg.block_diag(fit.body.covariance.root, fit.odds.covariance.root)
-    if kind in ("nonrobust", "bootstrap"):
-        return Covariance("nonrobust", root)
-    scores = covariance.Scores.of_parts(fit, sample)
-    return covariance.estimate(kind, keywords, scores, sample, root, fit.ridge, fit.freedom.sum())
-
-
-def _bootstrap(
-    fit: Fit, sample: Sample, keywords: Mapping[str, Any], options: FitOptions
-) -> Covariance:
-    count = keywords.get("n_boot", REPLICATES)
-    return bootstrap(fit, sample, count, keywords.get("groups"), options.solver.rng)
-
-
 def _estimate(
     structure: Structure,
     sample: Sample,
     options: FitOptions,
     kind: str = "nonrobust",
     keywords: Mapping[str, Any] = {},
-) -> Fit:
-    search = smoothing_search(structure, options.smoothing)
+) -> tuple[Fit, Array | None]:
+    """The fit of one likelihood, and the covariance that subsampling adds to it, if any."""
+    search, advice = smoothing_search(structure, options.smoothing), ""
     if search is not None:
         search.guard = build_guard(structure, sample)
+        advice = "" if search.guard is None else f" {_AS_REGRESSION}"
     prior: Prior | None = search
     coordinates = structure.coordinates
     if options.shrinkage is not None:
@@ -207,8 +190,8 @@ def _estimate(
     try:
         solution = maximize(likelihood, options.method, start, options.solver, prior, blocked)
         solution = without_guard(solution)
-        if solution.failure and search is not None and search.guard is not None:
-            solution = dataclasses.replace(solution, failure=f"{solution.failure} {_AS_REGRESSION}")
+        if solution.failure:
+            solution = dataclasses.replace(solution, failure=solution.failure + advice)
         extent = residual_extent(solution) if isinstance(structure, RegressionStructure) else None
         root = information_root(solution, options.solver)
     except NormalizationError as failure:
@@ -219,19 +202,11 @@ def _estimate(
         ) from failure
     except NoMaximumError as failure:
         hint = "" if structure.fixed is None else ' Or try quadrature="auto", for finer nodes.'
-        if search is not None and search.guard is not None:
-            hint += f" {_AS_REGRESSION}"
-        raise NoMaximumError(f"{failure}{hint}") from None
+        raise NoMaximumError(f"{failure}{hint}{advice}") from None
     likelihood, phi, at = solution.likelihood, solution.phi, solution.at
-    ridge, freedom = solution.penalty.ridge, np.array(root.any(axis=1), dtype=float)
-    if isinstance(search, RegressionSmoothing):
-        freedom = search.freedom(at)
-    elif ridge is not None:
-        freedom = ((root @ root.T) * at.information).sum(axis=1)
-    freedom[structure.pinned] = 0
-    strengths = [] if search is None else search.strength.tolist()
-    smoothing = dict(zip(structure.components, strengths, strict=True))
-    found = _covariance(kind, keywords, structure, sample, solution, search, root, freedom.sum())
+    solved = uncertainty.Solved(structure, solution, search, root)
+    freedom = solved.freedom
+    found = uncertainty.of_solved(kind, keywords, solved, sample, freedom.sum())
     nodes, error = _vouch_for_integrals(structure, solution)
     fit = Fit(
         structure=structure,
@@ -243,79 +218,15 @@ def _estimate(
         nodes=nodes,
         convergence=convergence(solution, options.solver, error),
         freedom=freedom,
-        ridge=ridge,
+        ridge=solution.penalty.ridge,
         lasso=solution.penalty.lasso,
-        smoothing=smoothing,
+        smoothing=solved.strengths,
         steps=likelihood.kernel.difference_steps,
+        held=solved.held,
     )
     if extent is not None:
         fit = as_regression_fit(fit, solution, root, extent)
-    if kind == "bootstrap":
-        found = _bootstrap(fit, sample, keywords, options)
-    found = dataclasses.replace(found, root=with_noise(found.root, solution))
-    return dataclasses.replace(fit, covariance=found)
-
-
-def _covariance(
-    kind: str,
-    keywords: Mapping[str, Any],
-    structure: Structure,
-    sample: Sample,
-    solution: Solution,
-    search: Smoothing | None,
-    root: Array,
-    parameters: float,
-) -> Covariance:
-    scores = covariance.Scores(
-        [covariance.row_scorer(structure.design, solution.likelihood, solution.phi)],
-        len(solution.phi),
-    )
-    bread, relieved = _allow_for_smoothing(search, solution, root)
-    found = covariance.estimate(kind, keywords, scores, sample, bread, relieved, parameters)
-    if search is None or not (isinstance(structure, RegressionStructure) and structure.learned):
-        return found
-    sharp = is_sharp(dict(zip(structure.components, search.strength.tolist(), strict=True)))
-    wider = misfit.widened_root(found.root, structure, solution, parameters, sharp)
-    return dataclasses.replace(found, root=wider)
-
-
-def another_covariance(
-    fit: Fit, sample: Sample, cov_type: str, cov_kwds: Mapping[str, Any]
-) -> Covariance:
-    """What ``fit(cov_type=...)`` would have given, without fitting again."""
-    kind, keywords = covariance.read_request(cov_type, cov_kwds, sample)
-    if kind == "bootstrap" or fit.convergence.method == "lcc":
-        raise UnsupportedError('For the bootstrap, or with method="lcc", use fit(cov_type=...).')
-    if isinstance(fit, HurdleFit):
-        return _covariance_of_parts(kind, keywords, fit, sample)
-    structure, search, likelihood = (
-        fit.structure,
-        smoothing_search(fit.structure),
-        fit.likelihood(sample),
-    )
-    at = dataclasses.replace(likelihood.evaluate(fit.phi), information=fit.information)
-    solution = Solution(
-        "newton", likelihood, fit.phi, at, History(), fit.convergence.failure, fit.penalty
-    )
-    if search is not None:
-        search.strength = np.array([fit.smoothing[name] for name in structure.components])
-    root = information_root(solution, SolverOptions(structure.design.names))
-    return _covariance(kind, keywords, structure, sample, solution, search, root, fit.freedom.sum())
-
-
-def _allow_for_smoothing(
-    search: Smoothing | None, solution: Solution, root: Array
-) -> tuple[Array, Array | None]:
-    """The root and the ridge for a covariance that doubts a regression's smoothing parameters."""
-    ridge = solution.penalty.ridge
-    if isinstance(search, RegressionSmoothing) and ridge is not None:
-        relief = np.diag(search.relief(solution.at))
-        for share in (1, 0.5):  # with less penalty, the observed information may be indefinite
-            with contextlib.suppress(np.linalg.LinAlgError):
-                return inverse_root(
-                    solution.at.information + ridge - share * relief
-                ), ridge - share * relief
-    return root, ridge
+    return fit, solution.noise
 
 
 def warn_if_inaccurate(error: float, nobs: float) -> None:

@@ -64,7 +64,8 @@ class Fit:
     """``nodes`` are accurate ones for the training rows, even if the fit used the paper's grid.
 
     ``freedom`` is each coefficient's effective degrees of freedom. ``ridge`` and ``lasso`` are
-    the penalty in φ, and ``smoothing`` the strength of each smooth component.
+    the penalty in φ, and ``smoothing`` the strength of each smooth component. Those named in
+    ``held`` were given, and not estimated.
 
     The ``structure`` is the model's own. A fit may work in other ``coordinates`` than the model
     suggests, as the lasso does, and with other ``steps`` for a numerical Jacobian.
@@ -83,6 +84,7 @@ class Fit:
     lasso: Array | None = None
     smoothing: Mapping[str, float] = field(default_factory=dict)
     steps: Array | None = None
+    held: tuple[str, ...] = ()
 
     @functools.cached_property
     def theta(self) -> Array:

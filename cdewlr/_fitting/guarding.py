@@ -15,6 +15,7 @@ from scipy import linalg
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, unseen_sides
 from cdewlr._data.subsample import subsample
+from cdewlr._fitting.audit import OVERHANG, Audit
 from cdewlr._fitting.piles import off_atoms
 from cdewlr._fitting.probes import probe_rows
 from cdewlr._fitting.structure import Structure
@@ -26,18 +27,19 @@ from cdewlr._regression.start import first_fit, weighted_quantiles
 from cdewlr._response.transforms import forward, inverse, log_slope
 from cdewlr._smooths.splines import CubicBasis
 from cdewlr._smooths.tailed import TailedSpline
-from cdewlr._solvers.guard import Guard
+from cdewlr._solvers.guard import Conditions, Guard
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
 
 _LONE, _LONE_SHARE = 2.5, 0.002  # so many rows, and this share of all, may lie outside each end
 # A band reaches at least this many standard deviations, and this share of the response's range.
-_OVERHANG = 0.04  # past the responses by this share of their range, no density may go on rising
 _LEAST_REACH, _LEAST_SHARE = 2.5, 0.04
 _PAST_THE_DATA = 2.0  # in standard deviations: a band passes the last response only for this
 _POWER = 1.5  # slower than Cauchy's 2, so that no real tail is held down
 _STRENGTH = 1.0  # the weight of all probes together, for each row of the data
 _POINTS = 28  # responses at which the density is compared
+_SPARE, _AUDIT_POINTS = 3000, 80  # an audit has this many more probes, and this many responses
+_AUDIT_MARGINS = (0.02, 0.05, 0.1, 0.2)  # and these, in ranges past the knots
 _FEWEST_VALUES = 12  # a smaller discrete support has no tails to speak of
 _STIFF = 1e3  # the weight on a hidden tail's curvature, relative to the least that it may have
 
@@ -63,13 +65,20 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
         own = spline.warp.log_slope(forward(design.transform, y))
         return own + log_slope(design.transform, y)
 
-    rows, grid = subsample(sample).whole(""), _grid(structure, spline)
-    probes = _probes(design, rows)
+    rows, grid = subsample(sample).whole(""), _grid(structure, spline, _POINTS)
+    pool, count = _probes(design, rows)
     if design.atoms:
         rows = subsample(sample.where(functools.partial(off_atoms, design.atoms))).whole("")
         grid = grid[~np.isin(grid, design.atoms)]
     covariates = design.covariates(rows.frame)
-    centre, edges = _bands(design, covariates, np.clip(scaled(rows.y), 0, 1), rows.weight, probes)
+    seen = np.clip(scaled(rows.y), 0, 1)
+    centre, edges = _bands(design, covariates, seen, rows.weight, pool)
+    probes, sides = pool[:count], np.flatnonzero(~unseen_sides(sample)).tolist()
+    fine = _grid(structure, spline, _AUDIT_POINTS, _AUDIT_MARGINS)
+    fine = fine[~np.isin(fine, design.atoms)]
+    lone = _lone_share(rows.weight)
+    ends = weighted_quantiles(seen, rows.weight, [lone, 1 - lone])
+    audit = Audit(structure.kernel, pool, fine, scaled(fine), log_stretch(fine), edges, ends, sides)
 
     # 1. Between neighbouring points outside a band, the density on the spline's scale falls.
     u, steps = scaled(grid), np.diff(np.eye(len(grid)), axis=0)
@@ -80,10 +89,10 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
         == 0
     )
     weight = _STRENGTH * max(sample.nobs, 200) / len(probes)
-    for side in np.flatnonzero(~unseen_sides(sample)).tolist():
+    for side in sides:
         inner, outer, sign = (u[:-1], u[1:], 1) if side else (u[1:], u[:-1], -1)
-        outside = sign * (inner[:, None] - edges[side]) > 0
-        past = sign * (inner[:, None] - side) > _OVERHANG
+        outside = sign * (inner[:, None] - edges[side, :count]) > 0
+        past = sign * (inner[:, None] - side) > OVERHANG
         line, probe = np.nonzero((outside | past) & possible[: len(steps)])
         ratio = (outer[line] - centre[probe]) / (inner[line] - centre[probe])
         ratio = np.where(outside[line, probe], ratio, 1)
@@ -106,8 +115,8 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
             grid, mix = np.append(grid, y), linalg.block_diag(mix, bend)
     if not found:
         return None
-    conditions = (np.concatenate(each) for each in zip(*found, strict=True))
-    return Guard(structure.kernel, structure.coordinates.scale, probes, grid, mix, *conditions)
+    conditions = Conditions(probes, grid, mix, *map(np.concatenate, zip(*found, strict=True)))
+    return Guard(structure.kernel, structure.coordinates.scale, (conditions,), audit)
 
 
 def _has_free_tails(structure: Structure, design: Design) -> bool:
@@ -119,11 +128,14 @@ def _has_free_tails(structure: Structure, design: Design) -> bool:
     return products and len(structure.nodes.y) >= _FEWEST_VALUES
 
 
-def _grid(structure: Structure, spline: CubicBasis) -> Array:
+def _grid(
+    structure: Structure, spline: CubicBasis, count: int, margins: tuple[float, ...] = ()
+) -> Array:
     """Responses from one end of the knots to the other, closer where the knots are."""
     knots = spline.knots
     place = np.linspace(0, 1, len(knots)) + (knots - knots[0]) / np.ptp(knots)
-    u = np.interp(np.linspace(0, 2, _POINTS), place, knots)
+    u = np.interp(np.linspace(0, 2, count), place, knots)
+    u = np.concatenate([u, knots[0] - np.array(margins), knots[-1] + np.array(margins)])
     y = inverse(structure.design.transform, spline.warp.inverse(spline.origin + spline.unit * u))
     support = structure.support
     if support.discrete:
@@ -131,16 +143,24 @@ def _grid(structure: Structure, spline: CubicBasis) -> Array:
     return np.unique(y[(y > support.bounds[0]) & (y < support.bounds[1])])
 
 
-def _probes(design: Design, rows: Rows) -> Covariates:
-    """A term may be undefined between the rows' values, or in new combinations of them."""
+def _probes(design: Design, rows: Rows) -> tuple[Covariates, int]:
+    """All probes, and how many of the first are watched from the start.
+
+    A term may be undefined between the rows' values, or in new combinations of them.
+    """
     names, coded = (
         list(design.kinds),
         {c for f in design.factors.values() for e in f.labelled for c in e.columns},
     )
     try:
-        return design.covariates(probe_rows(rows, names, coded | design.categorical))
+        pool = design.covariates(probe_rows(rows, names, coded | design.categorical, _SPARE))
     except CDEError:
-        return design.covariates(rows.frame)
+        return design.covariates(rows.frame), len(rows)
+    return pool, max(len(pool) - _SPARE, 1)
+
+
+def _lone_share(weight: Array) -> float:
+    return float(min(_LONE / weight.sum() + _LONE_SHARE, 0.1))
 
 
 def _bands(
@@ -164,7 +184,7 @@ def _bands(
     distance = np.abs(u - fitted)
     log_spread, at_probes = regress(np.log(distance + np.average(distance, weights=weight) / 10))
     z = (u - fitted) / np.exp(log_spread)
-    lone = min(_LONE / weight.sum() + _LONE_SHARE, 0.1)
+    lone = _lone_share(weight)
     low, first, third, high = weighted_quantiles(z, weight, [lone, 0.25, 0.75, 1 - lone])
     spread, deviation = (
         np.exp(np.clip(at_probes, log_spread.min(), log_spread.max())),

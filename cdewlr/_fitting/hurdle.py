@@ -152,6 +152,7 @@ def joined(structure: HurdleStructure, body: Fit, odds: Fit) -> HurdleFit:
         ridge=linalg.block_diag(*ridges) if any(fit.ridge is not None for fit in fits) else None,
         lasso=np.concatenate(lassos) if any(fit.lasso is not None for fit in fits) else None,
         smoothing={**body.smoothing, **odds.smoothing},
+        held=(*body.held, *odds.held),
         body=body,
         odds=odds,
     )

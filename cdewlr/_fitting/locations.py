@@ -98,7 +98,7 @@ def fit_process(
     start = places.coordinates.flat if start_params is None else start_params
     solution = maximize(places.likelihood(), method, start, options)
     root = information_root(solution, options)
-    theta, root = solution.likelihood.theta(solution.phi), with_noise(root, solution)
+    theta, root = solution.likelihood.theta(solution.phi), with_noise(root, solution.noise)
     params, root, llf = places.with_intercept(
         theta, places.coordinates.scale @ root, solution.at.llf
     )

@@ -97,11 +97,11 @@ def convergence(
     return Convergence(solution.method, variant, solution.failure, path, count, integration_error)
 
 
-def with_noise(root: Array, solution: Solution) -> Array:
+def with_noise(root: Array, noise: Array | None) -> Array:
     """Add the subsampling's covariance, if there was any."""
-    if solution.noise is None:
+    if noise is None:
         return root
-    both = np.hstack([root, covariance.symmetric_root(solution.noise)])
+    both = np.hstack([root, covariance.symmetric_root(noise)])
     return r_factor([both.T]).T
 
 

@@ -17,8 +17,11 @@ _MOST = 1_600  # with many covariates, each gets fewer
 _ENDS = 0.05  # this share of the probes lies at each end of a range
 
 
-def probe_rows(rows: Rows, names: Sequence[str], labelled: Collection[str]) -> pd.DataFrame:
-    """A typical row and real rows, each with one covariate moved; then free combinations.
+def probe_rows(
+    rows: Rows, names: Sequence[str], labelled: Collection[str], spare: int = 0
+) -> pd.DataFrame:
+    """A typical row and real rows, each with one covariate moved; then free combinations,
+    with ``spare`` more of them at the end.
 
     They depend on neither the rows' order, the covariates' units nor the levels' names.
     """
@@ -29,8 +32,10 @@ def probe_rows(rows: Rows, names: Sequence[str], labelled: Collection[str]) -> p
     share = np.cumsum(rows.weight[order]) / rows.weight.sum()
     along = min(_ALONG, _MOST // len(names))
     own = len(names) * (along + _ALONG_TYPICAL)
-    u = stats.qmc.Halton(len(names) + 1, scramble=False).random(own + _COMBINED + 1)[1:].T
-    moved = np.append(np.repeat(np.arange(len(names)), own // len(names)), np.full(_COMBINED, -1))
+    u = stats.qmc.Halton(len(names) + 1, scramble=False).random(own + _COMBINED + spare + 1)[1:].T
+    moved = np.append(
+        np.repeat(np.arange(len(names)), own // len(names)), np.full(_COMBINED + spare, -1)
+    )
     place = np.arange(len(moved)) % (along + _ALONG_TYPICAL)
     typical = (moved >= 0) & (place < _ALONG_TYPICAL)
     even = np.where(typical, place / (_ALONG_TYPICAL - 1), (place - _ALONG_TYPICAL) / (along - 1))

@@ -53,6 +53,16 @@ class Column:
     penalty: str = ""
     priority: int = 1
 
+    @property
+    def random(self) -> bool:
+        """Whether it is part of a random effect."""
+        return self.penalty != self.term and "random" in components_in(self.penalty)
+
+
+def components_in(penalty: str) -> list[str]:
+    """The kinds of component that end a penalty's name, as in ``s(y):s(x)[linear, wiggly]``."""
+    return penalty.rstrip("]").rpartition("[")[2].split(", ")
+
 
 @dataclass(frozen=True)
 class RandomTerm:

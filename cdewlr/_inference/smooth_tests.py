@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize, special, stats
 
 from cdewlr._fitting.fit import Fit
-from cdewlr._formula.design import Column
+from cdewlr._formula.design import Column, components_in
 from cdewlr._solvers.base import inverse_root
 from cdewlr._typing import Array
 
@@ -85,9 +85,12 @@ def _members(
 
     # A curve that multiplies the same function of the response as a line does moves the mean.
     tilts = {c.b for c, line in zip(columns, lines, strict=True) if line} or {columns[0].b}
-    groups = [g for g in dict.fromkeys(labels[~lines].tolist()) if "random" not in g]
+    fixed = np.array([not column.random for column in columns])
+    groups = list(dict.fromkeys(labels[fixed & ~lines].tolist()))
     curves = [g for g in groups if {columns[k].b for k in np.flatnonzero(labels == g)} <= tilts]
-    spreads = [g for g in groups if "quadratic" in g and "wiggly" not in g]
+    spreads = [
+        g for g in groups if {"quadratic", "wiggly"} & set(components_in(g)) == {"quadratic"}
+    ]
     if curves:
         more = 0 if lines.any() else 1  # a cyclic smooth's curves come in pairs
         found += [(w, with_smoothest(curves, count + more * count)) for count, w in _BENDS.items()]

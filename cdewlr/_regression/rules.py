@@ -12,6 +12,7 @@ import numpy as np
 
 from cdewlr._formula.design import Column
 from cdewlr._regression.design import RegressionDesign, in_block
+from cdewlr._solvers.smoothing import Doubt
 
 # An automatic scale's terms are mostly idle, so their degrees of freedom count this many times,
 # and more if there are many terms for each row: some of them will then seem to matter by luck.
@@ -25,22 +26,26 @@ _TAILS_SD, _SKEW_SD, _SKEW_SD_AT_30 = 1.3, 1.0, 0.25
 # asks for ever more, and would leave the location to the few rows beside it. With less, a shape
 # that the base only nearly fits would bias quantiles; but few rows can afford only their share.
 _SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.25, 1.5, 1000
-_SCALE_DOUBT, _SHAPE_DOUBT = 0.3, 3.0  # these bring intervals to their nominal coverage
+# Since an automatic scale is mostly idle, it is doubted less than a term that the user asked for.
+# With skewed errors, full doubt would double the standard errors of the location's slopes.
+_SCALE_DOUBT = Doubt(unseen=0.15, precision=0.005)
+_SHAPE_RELIEF = 3.0  # this brings the intervals for quantiles to their nominal coverage
 
 
 @dataclass(frozen=True)
 class Rule:
     """A strength is ``fixed``, or else estimated between ``floor`` and ``ceiling``.
 
-    ``charge`` multiplies its degrees of freedom: above 1, an idle term vanishes sooner. For
-    ``doubt``, see ``RegressionSmoothing.relief``.
+    ``charge`` multiplies its degrees of freedom: above 1, an idle term vanishes sooner. A
+    covariance allows for its error by ``doubt``; a learned shape has ``relief`` instead.
     """
 
     fixed: float = np.nan
     charge: float = 1.0
     floor: float = 0.0
     ceiling: float = np.inf
-    doubt: float = 0.0
+    doubt: Doubt | None = Doubt()
+    relief: float = 0.0
 
 
 def rules_for(design: RegressionDesign, nobs: float) -> list[Rule]:
@@ -75,7 +80,7 @@ def rules_for(design: RegressionDesign, nobs: float) -> list[Rule]:
             )
         smoothest = _SMOOTHEST * min(nobs / _MANY_ROWS, 1)
         ceiling = np.inf if column.a else smoothest**-2
-        return Rule(floor=_ROUGHEST**-2, ceiling=ceiling, doubt=_SHAPE_DOUBT)
+        return Rule(floor=_ROUGHEST**-2, ceiling=ceiling, doubt=None, relief=_SHAPE_RELIEF)
 
     found: dict[str, Rule] = {}
     for block, rule in ((location, for_location), (scale, for_scale), (shape, for_shape)):

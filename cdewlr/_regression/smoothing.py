@@ -13,7 +13,7 @@ from cdewlr._regression.likelihood import FISHER_ROWS, RegressionLikelihood
 from cdewlr._regression.rules import Rule
 from cdewlr._solvers.base import safe_curvature
 from cdewlr._solvers.penalty import Penalty
-from cdewlr._solvers.smoothing import Smoothing
+from cdewlr._solvers.smoothing import Doubt, Smoothing
 from cdewlr._typing import Array
 
 _MOST = 1e3  # the limit on a strength, relative to its columns' information: idle, to all purposes
@@ -37,6 +37,11 @@ class RegressionSmoothing(Smoothing):
     def _ruled(self, name: str) -> Array:
         return np.array([getattr(rule, name) for rule in self.rules])
 
+    @property
+    def doubts(self) -> list[Doubt | None]:
+        pairs = zip(self.rules, self.fixed, strict=True)
+        return [rule.doubt if np.isnan(value) else None for rule, value in pairs]
+
     def penalty_at(
         self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
     ) -> Penalty:
@@ -45,29 +50,29 @@ class RegressionSmoothing(Smoothing):
             return self.penalty()
         if settled < _FROZEN:
             return Penalty(before.ridge, None, before.tilt)
-        return with_leverage(likelihood, phi, at, self._diagonal())
+        return with_leverage(likelihood, phi, at, self.diagonal())
 
     def freedom(self, at: Evaluation) -> Array:
         """Each coefficient's effective degrees of freedom."""
-        return 1 - self._diagonal() * (self._root(at) ** 2).sum(axis=1)
+        return 1 - self.diagonal() * (self._root(at) ** 2).sum(axis=1)
 
     def relief(self, at: Evaluation) -> Array:
         """How much of each coefficient's ridge a covariance should leave out.
 
-        A term that is shrunk to nothing is not thereby known to be nothing. So each prior variance
-        grows by ``doubt`` times the variance that the data alone would leave, shared in its group.
+        A shape that is shrunk to its base is not thereby known to be that. So each prior variance
+        grows by ``relief`` times the variance that the data alone would leave, shared in its group.
         """
         size = self._in_theta(np.abs(np.diag(at.complete))) + 1e-300
-        more = self._ruled("doubt") * self.strength / size
+        more = self._ruled("relief") * self.strength / size
         return (
             np.append(np.where(np.isnan(self.fixed), more / (1 + more), 0), 0)[self.group]
-            * self._diagonal()
+            * self.diagonal()
         )
 
     def _root(self, at: Evaluation) -> Array:
         """The expected information is used, since the observed can be far from definite."""
         matrix = at.complete.copy()
-        np.fill_diagonal(matrix, matrix.diagonal() + self._diagonal())
+        np.fill_diagonal(matrix, matrix.diagonal() + self.diagonal())
         return safe_curvature(Evaluation(at.llf, at.score, matrix, matrix), Penalty())[1]
 
     def update(self, phi: Array, at: Evaluation, penalty: Penalty, distance: float) -> bool:
@@ -76,7 +81,7 @@ class RegressionSmoothing(Smoothing):
         self.llf.append(at.llf)
         start = self.strength
         # 1. Find how far each strength should move, and stop if that would gain little.
-        pull = penalty.gradient(phi, at.score) + self._diagonal() * phi
+        pull = penalty.gradient(phi, at.score) + self.diagonal() * phi
         move, gain = self._moves(phi, at, pull)
         if gain < self.tolerance:
             return distance < 3 * np.sqrt(self.tolerance)
@@ -95,7 +100,7 @@ class RegressionSmoothing(Smoothing):
         F = 0, one group at a time. With A = λ V_gg and u = √λ θ_g, each unit of log λ changes edf
         by tr A² - tr A, and spent by uᵀu - 2 uᵀAu.
         """
-        diagonal, root = self._diagonal(), self._root(at)
+        diagonal, root = self.diagonal(), self._root(at)
         best = phi + root @ (root.T @ (pull - diagonal * phi))
         freedom, spent, rate = np.empty((3, len(self.strength)))
         for g in range(len(self.strength)):

@@ -8,7 +8,9 @@ weight · max(v, 0)² / 2, which is convex in θ and is zero for a fit that need
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import optimize
@@ -20,16 +22,15 @@ from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._typing import Array
 
 _MOST_ROUNDS = 12  # of the search for the conditions that a step will break
+_MOST_AUDITS = 4  # that add conditions; one or two are usually enough
 
 
 @dataclass(frozen=True)
-class Guard:
+class Conditions:
     """Condition k is Σ_j ``mix[line[k], j]`` · exponent(``grid[j]``, ``probes[probe[k]]``) +
-    ``offset[k]`` ≤ 0, with ``weight[k]``. ``scale`` takes φ to θ.
+    ``offset[k]`` ≤ 0, with ``weight[k]``.
     """
 
-    kernel: Kernel
-    scale: Array
     probes: Covariates
     grid: Array
     mix: Array
@@ -38,24 +39,56 @@ class Guard:
     offset: Array
     weight: Array
 
-    def excess(self, phi: Array) -> Array:
-        exponents = self.kernel.exponent(self.scale @ phi, self.probes, self.grid)
+    def excess(self, kernel: Kernel, theta: Array) -> Array:
+        exponents = kernel.exponent(theta, self.probes, self.grid)
         return (self.mix @ exponents)[self.line, self.probe] + self.offset
+
+    def slopes(self, kernel: Kernel, chosen: Array) -> Array:
+        """The derivatives in θ of the conditions that a mask picks: (d, their number)."""
+        probes, mix = self.probes[self.probe[chosen]], self.mix[self.line[chosen]].T
+        return kernel.average(np.zeros(kernel.size), probes, self.grid, mix)
+
+
+@dataclass(frozen=True)
+class Guard:
+    """``scale`` takes φ to θ. ``audit`` looks at a fitted θ, and may ask for further conditions."""
+
+    kernel: Kernel
+    scale: Array
+    sets: tuple[Conditions, ...]
+    audit: Callable[[Array], Conditions | None] | None = None
+
+    @functools.cached_property
+    def weight(self) -> Array:
+        return np.concatenate([each.weight for each in self.sets])
+
+    def tightened(self, phi: Array) -> Guard | None:
+        """A guard that also forbids the stray mass found at φ; None if there is none to find."""
+        if self.audit is None or len(self.sets) > _MOST_AUDITS:
+            return None
+        more = self.audit(self.scale @ phi)
+        return None if more is None else replace(self, sets=(*self.sets, more))
+
+    def excess(self, phi: Array) -> Array:
+        theta = self.scale @ phi
+        return np.concatenate([each.excess(self.kernel, theta) for each in self.sets])
 
     def cost(self, excess: Array) -> float:
         return float(self.weight @ np.maximum(excess, 0) ** 2 / 2)
 
-    def _slopes(self, which: Array) -> Array:
-        """The derivatives of some conditions in θ: (d, len(which))."""
-        probes, mix = self.probes[self.probe[which]], self.mix[self.line[which]].T
-        return self.kernel.average(np.zeros(len(self.scale)), probes, self.grid, mix)
+    def _slopes(self, chosen: Array) -> Array:
+        masks = np.split(chosen, np.cumsum([len(each.weight) for each in self.sets[:-1]]))
+        pairs = zip(self.sets, masks, strict=True)
+        return np.hstack([each.slopes(self.kernel, mask) for each, mask in pairs if mask.any()])
 
     def _quadratic(self, phi: Array, excess: Array, ridge: Array) -> GuardedPenalty:
         """The penalty in which the conditions that are broken at φ count on both sides."""
-        which = np.flatnonzero(excess > 0)
-        slopes = self._slopes(which) * np.sqrt(self.weight[which])
-        curvature = self.scale.T @ (slopes @ slopes.T) @ self.scale if which.size else 0 * ridge
-        tilt = curvature @ phi - (slopes @ (excess * np.sqrt(self.weight))[which]) @ self.scale
+        broken = excess > 0
+        if not broken.any():
+            return GuardedPenalty(ridge, None, 0 * phi, guard=self, plain=ridge)
+        slopes = self._slopes(broken) * np.sqrt(self.weight[broken])
+        curvature = self.scale.T @ (slopes @ slopes.T) @ self.scale
+        tilt = curvature @ phi - (slopes @ (excess * np.sqrt(self.weight))[broken]) @ self.scale
         return GuardedPenalty(ridge + curvature, None, tilt, guard=self, plain=ridge)
 
     def _best_length(self, slope: float, bend: float, excess: Array, change: Array) -> float:

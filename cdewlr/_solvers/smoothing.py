@@ -8,6 +8,7 @@ log λ_g is (edf_g - λ_g ‖θ_g‖²) / 2, and the update λ_g ← edf_g / ‖
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,15 @@ _SETTLED_DISTANCE = 0.3  # in standard errors: from further off, the fit may yet
 # Limits on a strength, relative to its columns' information. A sharp edge in the data asks for
 # ever less penalty; below _LEAST the covariance would lose more than half of its digits.
 _LEAST, _MOST = 1e-8, 1e3
+
+
+class Doubt(NamedTuple):
+    """``unseen`` is the variance of an effect that stays credible, in squared standard errors.
+    ``precision`` is that of a prior on log λ. See ``_fitting/smoothing_error.py``.
+    """
+
+    unseen: float = 1.0
+    precision: float = 0.0
 
 
 @dataclass
@@ -46,6 +56,11 @@ class Smoothing(Prior):
 
     tunable = True
 
+    @property
+    def doubts(self) -> list[Doubt | None]:
+        """For each strength, how a covariance should allow for its error, if at all."""
+        return [Doubt() if np.isnan(value) else None for value in self.fixed]
+
     def _sum(self, values: Array) -> Array:
         return np.bincount(self.group + 1, values, len(self.fixed) + 1)[1:]
 
@@ -53,11 +68,12 @@ class Smoothing(Prior):
         """Each group's total of a diagonal information, converted from φ to θ."""
         return self._sum(information / np.where(self.group < 0, 1, self.unit))
 
-    def _diagonal(self) -> Array:
+    def diagonal(self) -> Array:
+        """The ridge on each φ."""
         return np.append(self.strength, 0)[self.group] * self.unit
 
     def penalty(self) -> Penalty:
-        return Penalty(np.diag(self._diagonal()))
+        return Penalty(np.diag(self.diagonal()))
 
     def penalty_at(
         self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
@@ -65,7 +81,7 @@ class Smoothing(Prior):
         """The guard joins in once the fit is near enough for its strengths to be tuned."""
         if self.guard is None or not self.guarding:
             return self.penalty()
-        return self.guard.penalty(phi, at, np.diag(self._diagonal()))
+        return self.guard.penalty(phi, at, np.diag(self.diagonal()))
 
     def begin(self) -> None:
         """Start each penalty at about one row's information, unless a pilot fit came first."""
@@ -84,12 +100,21 @@ class Smoothing(Prior):
         return "The smoothing parameters have not settled. Lower k, or fix them with smoothing=."
 
     def update(self, phi: Array, at: Evaluation, penalty: Penalty, distance: float) -> bool:
-        """Improve the strengths on the local quadratic. True once they have settled."""
-        free, start = np.isnan(self.fixed), self.strength
-        if self.guard is not None and not self.guarding:
+        """Improve the strengths, and then the guard. True once both have settled."""
+        if self.guard is None:
+            return self._improve(phi, at, penalty, distance)
+        if not self.guarding:
             self.guarding = True
             return False
-        rest = Penalty(penalty.curvature(-np.diag(self._diagonal())), None, penalty.tilt)
+        if not self._improve(phi, at, penalty, distance):
+            return False
+        tighter = self.guard.tightened(phi)
+        self.guard = tighter or self.guard
+        return tighter is None
+
+    def _improve(self, phi: Array, at: Evaluation, penalty: Penalty, distance: float) -> bool:
+        free, start = np.isnan(self.fixed), self.strength
+        rest = Penalty(penalty.curvature(-np.diag(self.diagonal())), None, penalty.tilt)
         if self._on_a_flat_ridge() or self.failure or not free.any():
             return True
         self.llf.append(at.llf)
@@ -112,7 +137,7 @@ class Smoothing(Prior):
 
     def _balance(self, phi: Array, at: Evaluation, rest: Penalty) -> tuple[Array, Array]:
         """Each group's effective degrees of freedom, and the penalty λ‖θ‖² that it pays."""
-        diagonal = self._diagonal()
+        diagonal = self.diagonal()
         penalty = Penalty(rest.curvature(np.diag(diagonal)), None, rest.tilt)
         root = safe_curvature(at, penalty)[1]
         best = phi + root @ (root.T @ penalty.gradient(phi, at.score))

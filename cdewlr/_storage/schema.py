@@ -30,7 +30,7 @@ _STRUCTURE = (
 )
 _FIT = (
     "structure coordinates phi llf information covariance nodes convergence freedom ridge lasso "
-    "smoothing steps"
+    "smoothing steps held"
 )
 RECORDS: dict[str, tuple[type, str]] = {
     # The data

@@ -126,6 +126,8 @@ def response_fits():
     )
     rating = pd.Categorical.from_codes(np.digitize(data.y, [0.1, 0.4]), [1, 2, 5], ordered=True)
     yield "ordered", cdewlr.cde("y ~ x + g", data.assign(y=rating)).fit()
+    held = cdewlr.cde("y ~ s(y, k=6) * s(x, k=5)", data, support=(0, np.inf))
+    yield "held_smooth", held.fit(smoothing={"s(y, k=6)": 3.0})
 
 
 def main():
