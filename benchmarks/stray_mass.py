@@ -95,11 +95,11 @@ def summarize(problems):
 
 def sweep():
     """The problems on which the guard's constants were settled."""
-    summarize([*real_data.sweep(SETS, most=1000), *real_data.sweep(SETS, skip=360, most=1000)])
+    summarize([*real_data.sweep(SETS, most=1000), *real_data.sweep(2 * SETS, skip=360, most=1000)])
 
 
 def unseen():
-    summarize(real_data.sweep(SETS, skip=420, most=1000))
+    summarize(real_data.sweep(SETS, skip=480, most=1000))
 
 
 def against_ngboost(data):

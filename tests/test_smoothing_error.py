@@ -44,7 +44,7 @@ def test_a_curve_that_is_smoothed_away_stays_inside_the_band():
         lower, upper = results.get_prediction({"x": x}).conf_int(simultaneous=True).T
         truth = x + 0.25 * np.sin(7 * x)
         covered.append(((lower < truth) & (truth < upper)).all())
-    assert np.mean(covered) > 0.82  # with the smoothing taken as known, it is little over a half
+    assert np.mean(covered) > 0.82  # with the smoothing taken as known, it is about two thirds
 
 
 def test_given_smoothing_parameters_are_taken_as_known(tmp_path):
