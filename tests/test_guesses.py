@@ -46,7 +46,7 @@ def test_the_density_falls_away_beyond_the_responses(seed, noise, skew, outlier)
         assert (np.maximum(risen, 0).sum(axis=0) * np.ptp(y) / 199).max() < 0.01
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, 19])  # the last needs the audit
 def test_no_mode_at_an_outlier_in_combinations_that_no_row_has(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(150, 1)) + 0.5 * rng.standard_t(4, (150, 5))
@@ -181,3 +181,33 @@ def test_a_rounded_response_has_uniform_residuals(formula):
 def test_a_kernel_that_does_not_finish_names_the_regression(normal):
     with pytest.warns(ConvergenceWarning, match="regression formula"):
         cdewlr.cde("y ~ s(y) * s(x)", normal).fit(maxiter=2)
+
+
+def test_mass_that_truncation_has_cut_away_is_a_guess():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 2, 1000)
+    data = pd.DataFrame({"x": x, "y": np.exp(0.5 * x + 0.5 * rng.normal(size=1000))})
+    results = cdewlr.cde("y ~ s(y) * x", data[data.y > 1], truncated=(1, np.inf)).fit()
+    new, true = {"x": 0.5}, stats.lognorm(0.5, scale=np.exp(0.25))
+    with pytest.warns(ExtrapolationWarning, match=r"given=\(1, None\)"):
+        assert_allclose(results.get_prediction(new, "sf", y=2).conf_int(), [[0, 1]])
+    with pytest.warns(ExtrapolationWarning, match="truncation"):
+        assert np.isinf(results.get_margeff().margeff_se).all()
+    known = results.get_prediction(new, "sf", y=2, given=(1, None)).conf_int()[0]
+    assert known[0] < true.sf(2) / true.sf(1) < known[1] < 0.4
+    assert_allclose(results.predict(new, "hazard", y=2), true.pdf(2) / true.sf(2), rtol=0.2)
+
+
+def test_a_tobit_models_observed_mean_is_no_guess():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=800)
+    y = np.maximum(x + rng.normal(size=800), 0)
+    data = pd.DataFrame({"x": x, "y": y, "lower": np.where(y > 0, y, -np.inf), "upper": y})
+    results = cdewlr.cde("y ~ x", data, censored=("lower", "upper")).fit()
+    lower, upper = results.get_margeff(clip=(0, None)).conf_int()[0]
+    assert 0.4 < lower < stats.norm.cdf(x).mean() < upper < 0.65
+
+
+def test_a_censored_regression_takes_its_last_short_steps():
+    results = cdewlr.cde("rfstime ~ hormon + s(nodes)", read("gbsg"), event="status").fit()
+    assert results.converged

@@ -259,3 +259,12 @@ def test_fit_leaves_the_model_unchanged(normal):
     params.iloc[0] = 0
     model.fit("lcc", rng=0).remove_data()
     assert model.fit().params.equals(first.params)
+
+
+def test_residuals_do_not_repeat_the_draws_of_simulated_data():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 2, 1000)
+    data = {"x": x, "y": rng.poisson(np.exp(x - 1))}
+    results = cdewlr.cde("y ~ y + x:y + offset(-gammaln(y + 1))", data, support="counts").fit()
+    assert stats.kstest(results.resid_pit, "uniform").pvalue > 0.01
+    assert abs(np.corrcoef(x, results.resid_quantile)[0, 1]) < 0.1

@@ -13,7 +13,7 @@ from scipy import integrate, optimize, stats
 from statsmodels.tools.numdiff import approx_fprime
 
 import cdewlr
-from cdewlr.exceptions import CDEError, SupportError
+from cdewlr.exceptions import CDEError, InferenceWarning, SupportError
 
 NEW = pd.DataFrame({"x": [0.1, 0.9]})
 WAITS = fit_exponential(cdewlr.datasets.simulate_model_i(500, rng=1))
@@ -184,3 +184,56 @@ def test_refusals(keywords, error, message):
     assert WAITS.support == POSITIVE
     with pytest.raises(error, match=message):
         WAITS.predict(NEW, **keywords)
+
+
+def test_equal_groups_do_not_differ_in_a_discrete_quantile():
+    formula, missed = "y ~ y + g:y + offset(-gammaln(y + 1))", []
+    for seed in range(20):  # the true cdf is near a step at most of these levels
+        y = np.random.default_rng(seed).poisson(2.67, 400)
+        results = cdewlr.cde(formula, {"g": np.arange(400) % 2, "y": y}, support="counts").fit()
+        a, b = (results.get_prediction({"g": g}, "quantile", q=[0.25, 0.5, 0.7]) for g in (0, 1))
+        lower, upper = (b - a).conf_int().T
+        assert_array_equal(lower, b.conf_int()[:, 0] - a.conf_int()[:, 1])
+        missed.append((lower > 0) | (upper < 0))
+    assert np.mean(missed) <= 0.05
+    assert (b - a).pvalues.isna().all()
+    assert_array_equal(((b - a) * 2).conf_int(), 2 * (b - a).conf_int())
+
+
+def test_the_fits_weights_go_only_with_the_training_rows():
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"x": np.sort(rng.normal(size=200)), "g": np.arange(200) % 2})
+    data["y"], weight = 2 * data.x + rng.normal(size=200), np.exp(data.x.to_numpy())
+    results = cdewlr.cde("y ~ x + g", data, sampling_weights=weight, shape="normal").fit()
+    for rows in data.assign(g=1), data[["x", "g"]].assign(x=data.x + 0.1), data[::-1]:
+        expected = np.average(results.predict(rows), weights=weight[rows.index])
+        assert_allclose(results.predict(rows, marginal=True), expected)
+    grid = pd.DataFrame({"x": np.linspace(-1, 1, 200), "g": 0})
+    for rows in grid, data[::-1].reset_index(drop=True):
+        with pytest.warns(InferenceWarning, match="equal weights"):
+            assert_allclose(results.predict(rows, marginal=True), results.predict(rows).mean())
+
+
+def test_an_effect_on_a_quantile_counts_its_jump_off_an_atom():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=600)
+    y = np.exp(0.5 * x + 0.3 * rng.normal(size=600)) * (rng.logistic(size=600) < x)
+    keywords = {"atoms": [0], "transform": "log", "shape": "normal", "scale": "1"}
+    results = cdewlr.cde("y ~ x", {"x": x, "y": y}, **keywords).fit()
+    with pytest.warns(InferenceWarning, match="on an atom"):
+        found = results.get_margeff("median").margeff["x"]
+    # For a standard normal x, the mean of a slope is the mean of x times the function.
+    z = stats.norm.ppf(np.linspace(0.5, 1, 20_001)[1:-1])
+    median = np.exp(0.5 * z + 0.3 * stats.norm.ppf(1 - 0.5 / stats.logistic.cdf(z)))
+    assert_allclose(found, np.mean(z * median) / 2, rtol=0.15)
+
+
+def test_a_table_says_where_each_prediction_was_made():
+    near, far = (WAITS.get_prediction({"x": x}) for x in ([0.1, 0.2], [0.8, 0.9]))
+    text = cdewlr.side_by_side([near, far], stars=True).as_text()
+    assert all(f"x = {x}" in text for x in (0.1, 0.2, 0.8, 0.9))
+    assert "*" not in text.partition("Standard errors")[0]
+    assert "x =" not in str(far - near)
+    assert "against 1" in cdewlr.side_by_side([far / near], stars=True).as_text()
+    upper, lower = (WAITS.get_prediction({"x": 0.5}, "quantile", q=[q, 0.5]) for q in (0.9, 0.1))
+    assert "q=0.9 and 0.1" in str(upper - lower) and "At x = 0.5." in str(upper - lower)

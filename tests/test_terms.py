@@ -207,3 +207,31 @@ def test_a_pilot_on_some_levels_leads_to_mixedlm(keywords):
     assert results.converged
     assert_allclose(results.random_effects_sd, sds, atol=0.05)
     assert_allclose(results.params["a"], mixed.params["a"], atol=0.5 * mixed.bse["a"])
+
+
+def test_plot_terms_draws_the_populations_slope():
+    formula = "Reaction ~ Days + s(C(Subject)) + Days:s(C(Subject))"
+    for data in SLEEP, SLEEP.astype({"Subject": str}):
+        results = cdewlr.cde(formula, data, **PLAIN).fit()
+        x, y = results.plot_terms("Days").axes[0].lines[0].get_data()
+        assert_allclose(np.ptp(y) / np.ptp(x), results.params["Days"])
+
+
+def test_robust_errors_keep_the_random_effects_share():
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(60), 10)
+    data = pd.DataFrame({"id": group, "t": group % 2, "x": rng.normal(size=600)})
+    intercept, slope = rng.normal(size=(2, 60))[:, group]
+    data["y"] = intercept + 0.5 * slope * data.x + rng.normal(size=600)
+    results = cdewlr.cde("y ~ t + x + s(C(id))", data, **PLAIN).fit()
+    clustered = results.get_robustcov_results("cluster", groups="id", use_correction=False)
+    # Generalised least squares with the fitted variances, and its sandwich.
+    noise, between = np.exp(2 * results.params["scale[Intercept]"]), results.random_effects_sd**2
+    precision = np.linalg.inv(noise * np.eye(10) + between.iloc[0])
+    x = np.column_stack([np.ones(600), data.t, data.x]).reshape(60, 10, 3)
+    residual = data.y.to_numpy().reshape(60, 10) - x @ results.params.iloc[:3].to_numpy()
+    information = np.einsum("gij,ik,gkl->jl", x, precision, x)
+    moves = np.linalg.solve(information, np.einsum("gij,ik,gk->jg", x, precision, residual))
+    assert_allclose(clustered.bse.iloc[:3], np.linalg.norm(moves, axis=1), rtol=0.05)
+    average = (each.get_prediction(marginal=True).se for each in (clustered, results))
+    assert_allclose(*average, rtol=0.05)
+    assert_allclose(results.bootstrap(40, rng=0).bse["t"], results.bse["t"], rtol=0.1)

@@ -12,7 +12,9 @@ from cdewlr._distribution.law import Expectation, Law
 from cdewlr._typing import Array
 from cdewlr.exceptions import ExtrapolationWarning
 
-BELOW, ABOVE = 1, 2  # flags for the tail that an answer rests on
+# Flags for what an answer rests on: either tail, or the mass that truncation has cut away.
+BELOW, ABOVE, CUT = FLAGS = 1, 2, 4
+_MOST_CUT = 0.05  # with more mass than this cut away, every probability is a guess
 _FAR = 0.5  # a covariate is far if it is this share of its range past either end
 _MARGIN = 0.05  # a kernel's centre may pass the responses by this share of their range
 _NEGLIGIBLE = 0.02  # with less than this beyond the data, a probability there is known well enough
@@ -24,13 +26,15 @@ class Reach:
 
     ``hidden`` says on which sides censoring or truncation hides the response. A ``confined`` model
     cannot follow a trend past the responses, even where nothing is hidden. A parametric model
-    extrapolates as its author told it to, so it has no covariates here and neither flag.
+    extrapolates as its author told it to, so it has no covariates here and neither flag. No row
+    could have been seen outside the truncation ``window``.
     """
 
     covariates: Mapping[str, tuple[float, float]]
     responses: tuple[float, float]
     hidden: tuple[bool, bool]
     confined: bool
+    window: tuple[float, float] = (-np.inf, np.inf)
 
     def far_covariates(self, frame: pd.DataFrame) -> str | None:
         """A warning's text, if some of these rows are far from the training rows."""
@@ -57,7 +61,19 @@ class Reach:
                 sign, room = 2 * side - 1, _MARGIN * np.ptp(self.responses)
                 inner = sign * (at - 0.5) <= 0
                 flags[inner & (sign * (found - self.responses[side]) > room)] |= flag
+        if which != "mode" and np.isfinite(self.window).any():
+            flags[self._on_cut_mass(law, which, at)] = CUT
         return flags
+
+    def _on_cut_mass(self, law: Law, which: str, at: Array) -> Array:
+        """The data tell only the distribution given the window. A hazard looks forward alone."""
+        lower, upper = self.window
+        below, above = (
+            law.rough_tail(law.everywhere(end), side) if np.isfinite(end) else np.zeros(len(law))
+            for side, end in enumerate((np.nextafter(lower, -np.inf), upper))
+        )
+        known = (which == "hazard") & (at >= lower)
+        return np.where(known, 0, below) + above > _MOST_CUT
 
     def _on_hidden_tail(self, law: Law, which: str, at: Array, found: Array, side: int) -> Array:
         edge, sign = self.responses[side], 2 * side - 1
@@ -69,7 +85,8 @@ class Reach:
             return (
                 past & (law.rough_tail(law.everywhere(edge), side) > least) if past.any() else past
             )
-        if which not in ("mean", "var", "std"):
+        short = sign * (law.bounds[side] - edge) <= _MARGIN * np.ptp(self.responses)
+        if short or which not in ("mean", "var", "std"):
             return np.zeros(found.shape, dtype=bool)
         if which == "mean":  # counted from the other end of the data
             power, centre = 1, np.full(len(law), self.responses[1 - side])
@@ -83,16 +100,25 @@ class Reach:
 
     def note(self, law: Law, which: str, flags: Array) -> None:
         """Leave a warning among the law's notes, if there is any guess."""
-        for side, flag in enumerate((BELOW, ABOVE)):
+        for flag in FLAGS:
             if (flags & flag).any():
-                law.notes.found[self.message(which, side)] = ExtrapolationWarning
+                law.notes.found[self.message(which, flag)] = ExtrapolationWarning
 
-    def message(self, which: str, side: int) -> str:
+    def message(self, which: str, flag: int) -> str:
+        if flag == CUT:
+            window = ", ".join(f"{end:.10g}" if np.isfinite(end) else "None" for end in self.window)
+            return (
+                f"For some rows the {which} depends on how much mass truncation has cut away, "
+                "which the data cannot tell. It is a guess, and its interval is open. They do tell "
+                f"the distribution within the truncation limits: pass given=({window})."
+            )
+        side = int(flag == ABOVE)
         edge = self.responses[side]
         if not self.hidden[side]:
             return (
                 f"For some rows the {which} lies beyond every response seen ({edge:g}), where a "
-                "smooth kernel only guesses. A regression formula follows a trend further."
+                "smooth density is only a guess. For a continuous response, a regression formula "
+                "follows a trend further."
             )
         clip = f"(-np.inf, {edge:g})" if side else f"({edge:g}, np.inf)"
         return (

@@ -8,6 +8,7 @@ import functools
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from cdewlr._checks import check_count, warn
 from cdewlr._data.alignment import Labels
@@ -15,6 +16,7 @@ from cdewlr._data.sample import Sample
 from cdewlr._fitting.covariance import named_groups, symmetric_root
 from cdewlr._fitting.fit import Covariance, Fit
 from cdewlr._fitting.guarding import build_guard
+from cdewlr._fitting.uncertainty import Solved
 from cdewlr._likelihood.observations import Observations
 from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Local
@@ -61,6 +63,15 @@ class _Refit:
         return np.array([solution.phi, solution.likelihood.theta(solution.phi)])
 
 
+def _from_penalty(fit: Fit, sample: Sample) -> Array:
+    """V S V: the error from shrinking smooths and random effects, which no resample shows."""
+    if not fit.structure.smooth or fit.ridge is None:
+        return np.zeros((len(fit.phi),) * 2)
+    root = Solved.of(fit, sample).root
+    inverse = root @ root.T
+    return inverse @ fit.ridge @ inverse
+
+
 def bootstrap(
     fit: Fit, sample: Sample, n_boot: int, groups: Labels | None, rng: Seed
 ) -> Covariance:
@@ -102,7 +113,9 @@ def bootstrap(
     phi, theta = np.array(draws).transpose(1, 0, 2)
     covariance = np.atleast_2d(np.cov(phi.T))
     curvature = fit.penalty.curvature(fit.information)
-    description = f"{len(phi)} resamples of " + ("rows" if groups is None else f"{units} clusters")
     meat = curvature @ covariance @ curvature
+    parts = fit.parts(sample)
+    covariance += linalg.block_diag(*(_from_penalty(own, part.sample) for own, part in parts))
+    description = f"{len(phi)} resamples of " + ("rows" if groups is None else f"{units} clusters")
     tests = named_groups(groups), None if groups is None else units - 1.0, fit.covariance.use_t
     return Covariance("bootstrap", symmetric_root(covariance), description, meat, theta, *tests)

@@ -44,7 +44,16 @@ def _reach(structure: Structure, sample: Sample) -> Reach:
     low, high = map(float, domain.extent(sample, *structure.support.bounds))
     below, above = (unseen_sides(sample) & free_tails).tolist()
     confined = free_tails and not structure.learned
-    return Reach(dict(zip(names, ends, strict=True)), (low, high), (below, above), confined)
+    reach = Reach(dict(zip(names, ends, strict=True)), (low, high), (below, above), confined)
+    if not (free_tails and sample.roles.truncated):
+        return reach
+    lower, upper = np.transpose(sample.partitions.collect(_window))
+    return dataclasses.replace(reach, window=(float(lower.min()), float(upper.max())))
+
+
+def _window(rows: Rows) -> tuple[float, float]:
+    assert rows.truncated is not None
+    return rows.truncated[0].min(), rows.truncated[1].max()
 
 
 def _ranges(names: Sequence[str], rows: Rows) -> list[list[float]]:

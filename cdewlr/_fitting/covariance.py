@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 from statsmodels.stats import sandwich_covariance as sandwich
 
 from cdewlr._checks import check_count, warn
@@ -131,28 +132,29 @@ def named_groups(groups: Labels | None) -> tuple[str, ...]:
 
 
 def _cluster_meat(
-    scores: Scores, sample: Sample, keywords: Mapping[str, Any]
-) -> tuple[Array, list[int]]:
+    scores: Scores, sample: Sample, keywords: Mapping[str, Any], parameters: float, random: Array
+) -> tuple[Array, list[int], Array]:
+    """The meat, the numbers of clusters, and a mask of the random effects within one cluster."""
     found = sample.collect_labelled(keywords["groups"], "groups", scores.by_cluster, scores.size)
     cells = pd.concat(found)
     ways = [(0, 1)] if cells.index.nlevels == 1 else [(0, 1), (1, 1), ([0, 1], -1)]
     size, counts = cells.shape[1], []
-    meat = np.zeros((size, size))
+    meat, within = np.zeros((size, size)), np.zeros(size, dtype=bool)
     for level, sign in ways:
         sums = cells.groupby(level=level, sort=False).sum().to_numpy()
         counts.append(count := len(sums))
+        within |= np.count_nonzero(np.abs(sums) > 1e-8 * np.abs(sums).max(axis=0), axis=0) == 1
         if count < 2:
             raise DataError("A cluster covariance needs at least two groups.")
-        correction = (
-            count / (count - 1) * (sample.nobs - 1) / (sample.nobs - keywords["parameters"])
-        )
+        correction = count / (count - 1) * (sample.nobs - 1) / (sample.nobs - parameters)
         meat += sign * (correction if keywords.get("use_correction", True) else 1) * sums.T @ sums
-    if min(counts) <= keywords["parameters"]:
+    nested = random & within
+    if min(counts) <= min(parameters, float(np.sum(~nested))):
         warn(
             f"With only {min(counts)} clusters, the covariance is singular and unreliable.",
             InferenceWarning,
         )
-    return meat, counts[:2]
+    return meat, counts[:2], nested
 
 
 def estimate(
@@ -163,15 +165,19 @@ def estimate(
     root: Array,
     ridge: Array | None,
     parameters: float,
+    random: Array,
 ) -> Covariance:
-    """``root`` is that of the inverse penalised information; ``parameters`` is the model's df."""
+    """``root`` is that of the inverse penalised information; ``parameters`` is the model's df.
+
+    ``random`` marks the coefficients that are random effects.
+    """
     if kind in ("nonrobust", "bootstrap"):
         return Covariance("nonrobust", root)
     pieces = sample.split(scores.size)
     description, correct = "", kind == "HC1" or keywords.get("use_correction", False)
-    df = None
+    df, nested = None, np.zeros(len(root), dtype=bool)
     if kind == "cluster":
-        meat, counts = _cluster_meat(scores, sample, {**keywords, "parameters": parameters})
+        meat, counts, nested = _cluster_meat(scores, sample, keywords, parameters, random)
         description, correct = " and ".join(map(str, counts)) + " clusters", False
         df = None if keywords.get("df_correction") is False else float(min(counts) - 1)
     elif kind == "HAC":
@@ -183,7 +189,13 @@ def estimate(
         meat = pieces.total(functools.partial(scores.outer, repeated))
     meat = meat * (sample.nobs / (sample.nobs - parameters) if correct else 1)
     # The penalty stands for the smoothing bias, as it does in the non-robust covariance.
-    middle = root.T @ (meat if ridge is None else meat + ridge) @ root
+    rest = root * ~nested[:, None]
+    middle = rest.T @ (meat if ridge is None else meat + ridge) @ rest
+    if nested.any():
+        # An effect within one cluster absorbs that cluster's score, so no sandwich can show its
+        # error. Given the other coefficients, it keeps the model's.
+        spanned = linalg.orth(root[~nested].T)
+        middle += np.eye(len(middle)) - spanned @ spanned.T
     values, vectors = np.linalg.eigh(middle)
     if values[0] < -1e-8 * values[-1]:
         warn("The covariance was indefinite, so its negative part was dropped.", InferenceWarning)

@@ -142,7 +142,8 @@ def _joint(
         pairs = zip(breads, ridges, strict=True)
         ridge = linalg.block_diag(*(np.zeros((len(b),) * 2) if r is None else r for b, r in pairs))
     bread, parameters = linalg.block_diag(*breads), sum(freedom for _, freedom in parts)
-    found = covariance.estimate(kind, keywords, scores, sample, bread, ridge, parameters)
+    random = np.array([c.random for solved, _ in parts for c in solved.structure.design.columns])
+    found = covariance.estimate(kind, keywords, scores, sample, bread, ridge, parameters, random)
     # 2. Each factor widens its own rows. The columns that it adds are independent of the others'.
     width = found.root.shape[1]
     rows = np.split(found.root, np.cumsum([len(own) for own in breads[:-1]], dtype=int))

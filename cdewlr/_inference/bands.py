@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special, stats
@@ -16,6 +16,8 @@ from cdewlr._typing import Array, Seed
 _DRAWS = 10_000  # gives a simultaneous band's coverage to about 0.2%
 Limits = tuple[float, float]
 LINE = (-np.inf, np.inf)
+USUAL = stats.norm.isf(0.025)  # a stepped quantile's se is read off its interval at this distance
+_OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 
 
 def shifted(value: Array, change: Array, lower: float, upper: float) -> Array:
@@ -39,7 +41,8 @@ def shifted(value: Array, change: Array, lower: float, upper: float) -> Array:
 def length(slopes: Array) -> Array:
     """The norm along the last axis, even where its square would underflow."""
     size = np.abs(slopes).max(axis=-1, keepdims=True, initial=1e-300)
-    return size[..., 0] * np.linalg.norm(slopes / size, axis=-1)
+    with np.errstate(invalid="ignore"):
+        return size[..., 0] * np.linalg.norm(slopes / size, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,7 @@ class Band:
 
     ``guessed`` marks those that rest on a tail that the data did not reach. ``own_end`` gives the
     interval's end at a signed number of standard errors, where the usual way would not do.
+    ``stepped`` marks those that move in jumps, so that their errors are far from normal.
     """
 
     value: Array
@@ -57,6 +61,7 @@ class Band:
     guessed: Array
     df: float = np.inf
     own_end: Callable[[float], Array] | None = None
+    stepped: Array | np.bool_ = np.False_
 
     @functools.cached_property
     def delta_se(self) -> Array:
@@ -65,6 +70,10 @@ class Band:
     @property
     def se(self) -> Array:
         return np.where(self.guessed, np.inf, self.delta_se)
+
+    @property
+    def is_number(self) -> bool:
+        return self.value.size == 1 and not (self.slopes.any() or np.any(self.stepped))
 
     def cov(self) -> Array:
         flat = self.slopes.reshape(self.value.size, -1)
@@ -105,7 +114,9 @@ class Band:
         return np.array([self.end(-critical), self.end(critical)])
 
     def __getitem__(self, rows: Array) -> Band:
-        return Band(self.value[rows], self.slopes[rows], self.limits, self.guessed[rows], self.df)
+        stepped = np.broadcast_to(self.stepped, self.value.shape)[rows]
+        parts = self.value[rows], self.slopes[rows], self.limits, self.guessed[rows], self.df
+        return Band(*parts, lambda distance: self.end(distance)[rows], stepped)
 
     def constant(self, value: float) -> Band:
         values = np.full((1, 1), float(value))
@@ -127,17 +138,31 @@ class Band:
             )
         limits = (0.0, np.inf) if positive and operator != "-" else LINE
         guessed = np.broadcast_to(self.guessed | other.guessed, value.shape)
-        return Band(value, slopes, limits, guessed, self.df, self._carried(operator, other))
+        stepped = np.broadcast_to(self.stepped | other.stepped, value.shape)
+        plain = Band(value, slopes, limits, guessed, self.df, None, stepped)
+        extreme = functools.partial(_extreme, operator, self, other)
+        numbers = [band for band in (self, other) if band.is_number]
+        if numbers and not (operator == "/" and numbers[0] is self and other.limits[0] < 0):
+            return replace(plain, own_end=extreme)
+        wanted = stepped & ~guessed
+        if not wanted.any():
+            return plain
+        with np.errstate(all="ignore"):
+            stretch = (extreme(USUAL) - extreme(-USUAL)) / (2 * USUAL) / plain.delta_se
+        slopes = slopes * np.where(wanted & np.isfinite(stretch), stretch, 1)[..., None]
+        return replace(
+            plain, slopes=slopes, own_end=lambda d: np.where(wanted, extreme(d), plain.end(d))
+        )
 
-    def _carried(self, operator: str, other: Band) -> Callable[[float], Array] | None:
-        """With a number, the interval's ends go through the same arithmetic as the estimate."""
-        numbers = [band for band in (self, other) if not band.slopes.any() and band.value.size == 1]
-        if len(numbers) != 1 or (operator == "/" and numbers[0] is self and other.limits[0] < 0):
-            return None
 
-        def end(distance: float) -> Array:
-            function = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}[operator]
-            both = [function(self.end(d), other.end(d)) for d in (distance, -distance)]
-            return np.max(both, axis=0) if distance > 0 else np.min(both, axis=0)
+def _extreme(operator: str, left: Band, right: Band, distance: float) -> Array:
+    """The furthest that the result goes while each operand stays in its own interval.
 
-        return end
+    That is exact if one is a number. Otherwise it is conservative, but needs no normal errors.
+    """
+    ours, theirs = ([band.end(d) for d in (-distance, distance)] for band in (left, right))
+    with np.errstate(all="ignore"):
+        corners = [_OPERATIONS[operator](a, b) for a in ours for b in theirs]
+        through_zero = (operator == "/") & (theirs[0] * theirs[1] < 0)
+    found = (np.fmax if distance > 0 else np.fmin).reduce(corners)
+    return np.where(through_zero, np.sign(distance) * np.inf, found)

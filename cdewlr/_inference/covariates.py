@@ -67,3 +67,19 @@ def groupings(structure: Structure) -> set[str]:
     factors = (factor for each in structure.design.designs for factor in each.factors.values())
     many = (factor for factor in factors if factor.random and factor.width > _MOST_CONTRASTS)
     return {name for factor in many for name in factor.expression.columns}
+
+
+def new_levels(structure: Structure, sample: Sample) -> dict[str, Hashable]:
+    """A level that no row has, for each covariate that is used only as a random effect's groups."""
+    factors = [factor for each in structure.design.designs for factor in each.factors.values()]
+    random, fixed = (
+        {name for f in factors if bool(f.random) == side for name in f.expression.columns}
+        for side in (True, False)
+    )
+    found: dict[str, Hashable] = {}
+    for name in random - fixed:
+        if structure.design.kinds[name] == "numbers":
+            found[name] = 2 * abs(numeric(sample, name).max) + 1
+        elif structure.design.kinds[name] == "labels":
+            found[name] = max(map(str, labels(structure, sample, name).levels), key=len) + "?"
+    return found

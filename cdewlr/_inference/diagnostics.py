@@ -18,6 +18,7 @@ from cdewlr._distribution.law import FittedLaw, Notes, just_below
 from cdewlr._fitting.fit import Fit
 from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Partitions
+from cdewlr._runtime.seeds import own_stream
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import DataError
 
@@ -102,7 +103,7 @@ def _cells(fit: Fit, law: FittedLaw, rows: Rows) -> Array:
 
 
 def _residuals(law: FittedLaw, rows: Rows, edges: Array, kind: str, rng: Seed) -> Array:
-    share = np.random.default_rng(rng).random(len(rows))
+    share = own_stream(rng).random(len(rows))
     if np.array_equal(edges[0], edges[1]):
         edges, mix = edges[:1], np.ones((1, 1))
     else:

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import stats
 
 from cdewlr._checks import check_memory
 from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Law, Notes, just_below
-from cdewlr._distribution.reach import ABOVE, BELOW
+from cdewlr._distribution.reach import ABOVE, BELOW, CUT
 from cdewlr._distribution.restricted import Clipped
 from cdewlr._fitting.fit import Fit
-from cdewlr._inference.bands import LINE, Band, Limits, length, shifted
+from cdewlr._inference.bands import LINE, USUAL, Band, Limits, length, shifted
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array
-
-_USUAL = stats.norm.isf(0.025)  # a stepped quantile's se is read off its interval at this distance
 
 
 def predict_band(fit: Fit, target: PredictionRows, quantity: Quantity, check: bool = True) -> Band:
@@ -57,6 +54,7 @@ class _Prediction:
         self.slopes = np.full((*shape, fit.root.shape[1]), np.nan)
         self.flags, self.on_step = np.zeros(shape, dtype=np.int8), np.zeros(shape, dtype=bool)
         self.limits: Limits = LINE
+        self.atoms = np.empty(0)
         for block, law in target.laws(fit, len(self.at) * len(fit.phi), notes):
             self._fill(self.rows[block], law, self.at[:, block], check)
         self.slopes[~np.isfinite(self.value)] = np.nan
@@ -69,7 +67,7 @@ class _Prediction:
         found, self.limits = quantities.value(law, which, at), _limits(which, law, self.at)
         self.value[rows] = found.T
         if which in quantities.QUANTILES and (law.discrete or law.atoms.size):
-            on_step = law.has_probability(found)
+            on_step, self.atoms = law.has_probability(found), law.atoms
             slopes = -self._in_root(quantities.level_gradient(law, at, _step_edge(law, at, found)))
             density = np.where(on_step, 1, np.exp(law.log_density(found, quiet=True)))
             self.level_se[rows], self.on_step[rows] = length(slopes), on_step.T
@@ -88,11 +86,16 @@ class _Prediction:
             self.known_se[rows] = length(self._in_root(quantities.gradient(law, which, at, known)))
 
     def band(self) -> Band:
-        if self.on_step.any():  # the derivative's direction is right, but not its size
-            width = self._by_level(_USUAL) - self._by_level(-_USUAL)
-            stretch = np.nan_to_num(width / (2 * _USUAL) / self.level_se)
+        stepped = self.on_step
+        if not np.isnan(self.level_se).all():
+            lower, upper = self._by_level(-USUAL), self._by_level(USUAL)
+            # On a step the derivative's direction is right, but not its size.
+            stretch = np.nan_to_num((upper - lower) / (2 * USUAL) / self.level_se)
             self.slopes[self.on_step] *= stretch[self.on_step, None]
-        return Band(self.value, self.slopes, self.limits, self.flags > 0, self.fit.df, self.end)
+            reached = (lower[..., None] <= self.atoms) & (self.atoms <= upper[..., None])
+            stepped = stepped | reached.any(axis=-1)
+        guessed = self.flags > 0
+        return Band(self.value, self.slopes, self.limits, guessed, self.fit.df, self.end, stepped)
 
     def end(self, distance: float) -> Array:
         se = length(self.slopes)
@@ -119,7 +122,8 @@ class _Prediction:
             opens = 0
         if which == "mean" and not any(reach.hidden):
             known = np.clip(end, *reach.responses)
-        return np.where(self.flags & opens, self.limits[upper], np.where(self.flags, known, end))
+        is_open = self.flags & (opens | CUT)
+        return np.where(is_open, self.limits[upper], np.where(self.flags, known, end))
 
     def _by_level(self, distance: float) -> Array:
         """A quantile on a step has no slope, so move its level by the cdf's error instead."""

@@ -16,7 +16,7 @@ from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Notes
-from cdewlr._distribution.reach import ABOVE, BELOW
+from cdewlr._distribution.reach import FLAGS
 from cdewlr._fitting.fit import Fit
 from cdewlr._inference import covariates
 from cdewlr._inference.bands import LINE, Band
@@ -33,6 +33,8 @@ from cdewlr.exceptions import (
 )
 
 _STEP = 1e-4  # in standard deviations: balances a difference's bias against the integrals' error
+_WIDE_STEP = 0.2  # for a quantile that leaves an atom, and may jump as it does
+_VALUE = len(FLAGS)  # the place of the quantity among the sums
 _GUESSED = 0.25  # an average is a guess if this share of its rows are, since they move the most
 
 
@@ -56,20 +58,29 @@ class _Question:
     notes: Notes
 
     def total(self, frame: pd.DataFrame, weight: Array) -> Array:
-        """Σ weight · (guessed below, guessed above, quantity, its gradient): (k, 3 + d)."""
+        """Σ weight · (each flag of a guess, the quantity, its gradient), for each point."""
         fit, which = self.fit, self.quantity.which
         points = np.reshape(self.quantity.points, (-1, 1))  # type: ignore[arg-type]
-        total = np.zeros((len(points), 3 + len(fit.phi)))
+        total = np.zeros((len(points), _VALUE + 1 + len(fit.phi)))
         for block in blocks(len(frame), total.size, BLOCK_CELLS):
             law = self.view.of(fit.law(frame.iloc[block], self.notes))
             at = np.broadcast_to(points, (len(points), len(law)))
             value = quantities.value(law, which, at)
             flags = fit.reach.guesses(law, which, at, value)
-            total[:, :3] += (
-                np.stack([flags & BELOW > 0, flags & ABOVE > 0, value], 1) @ weight[block]
-            )
-            total[:, 3:] += quantities.gradient(law, which, at, value) @ weight[block]
+            each = np.stack([*(flags & flag > 0 for flag in FLAGS), value], 1)
+            total[:, : _VALUE + 1] += each @ weight[block]
+            total[:, _VALUE + 1 :] += quantities.gradient(law, which, at, value) @ weight[block]
         return total
+
+    def on_atoms(self, rows: Rows) -> Array:
+        """The number of rows whose quantile is on an atom, and the number off: (2, k)."""
+        frame, points = self._rows(rows)[0], np.reshape(self.quantity.points, (-1, 1))  # type: ignore[arg-type]
+        found = np.zeros((2, len(points)))
+        for block in blocks(len(frame), len(points) * len(self.fit.phi), BLOCK_CELLS):
+            law = self.view.of(self.fit.law(frame.iloc[block], Notes()))
+            on = law.has_probability(law.quantile(np.broadcast_to(points, (len(points), len(law)))))
+            found += on.sum(axis=1), (~on).sum(axis=1)
+        return found
 
     def _rows(self, rows: Rows, but: str | None = None) -> Weighted:
         frame = rows.frame.copy(deep=False)
@@ -86,20 +97,20 @@ class _Question:
         frame, weight = self._rows(rows, but=name)
         first, *rest = (self._with(frame, name, level, weight) for level in levels)
         found = np.array(rest) - first
-        found[..., :2] = np.maximum(rest, first)[..., :2]
+        found[..., :_VALUE] = np.maximum(rest, first)[..., :_VALUE]
         return found
 
-    def slope(self, name: str, span: Array, rows: Rows) -> Array:
+    def slope(self, name: str, span: Array, size: float, rows: Rows) -> Array:
         """A central difference within the observed range, where every term is defined."""
         frame, weight = self._rows(rows)
         x = frame[name].to_numpy(dtype=float)
         low, high, spread = min(span[0], x.min()), max(span[1], x.max()), span[2]
-        step = _STEP * (np.minimum(spread, x) if low > 0 else spread)
+        step = size * (np.minimum(spread, x) if low > 0 else spread)
         below, above = np.maximum(x - step, low), np.minimum(x + step, high)
         share = weight / (above - below)
         first, second = (self._with(frame, name, values, share) for values in (below, above))
         found = second - first
-        found[:, :2] = second[:, :2] * weight.sum() / share.sum()
+        found[:, :_VALUE] = second[:, :_VALUE] * weight.sum() / share.sum()
         return found[None]
 
 
@@ -137,6 +148,24 @@ def _names(fit: Fit, variables: Sequence[str] | None) -> list[str]:
     return names
 
 
+def _step(question: _Question, sample: Sample) -> float:
+    """The step for slopes. Warns if a quantile is on an atom for some rows, and not for others."""
+    atoms = question.fit.structure.atoms
+    possible = question.view.clip is not None or (atoms is not None and atoms.declared)
+    if not (possible and question.quantity.is_response):
+        return _STEP
+    if not sample.split().total(question.on_atoms).all(axis=0).any():
+        return _STEP
+    warn(
+        "For some rows this quantile is on an atom, which it leaves by a kink or a jump. Slopes "
+        f"are therefore over ±{_WIDE_STEP} standard deviations, and standard errors may be too "
+        "small. Effects on a mean or a probability are more reliable, as are differences of "
+        "get_prediction(marginal=True).",
+        InferenceWarning,
+    )
+    return _WIDE_STEP
+
+
 def average_effects(
     fit: Fit,
     sample: Sample,
@@ -159,6 +188,7 @@ def average_effects(
         _names(fit, variables),
     )
     skipped, labels, totals = covariates.stepped(structure) & set(names), [], []
+    step = _step(question, sample)
     for name in (name for name in names if name not in skipped):
         if name in design.categorical:
             levels = covariates.labels(structure, sample, name).levels
@@ -172,7 +202,7 @@ def average_effects(
         if levels:
             task = functools.partial(question.contrasts, name, levels)
         else:
-            task = functools.partial(question.slope, name, np.array([x.min, x.max, x.std()]))
+            task = functools.partial(question.slope, name, np.array([x.min, x.max, x.std()]), step)
         labels += [f"{name}[T.{level}]" for level in levels[1:]] or [name]
         totals.append(sample.split().total(task) / sample.nobs)
     question.notes.flush()
@@ -184,17 +214,16 @@ def average_effects(
         )
     if not totals:
         raise CDEError("The model has no covariate whose effect can be given.")
-    found = np.concatenate(totals).reshape(-1, 1, 3 + len(fit.phi))
-    guessed: Array = found[..., :2] > _GUESSED
-    for side in np.flatnonzero(guessed.any(axis=(0, 1))).tolist():
-        warn(fit.reach.message(quantity.which, side), ExtrapolationWarning)
+    found = np.concatenate(totals).reshape(-1, 1, _VALUE + 1 + len(fit.phi))
+    guessed: Array = found[..., :_VALUE] > _GUESSED
+    for k in np.flatnonzero(guessed.any(axis=(0, 1))):
+        warn(fit.reach.message(quantity.which, FLAGS[k]), ExtrapolationWarning)
     index, points = pd.Index(labels), quantity.columns(structure.support)
     if points is not None:
         index = pd.MultiIndex.from_product([labels, points], names=[None, points.name])
     title = f"marginal effects on the {quantity.describe(view.describe(design.response.name))}"
-    band = Band(
-        found[..., 2], found[..., 3:] @ fit.root, LINE, guessed[..., 0] | guessed[..., 1], fit.df
-    )
+    slopes = found[..., _VALUE + 1 :] @ fit.root
+    band = Band(found[..., _VALUE], slopes, LINE, np.asarray(guessed.any(axis=-1)), fit.df)
     return Effects(_titled(title, at), index, band)
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdewlr._checks import warn
 from cdewlr._data import intake
 from cdewlr._data.alignment import Selection
 from cdewlr._data.sample import Sample, read_table
@@ -16,7 +17,7 @@ from cdewlr._inference.prediction import PredictionRows
 from cdewlr._inference.views import Weighted
 from cdewlr._runtime.partitions import Local, Partitions
 from cdewlr._typing import Array
-from cdewlr.exceptions import DataError, UnsupportedError
+from cdewlr.exceptions import DataError, InferenceWarning, UnsupportedError
 
 
 def weighted_rows(fit: Fit, sample: Sample | None, exog: Any, weights: Any) -> Partitions[Weighted]:
@@ -41,20 +42,42 @@ def weighted_rows(fit: Fit, sample: Sample | None, exog: Any, weights: Any) -> P
 
 
 def _training_weights(fit: Fit, sample: Sample | None, data: pd.DataFrame) -> Array | None:
-    """The fit's weights were an array. They still apply if these are the training rows."""
+    """The fit's weights, which these rows have no column for, if they are the training rows."""
     if sample is None or not isinstance(sample.source, pd.DataFrame):
         return None
     source, rows = sample.source, sample.whole("")
-    names = [name for name in fit.structure.design.response.columns if name in source.columns]
-    weight = np.zeros(len(source))
-    weight[rows.position] = rows.weight
-    if data.index.equals(source.index) and len(data) > 1:
-        return weight
-    if not (names and source.index.is_unique and set(names) <= set(data.columns)):
+    place = _training_places(fit, source, data)
+    if place is not None:
+        return np.bincount(rows.position, rows.weight, len(source))[place]
+    if len(data) == len(source):
+        warn(
+            "These rows do not match the training rows, so they get equal weights and not the "
+            "fit's. To choose their weights, pass marginal= an array or a column's name.",
+            InferenceWarning,
+        )
+    return None
+
+
+def _training_places(fit: Fit, source: pd.DataFrame, data: pd.DataFrame) -> Array | None:
+    """Where the rows are in the training table. A label alone does not show that: any table may
+    be numbered from 0. The response must agree; or if it is absent, half of the columns that vary.
+    """
+    whole = data.index.equals(source.index)
+    if not (whole or source.index.is_unique):
         return None
-    place = source.index.get_indexer(data.index)
-    same = place.min(initial=0) >= 0 and source[names].iloc[place].equals(data[names])
-    return weight[place] if same else None
+    place = np.arange(len(data)) if whole else source.index.get_indexer(data.index)
+    if place.min(initial=0) < 0:
+        return None
+    design = fit.structure.design
+    shared = [n for n in (*design.response.columns, *design.kinds) if n in source and n in data]
+    agree = {
+        name: source[name].iloc[place].astype(object).equals(data[name].astype(object))
+        for name in shared
+        if data[name].nunique() > 1
+    }
+    if response := [agree[name] for name in design.response.columns if name in agree]:
+        return place if all(response) else None
+    return place if whole and 2 * sum(agree.values()) >= len(agree) else None
 
 
 def _clean(fit: Fit, weights: Any, data: pd.DataFrame) -> Weighted:

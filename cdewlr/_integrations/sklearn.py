@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from cdewlr._checks import warn
+from cdewlr._runtime.seeds import own_stream
 from cdewlr.exceptions import FormulaWarning, InferenceWarning, NoMaximumError
 
 try:
@@ -163,7 +164,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
             if self.formula is not None or data[self._response].dtype.kind not in "fiu":
                 raise
             exact = data[self._response]
-            noise = _BLUR * exact.std() * np.random.default_rng(0).standard_normal(len(data))
+            noise = _BLUR * exact.std() * own_stream(0).standard_normal(len(data))
             self.results_ = self._fit(
                 formula, data.assign(**{self._response: exact + noise}), keywords
             )

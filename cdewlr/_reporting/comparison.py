@@ -25,7 +25,7 @@ def _estimates(result: Any) -> pd.DataFrame:
     if isinstance(result, MarginalEffects):
         columns = result.margeff, result.margeff_se
     elif isinstance(result, PredictionResults):
-        columns = pd.Series(result._band.value.ravel(), result.se.index), result.se
+        columns = pd.Series(result._band.value.ravel(), result._caption.shown_index), result.se
     elif hasattr(result, "params") and hasattr(result, "bse"):
         columns = pd.Series(result.params), pd.Series(result.bse)
     else:
@@ -34,6 +34,8 @@ def _estimates(result: Any) -> pd.DataFrame:
             f"{type(result).__name__}."
         )
     values = np.column_stack([*columns, result.pvalues])
+    if isinstance(result, PredictionResults) and result._caption.null is None:
+        values[:, 2] = np.nan  # only a difference or a ratio has something to test
     return pd.DataFrame(values, row_labels(columns[0].index))
 
 
@@ -63,11 +65,13 @@ def _cells(result: Any, stars: bool, digits: int) -> dict[tuple[str, int], tuple
     return found
 
 
-def _notes(result: Any) -> list[str]:
+def _notes(result: Any, stars: bool) -> list[str]:
     if isinstance(result, MarginalEffects):
         return [f"{result._title}."]
     if isinstance(result, PredictionResults):
-        return [f"The {result._caption.text}."]
+        caption = result._caption
+        tested = ["Ratios are tested against 1."] * (stars and caption.null == 1)
+        return [f"The {caption.text}.", *caption.notes, *tested]
     notes = [] if (fit := _fit_of(result)) is None else wording.scale_notes(fit)
     return notes + ["This fit has not converged."] * (not getattr(result, "converged", True))
 
@@ -89,7 +93,7 @@ def side_by_side(
     names : sequence of str, optional
         Column headings; by default (1), (2) and so on.
     stars : bool
-        Mark p-values below 0.1, 0.05 and 0.01.
+        Mark p-values below 0.1, 0.05 and 0.01. Of predictions, only differences and ratios.
     digits : int
         The significant digits of each column's smallest estimate. The rest get as many decimals.
     """
@@ -109,7 +113,7 @@ def side_by_side(
     notes = ["Standard errors in parentheses."] + ["* p<0.1, ** p<0.05, *** p<0.01"] * stars
     owners: dict[str, list[str]] = {}
     for heading, result in zip(headings, results, strict=True):
-        for note in _notes(result):
+        for note in _notes(result, stars):
             owners.setdefault(note, []).append(heading)
     notes += [f"{', '.join(own)}: {note}" for note, own in owners.items()]
     title = "Model Comparison" if all(hasattr(r, "params") for r in results) else "Estimates"

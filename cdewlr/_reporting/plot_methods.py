@@ -108,8 +108,8 @@ class PlottedResults(PredictingResults):
     ) -> Figure:
         """Plot each term's effect with a band, centred on its average over the training rows.
 
-        Other covariates are at their medians or commonest levels. Two that share a term get a curve
-        for each level, or a surface.
+        Other covariates are at their medians or commonest levels, and a random effect stands for
+        its population. Two covariates that share a term get a curve for each level, or a surface.
 
         Parameters
         ----------

@@ -69,14 +69,18 @@ class PredictionResults:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values for no difference: against 1 for a ratio, and otherwise against 0."""
+        """Two-sided p-values for no difference: against 1 for a ratio, and otherwise against 0.
+
+        A quantile that is discrete, or near an atom, has none. Read its interval instead.
+        """
         value, se = self._band.value.ravel(), self._band.se.ravel()
         if self._caption.null == 1:
             with np.errstate(all="ignore"):
                 logged = self._band.limits[0] == 0
                 value, se = (np.log(value), se / value) if logged else (value - 1, se)
         table = z_table(pd.Series(value, self.se.index), se, 0.05, "", self._band.df)
-        return table["pvalue"].rename(None)
+        stepped = np.broadcast_to(self._band.stepped, self._band.value.shape).ravel()
+        return table["pvalue"].mask(stepped).rename(None)
 
     def cov(self) -> pd.DataFrame:
         """The predictions' covariance."""
@@ -112,8 +116,8 @@ class PredictionResults:
         band, text = self._band, self._caption.text
         values = np.array([band.value, band.se, *band.ends(alpha, simultaneous, rng)])
         names = ["predicted", "se", "ci_lower", "ci_upper"]
-        frame = pd.DataFrame(values.reshape(4, -1).T, self.se.index, names)
-        notes = ["The intervals are simultaneous."] * simultaneous
+        frame = pd.DataFrame(values.reshape(4, -1).T, self._caption.shown_index, names)
+        notes = self._caption.notes + ["The intervals are simultaneous."] * simultaneous
         return Summary(text[0].upper() + text[1:], [estimate_table(frame, alpha)], notes=notes)
 
     def plot(
@@ -129,7 +133,8 @@ class PredictionResults:
         By default they run along the levels or responses, if there are several; or else along the
         numeric covariate with most values.
         """
-        return band_plots.prediction(self._band, self._caption, x, alpha, simultaneous, ax)
+        named = self._fit.structure.support.named if self._caption.is_response else ()
+        return band_plots.prediction(self._band, self._caption, named, x, alpha, simultaneous, ax)
 
     def _combined(self, operator: str, reverse: bool, other: Any) -> PredictionResults:
         ours, caption = self._band, self._caption

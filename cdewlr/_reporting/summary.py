@@ -23,7 +23,7 @@ def row_labels(index: pd.Index) -> list[str]:
         return [str(key) for key in index]
     labels = []
     for *row, point in index:
-        point = f"{index.names[-1]}={point:g}" if isinstance(point, float) else f"y={point}"
+        point = f"{index.names[-1]}={point:{'g' if isinstance(point, float) else ''}}"
         labels.append(point if row == ["marginal"] else f"{', '.join(map(str, row))} ({point})")
     return labels
 

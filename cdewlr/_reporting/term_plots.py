@@ -17,7 +17,7 @@ from cdewlr._fitting.fit import Fit
 from cdewlr._inference import covariates
 from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.intervals import predict_band
-from cdewlr._inference.prediction import Quantity
+from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._regression.design import RegressionDesign, predictor
 from cdewlr._reporting import canvas, slices
 from cdewlr._typing import Array
@@ -63,13 +63,19 @@ def forest(
 
 def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effect, str]:
     design, name = fit.structure.design, fit.structure.design.response.name
+    groups = covariates.new_levels(fit.structure, sample)
+
+    def completed(frame: pd.DataFrame) -> PredictionRows:
+        absent = {name: level for name, level in groups.items() if name not in frame.columns}
+        return slices.completed(fit, sample, frame.assign(**absent))
+
     if which not in PREDICTORS:
         quantity = Quantity.read(which, q, y, fit.structure.support)
         if quantity.points is None or quantity.points.size > 1:
             raise CDEError("plot_terms needs q= or y= as one number.")
 
         def predicted(frame: pd.DataFrame) -> Band:
-            return predict_band(fit, slices.completed(fit, sample, frame), quantity, check=False)
+            return predict_band(fit, completed(frame), quantity, check=False)
 
         return predicted, quantity.describe(name)
     if not isinstance(design, RegressionDesign):
@@ -77,7 +83,7 @@ def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effec
     own, block = design.designs[PREDICTORS.index(which)], design.blocks[PREDICTORS.index(which)]
 
     def linear(frame: pd.DataFrame) -> Band:
-        x = predictor(own, slices.completed(fit, sample, frame).frame)
+        x = predictor(own, completed(frame).frame)
         value, slopes = x(fit.theta[block])[:, None], (x.dense().T @ fit.root[block])[:, None]
         return Band(value, slopes, LINE, np.zeros(value.shape, dtype=bool), fit.df)
 

@@ -51,7 +51,7 @@ def lead(fit: Fit, response: str | None) -> list[str]:
     if centre and design.shape.varies:
         meaning += ", on average over the shape's covariates"
     if limits(structure.support, design.transform) is not None:
-        meaning += ", before the support cuts it"
+        meaning += ", but for the support's bounds"
     return [
         *lines,
         f"Model:   a regression, {scaled} = location + scale * z"

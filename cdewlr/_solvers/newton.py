@@ -26,6 +26,7 @@ from cdewlr.exceptions import CDEError, NoMaximumError
 
 _MAXITER = 500  # a smooth with little noise can take hundreds of steps
 _MOST_FUTILE = 20  # steps that gain almost none of what they promise, before a fit gives up
+_NEARLY = 0.3  # in standard errors: a penalty that moves with φ may be held still from here on
 _ROUGH = 1e-5  # the panel error that is tolerated on the way to the maximum
 _HOPELESS = 1e-3  # an error that refinement leaves only if a density has collapsed to a spike
 _UNCHECKED_STEPS = 6  # the nodes are checked at least this often while the fit is still moving
@@ -111,6 +112,7 @@ class _Climb:
         self.analytic = likelihood.analytic
         self.maxiter = options.maxiter or (_MAXITER if self.analytic else _MAXITER // 5)
         self.history, self.integration_error, self.futile = History(), 0.0, 0
+        self.held = False  # whether a penalty that moves with φ is now held still
         prior.begin()
         self.penalty = prior.penalty()
         if not warm:
@@ -139,12 +141,16 @@ class _Climb:
             if ending:
                 return self._solution(step, distance, arrived, stalled)
             # 3. Move as far along the step as helps.
-            stalled = not self._move(step, distance)
+            futile, moved = self.futile, self._move(step, distance)
+            stalled = not moved
+            # 4. Such a penalty's slope is approximate, which can block the last short steps.
+            if (stalled or self.futile > futile) and self.tuned and distance < _NEARLY:
+                stalled, self.held = stalled and self.held, True
 
     def _start_afresh(self) -> None:
         """Evaluate on new nodes, and forget what was learned on the old."""
         self.at = self.likelihood.evaluate(self.phi)
-        self.watch, self.tuned = _Watch(), not self.prior.tunable
+        self.watch, self.tuned, self.held = _Watch(), not self.prior.tunable, False
         if not self.at.finite:
             raise CDEError(
                 "The log-likelihood or its derivatives are not finite at the parameters "
@@ -155,7 +161,7 @@ class _Climb:
     def _direction(self) -> tuple[Array, float]:
         """The Newton step, and its length in standard errors."""
         settled = self.watch.distances[-1] if self.tuned and self.watch.distances else np.inf
-        self._renew_penalty(settled)
+        self._renew_penalty(0.0 if self.held else settled)
         step, distance = newton_step(self.phi, self.at, self.penalty)
         if not self.analytic and (distance < self.options.tol or self.watch.crawling(distance)):
             self.at = self.likelihood.with_curvature(self.phi, self.at)
@@ -209,7 +215,7 @@ class _Climb:
         if arrived:  # the last step is too small to change the information, so it is free
             phi, at = phi + step, dataclasses.replace(at, llf=at.llf + at.score @ step / 2)
         elif stalled:
-            cure = "Try other start_params, centred variables or a simpler kernel."
+            cure = "Try other start_params, centred variables or a simpler formula."
             failure = stopped_short("No step raises the likelihood", distance, cure)
         else:
             reason = f"Stopped after {self.maxiter} steps"

@@ -97,7 +97,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "coordinates": (coordinates.Coordinates, "scale flat varying products"),
     # Models and fits
     "structure": (structure.Structure, _STRUCTURE),
-    "reach": (reach.Reach, "covariates responses hidden confined"),
+    "reach": (reach.Reach, "covariates responses hidden confined window"),
     "expansion": (structure.Expansion, "formula notes"),
     "covariance": (fit.Covariance, "kind root description meat draws groups df use_t"),
     "convergence": (

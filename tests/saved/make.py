@@ -128,6 +128,7 @@ def response_fits():
     yield "ordered", cdewlr.cde("y ~ x + g", data.assign(y=rating)).fit()
     held = cdewlr.cde("y ~ s(y, k=6) * s(x, k=5)", data, support=(0, np.inf))
     yield "held_smooth", held.fit(smoothing={"s(y, k=6)": 3.0})
+    yield "cut_mass", cdewlr.cde("y ~ s(y, k=6) * x", data, truncated=(0, np.inf)).fit()
 
 
 def main():
