@@ -76,3 +76,13 @@ def test_a_covariates_name_does_not_matter(formula):
     for other in fits[1:]:
         assert_allclose(other.bse, fits[0].bse)
         assert_allclose(other.smooth_terms(), fits[0].smooth_terms())
+
+
+@pytest.mark.parametrize("shape", ["normal", "auto"])
+def test_a_scale_does_not_chase_heavily_weighted_rows(shape):
+    for seed in (3, 4):
+        rng = np.random.default_rng(seed)
+        x = np.sort(rng.normal(size=200))
+        data = {"x": x, "y": 2 * x + rng.normal(size=200)}
+        results = cdewlr.cde("y ~ x", data, sampling_weights=np.exp(x), shape=shape).fit()
+        assert_allclose(results.predict(which="std"), 1, atol=0.5)

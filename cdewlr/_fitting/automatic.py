@@ -236,5 +236,5 @@ def _best_kernel(
         return None, -np.inf
     root = safe_curvature(solution.at, solution.penalty)[1]
     edf = np.vdot(root @ root.T, solution.at.information)
-    score = choosing.pilot_score(solution.at.llf, edf, few.nobs)
+    score = choosing.pilot_score(solution.at.llf, edf, few.nobs, structure.census)
     return structure, -np.inf if solution.failure else score

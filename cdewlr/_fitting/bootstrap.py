@@ -67,9 +67,9 @@ def _from_penalty(fit: Fit, sample: Sample) -> Array:
     """V S V: the error from shrinking smooths and random effects, which no resample shows."""
     if not fit.structure.smooth or fit.ridge is None:
         return np.zeros((len(fit.phi),) * 2)
-    root = Solved.of(fit, sample).root
-    inverse = root @ root.T
-    return inverse @ fit.ridge @ inverse
+    solved = Solved.of(fit, sample)
+    inverse = solved.root @ solved.root.T
+    return inverse @ solved.variance_of(fit.ridge) @ inverse
 
 
 def bootstrap(

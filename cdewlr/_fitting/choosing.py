@@ -17,6 +17,7 @@ from cdewlr._data.subsample import in_memory
 from cdewlr._fitting.groups import with_effects
 from cdewlr._fitting.pilot import Problem, standard_mesh, with_named_shape
 from cdewlr._fitting.regression_structure import RegressionStructure
+from cdewlr._fitting.structure import Census
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._regression import pinning
 from cdewlr._regression.design import in_block
@@ -215,8 +216,9 @@ def _structure(
     return problem.structure(transform, start, shape, standard_mesh(shape.breaks), pins, reference)
 
 
-def pilot_score(llf: float, edf: float, nobs: float) -> float:
+def pilot_score(llf: float, edf: float, nobs: float, census: Census) -> float:
     """Minus half of the corrected AIC."""
+    edf *= census.design_effect
     return llf - edf * nobs / max(nobs - edf - 1, 1)
 
 
@@ -234,7 +236,7 @@ def _try(problem: Problem, structure: RegressionStructure, start: Start) -> Tria
     except (CDEError, np.linalg.LinAlgError):
         return failed
     freedom = search.freedom(solution.at)
-    score = pilot_score(solution.at.llf, freedom.sum(), problem.few.nobs)
+    score = pilot_score(solution.at.llf, freedom.sum(), problem.few.nobs, structure.census)
     strengths = dict(zip(structure.components, search.strength.tolist(), strict=True))
     learned = {"first": theta, "strengths": strengths, "nodes": solution.likelihood.nodes}
     structure = dataclasses.replace(structure, **learned)  # type: ignore[arg-type]

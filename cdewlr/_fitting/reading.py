@@ -119,6 +119,12 @@ def check_rows(columns: Sequence[Column], sample: Sample) -> None:
         )
 
 
+def _design_effect(sample: Sample) -> float:
+    if sample.roles.sampling_weights is None:
+        return 1.0
+    return float(sample.partitions.total(lambda rows: rows.weight @ rows.weight) / sample.nobs)
+
+
 def _fingerprint(rows: Rows) -> int:
     values = [rows.y + 0.0, rows.weight.astype(np.float32).astype(float)]
     values += [
@@ -195,7 +201,8 @@ def read_sample(
     sample, response = _observe(sample, draft, () if isinstance(asked, str) else asked.named)
     censored = domain.check_response(response.name, sample, asked)
     counts = (sample.n_rows, sample.nobs, sample.dropped, censored)
-    census = Census(roles, *counts, sample.split().total(_fingerprint) % 2**64)
+    fingerprint = sample.split().total(_fingerprint) % 2**64
+    census = Census(roles, *counts, fingerprint, _design_effect(sample))
     atoms = (
         None
         if options.atoms is None

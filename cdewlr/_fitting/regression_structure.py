@@ -82,6 +82,7 @@ class RegressionStructure(Structure):
             np.diag(self.coordinates.scale) ** 2,
             fixed,
             strength,
+            charge=self.charges * [rule.charge for rule in rules],
             rules=rules,
             tolerance=float(np.clip(5e-5 * nobs * self.learned, 0.01, 0.2)),
             least=least_strength(nobs, design.blocks[0].stop),

@@ -29,7 +29,10 @@ from cdewlr._typing import Array
 
 @dataclass(frozen=True)
 class Census:
-    """The rows, counted. Two fits with the same ``fingerprint`` saw the same responses."""
+    """The rows, counted. Two fits with the same ``fingerprint`` saw the same responses.
+
+    ``design_effect`` is Kish's: the factor by which sampling weights overstate the information.
+    """
 
     roles: Roles
     n_rows: int
@@ -37,6 +40,7 @@ class Census:
     dropped: int
     censored: int
     fingerprint: int
+    design_effect: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,16 @@ class Structure:
     def smoothing(self, fixed: Array) -> Smoothing:
         """A search for those of the :attr:`components` that are NaN in ``fixed``."""
         group = penalty_groups(self.design.columns)
-        return Smoothing(group, np.diag(self.coordinates.scale) ** 2, fixed)
+        return Smoothing(group, np.diag(self.coordinates.scale) ** 2, fixed, charge=self.charges)
+
+    @property
+    def charges(self) -> Array:
+        """What each component's degrees of freedom count for, or it would chase the heavy rows.
+
+        A random effect's strength is reported as a variance, so that is left alone.
+        """
+        random = {column.penalty for column in self.design.columns if column.random}
+        return np.array([1 if n in random else self.census.design_effect for n in self.components])
 
     @property
     def learned(self) -> bool:

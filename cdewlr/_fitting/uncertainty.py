@@ -74,15 +74,22 @@ class Solved:
         return found
 
     def bread(self) -> tuple[Array, Array | None]:
-        """The root and the ridge for a sandwich, with a learned shape's penalty eased."""
+        """A sandwich's root, with a learned shape's penalty eased; and what its meat must add."""
         ridge, at = self.solution.penalty.ridge, self.solution.at
         if isinstance(self.search, RegressionSmoothing) and ridge is not None:
             relief = np.diag(self.search.relief(at))
             for share in (1, 0.5):  # with less penalty, the observed information may be indefinite
                 with contextlib.suppress(np.linalg.LinAlgError):
                     eased = ridge - share * relief
-                    return inverse_root(at.information + eased), eased
-        return self.root, ridge
+                    return inverse_root(at.information + eased), self.variance_of(eased)
+        return self.root, None if ridge is None else self.variance_of(ridge)
+
+    def variance_of(self, ridge: Array) -> Array:
+        """The variance of a ridge's pull. Sampling weights make it stronger than its prior."""
+        if self.search is None:
+            return ridge
+        size = np.sqrt(np.append(self.structure.charges, 1)[self.search.group])
+        return size[:, None] * ridge * size
 
     def widened(self, root: Array, parameters: float) -> Array:
         """A covariance's root, with further columns for what the likelihood takes as known."""
@@ -97,7 +104,7 @@ class Solved:
         doubts = search.doubts
         group = np.array([g if g >= 0 and doubts[g] and not c.random else -1 for c, g in pairs])
         more = smoothing_error(self.solution.phi, self.root, search.diagonal(), group, doubts)
-        return np.hstack([root, more])
+        return np.hstack([root, more * np.sqrt(structure.census.design_effect)])
 
 
 def of_solved(

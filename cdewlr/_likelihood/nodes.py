@@ -232,6 +232,7 @@ class Mesh(Composite):
         u, weights = (lobatto if second else gauss)(self.order)
         lower, upper = np.clip(lower, edges[0], edges[-1]), np.clip(upper, edges[0], edges[-1])
         first, last = np.searchsorted(edges, lower), np.searchsorted(edges, upper, "right") - 1
+        first = np.minimum(first, self.panels)  # a wild trial step can make a bound NaN
         a = np.array([lower, np.where(first > last, upper, edges[last])])
         b = np.array([np.minimum(edges[first], upper), upper])
         used = (b > a).any(axis=1)

@@ -113,7 +113,7 @@ class RegressionSmoothing(Smoothing):
             rate[g] = (
                 1 + (shrunk.sum() - squared) / freedom[g] - 2 * np.sum((u @ scaled) ** 2) / spent[g]
             )
-        charged = self._ruled("charge") * freedom
+        charged = self.charge * freedom
         move = np.log(charged / spent) / np.clip(rate, 0.15, None)
         size = self._in_theta(np.abs(np.diag(at.complete))) + 1e-300
         room = np.log(

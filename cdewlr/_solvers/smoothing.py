@@ -53,6 +53,7 @@ class Smoothing(Prior):
     pace: Array | float = 1.0
     guard: Guard | None = None
     guarding: bool = False
+    charge: Array | float = 1.0  # multiplies each group's degrees of freedom
 
     tunable = True
 
@@ -136,13 +137,13 @@ class Smoothing(Prior):
         return False
 
     def _balance(self, phi: Array, at: Evaluation, rest: Penalty) -> tuple[Array, Array]:
-        """Each group's effective degrees of freedom, and the penalty λ‖θ‖² that it pays."""
+        """Each group's degrees of freedom as charged, and the penalty λ‖θ‖² that it pays."""
         diagonal = self.diagonal()
         penalty = Penalty(rest.curvature(np.diag(diagonal)), None, rest.tilt)
         root = safe_curvature(at, penalty)[1]
         best = phi + root @ (root.T @ penalty.gradient(phi, at.score))
         freedom = np.maximum(self._sum(1 - diagonal * (root**2).sum(axis=1)), 1e-12)
-        return freedom, self._sum(diagonal * best**2) + 1e-300
+        return self.charge * freedom, self._sum(diagonal * best**2) + 1e-300
 
     @staticmethod
     def _level(freedom: Array, spent: Array, at_floor: Array) -> Array:

@@ -39,7 +39,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         rows.Rows,
         "frame index position weight y censored truncated start dropped half_bounded",
     ),
-    "census": (structure.Census, "roles n_rows nobs dropped censored fingerprint"),
+    "census": (structure.Census, "roles n_rows nobs dropped censored fingerprint design_effect"),
     # The formula
     "module": (expression.Module, "name"),
     "expression": (

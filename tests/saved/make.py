@@ -129,6 +129,10 @@ def response_fits():
     held = cdewlr.cde("y ~ s(y, k=6) * s(x, k=5)", data, support=(0, np.inf))
     yield "held_smooth", held.fit(smoothing={"s(y, k=6)": 3.0})
     yield "cut_mass", cdewlr.cde("y ~ s(y, k=6) * x", data, truncated=(0, np.inf)).fit()
+    yield (
+        "design_effect",
+        cdewlr.cde("y ~ s(x)", data.assign(w=1 + data.x), sampling_weights="w").fit(),
+    )
 
 
 def main():
