@@ -37,12 +37,12 @@ def covers(prediction, truth):
     return inside[0].mean(), inside[1].all()
 
 
-def wage_gap(name, rng):
+def wage_gap(name, rng, widening=0.1):
     x, g = rng.normal(size=ROWS), rng.integers(2, size=ROWS)
     data = pd.DataFrame({"x": x, "g": g})
 
     def law(g):
-        return stats.lognorm(0.4 + 0.1 * g, scale=np.exp(0.3 * x + 0.2 * g))
+        return stats.lognorm(0.4 + widening * g, scale=np.exp(0.3 * x + 0.2 * g))
 
     def true_quantiles(g):
         cdf = law(g).cdf
@@ -57,6 +57,11 @@ def wage_gap(name, rng):
         for k in (0, 1)
     )
     return {"quantile gap": covers(b - a, true_quantiles(1) - true_quantiles(0))}
+
+
+def faint_gap(name, rng):
+    """The groups' spreads differ by an eighth, not a quarter, which 500 rows often miss."""
+    return {"faint quantile gap": wage_gap(name, rng, widening=0.05)["quantile gap"]}
 
 
 def survival(name, rng):
@@ -91,7 +96,7 @@ def replicate(study, name, seed):
 def coverage():
     print(f"{'':<72}{'intervals':>10}{'bands':>10}")
     with ProcessPoolExecutor() as pool:
-        for study, models in ((wage_gap, WAGES), (survival, SURVIVAL)):
+        for study, models in ((wage_gap, WAGES), (faint_gap, WAGES), (survival, SURVIVAL)):
             for name in models:
                 found = list(
                     pool.map(
