@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -33,14 +32,22 @@ def maximize(
     prior: Prior | None = None,
     obstacle: str | None = None,
 ) -> Solution:
-    """The solution, with its exact information."""
+    """The solution, with its exact information unless it failed and the rough one will do."""
     phi = likelihood.coordinates.from_theta(read_vector("start_params", start, options.names))
     solution = dispatch.solve(method, likelihood, phi, options, prior, obstacle)
     solution = _with_suitable_differences(solution, options)
-    if likelihood.linear:
+    if likelihood.linear and not (solution.failure and _invertible(solution.penalty, solution)):
         exact = solution.likelihood.with_curvature(solution.phi, solution.at)
         solution = dataclasses.replace(solution, at=exact)
     return solution
+
+
+def _invertible(penalty: Penalty, solution: Solution) -> bool:
+    try:
+        inverse_root(penalty.curvature(solution.at.information))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _with_suitable_differences(solution: Solution, options: SolverOptions) -> Solution:
@@ -61,8 +68,7 @@ def without_guard(solution: Solution) -> Solution:
     """A guard says nothing about θ's error, so a covariance leaves it out if it can."""
     if isinstance(solution.penalty, GuardedPenalty):
         plain = Penalty(solution.penalty.plain)
-        with contextlib.suppress(np.linalg.LinAlgError):
-            inverse_root(plain.curvature(solution.at.information))
+        if _invertible(plain, solution):
             return dataclasses.replace(solution, penalty=plain)
     return solution
 
