@@ -20,7 +20,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.iolib.summary2 import summary_col
 
 import cdewlr
-from cdewlr.exceptions import ConvergenceWarning, DataError
+from cdewlr.exceptions import CDEError, ConvergenceWarning, DataError
 
 NAME, LEVEL = "=<b>&_%$a$#", r"<i>$\frac{~^[*"
 
@@ -180,6 +180,23 @@ def test_a_smooth_term_has_one_row_and_a_transform_is_named(normal):
     for text in (table.as_text(), results.summary().as_text()):
         assert "w stands for log(w)" in text and "<0.001" in text and "0.000" not in text
     assert "get_margeff" in results.summary().as_text()
+
+
+def test_chosen_terms_are_drawn_in_the_order_given(normal):
+    results = cdewlr.cde("y ~ x + g", normal, shape="normal", scale="1").fit()
+    for terms, shown in (
+        (["x", "g"], ["x", "g[T.b]", "g[T.c]"]),
+        (["g[T.c]", "x", "x"], ["g[T.c]", "x"]),
+    ):
+        ticks = results.plot_coefficients(terms=terms).axes[0].get_yticklabels()
+        assert [tick.get_text() for tick in ticks] == shown
+    with pytest.raises(CDEError, match=r"'x'.*not 'z'"):
+        results.plot_coefficients(terms="z")
+
+
+def test_a_note_tells_apart_headings_that_hold_commas(normal):
+    gap = fit_normal(normal).get_prediction({"x": [0.5]})
+    assert "a, 1; b, 2: The" in cdewlr.side_by_side([gap, gap], ["a, 1", "b, 2"]).as_text()
 
 
 def test_effects_and_predictions_stand_side_by_side_in_one_format(normal):

@@ -115,6 +115,7 @@ def side_by_side(
     for heading, result in zip(headings, results, strict=True):
         for note in _notes(result, stars):
             owners.setdefault(note, []).append(heading)
-    notes += [f"{', '.join(own)}: {note}" for note, own in owners.items()]
+    separator = "; " if any("," in heading for heading in headings) else ", "
+    notes += [f"{separator.join(own)}: {note}" for note, own in owners.items()]
     title = "Model Comparison" if all(hasattr(r, "params") for r in results) else "Estimates"
     return Summary(title, [TextTable(rows, "l" + "r" * len(results), ["", *headings])], notes=notes)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._checks import check_choice
+from cdewlr._checks import check_choice, check_count
 from cdewlr._data.alignment import Selection
 from cdewlr._data.intake import as_frame
 from cdewlr._distribution import quantities
@@ -127,11 +127,17 @@ class PlottedResults(PredictingResults):
             )
 
     def plot_coefficients(
-        self, alpha: float = 0.05, *, standardize: bool = False, ax: Axes | None = None
+        self,
+        alpha: float = 0.05,
+        *,
+        terms: str | Sequence[str] | None = None,
+        standardize: bool = False,
+        ax: Axes | None = None,
     ) -> Figure:
         """Plot coefficients and their intervals; with ``standardize``, in standard errors.
 
-        A smooth term gets one row, with its effective degrees of freedom and its test.
+        A smooth term gets one row, with its effective degrees of freedom and its test. ``terms``
+        names the terms or coefficients to draw, in order, as :meth:`summary_frame` spells them.
         """
         table, smooths = self.summary_frame(alpha), self.smooth_terms()
         values = table[["coef", "ci_lower", "ci_upper"]].div(
@@ -139,9 +145,15 @@ class PlottedResults(PredictingResults):
         )
         plain = shown_columns(self._fit)
         texts = {name: smooth_cell(row.edf, row.pvalue) for name, row in smooths.iterrows()}
-        names = pd.unique(
-            np.where(plain, table.index, table["term"])[plain | table["term"].isin(texts)]
-        )
+        rows = table.assign(name=np.where(plain, table.index, table["term"]))
+        rows = rows[plain | table["term"].isin(texts)]
+        if terms is not None:
+            terms = [terms] if isinstance(terms, str) else list(terms)
+            check_count("The number of terms", len(terms))
+            for term in terms:
+                check_choice("Each of terms", term, dict.fromkeys([*rows["term"], *rows["name"]]))
+            rows = pd.concat(rows[(rows["term"] == t) | (rows["name"] == t)] for t in terms)
+        names = rows["name"].unique()
         label = "coefficient / standard error" if standardize else "coefficient"
         return term_plots.forest(
             list(names), values[plain].reindex(names).to_numpy().T, texts, label, ax
