@@ -211,3 +211,17 @@ def test_a_tobit_models_observed_mean_is_no_guess():
 def test_a_censored_regression_takes_its_last_short_steps():
     results = cdewlr.cde("rfstime ~ hormon + s(nodes)", read("gbsg"), event="status").fit()
     assert results.converged
+
+
+def test_a_regression_says_when_a_positive_response_gets_a_negative_median():
+    rng = np.random.default_rng(0)
+    a, b = rng.uniform(size=(2, 900))
+    data = pd.DataFrame({"a": a, "b": b, "y": 10 * (a + b) - 8 + 0.3 * rng.normal(size=900)})
+    data, corner = data[a + b > 0.95], {"a": 0.1, "b": 0.1}
+    results = cdewlr.cde("y ~ a + b", data).fit()
+    with pytest.warns(ExtrapolationWarning, match="median is negative"):
+        assert_allclose(results.predict(corner, "median"), -6, atol=0.2)
+    # A trend may pass the responses in silence, and the cure that the warning names works.
+    assert_allclose(results.predict({"a": 1.2, "b": 1.2}, "median"), 16, atol=0.2)
+    bounded = cdewlr.cde("y ~ a + b", data, support=(0, np.inf)).fit()
+    assert bounded.predict(corner, "median").item() > 0

@@ -18,6 +18,10 @@ _MOST_CUT = 0.05  # with more mass than this cut away, every probability is a gu
 _FAR = 0.5  # a covariate is far if it is this share of its range past either end
 _MARGIN = 0.05  # a kernel's centre may pass the responses by this share of their range
 _NEGLIGIBLE = 0.02  # with less than this beyond the data, a probability there is known well enough
+_NEGATIVE = (
+    "For some rows the {} is negative, though no response was. If the response cannot be, "
+    'fit with transform="log" or support=(0, np.inf).'
+)
 
 
 @dataclass(frozen=True)
@@ -57,13 +61,24 @@ class Reach:
         for side, flag in enumerate((BELOW, ABOVE)):
             if self.hidden[side]:
                 flags[self._on_hidden_tail(law, which, at, found, side)] |= flag
-            elif self.confined and which in ("mean", "median", "quantile"):
-                sign, room = 2 * side - 1, _MARGIN * np.ptp(self.responses)
-                inner = sign * (at - 0.5) <= 0
-                flags[inner & (sign * (found - self.responses[side]) > room)] |= flag
+            elif self.confined:
+                flags[self._centre_beyond(which, at, found, side)] |= flag
         if which != "mode" and np.isfinite(self.window).any():
             flags[self._on_cut_mass(law, which, at)] = CUT
         return flags
+
+    def _centre_beyond(self, which: str, at: Array, found: Array, side: int) -> Array:
+        """Which answers put half of a row's mass, or its mean, well past every response."""
+        if which not in ("mean", "median", "quantile"):
+            return np.zeros(found.shape, dtype=bool)
+        sign, room = 2 * side - 1, _MARGIN * np.ptp(self.responses)
+        return (sign * (at - 0.5) <= 0) & (sign * (found - self.responses[side]) > room)
+
+    def _is_negative(self, which: str, at: Array, found: Array) -> bool:
+        """A regression may follow a trend past the responses, but seldom rightly past zero."""
+        if self.confined or self.hidden[0] or self.responses[0] < 0:
+            return False
+        return bool((self._centre_beyond(which, at, found, 0) & (found < 0)).any())
 
     def _on_cut_mass(self, law: Law, which: str, at: Array) -> Array:
         """The data tell only the distribution given the window. A hazard looks forward alone."""
@@ -132,6 +147,8 @@ class Reach:
         """:meth:`guesses`, with their warning."""
         flags = self.guesses(law, which, at, found)
         self.note(law, which, flags)
+        if self._is_negative(which, at, found):
+            law.notes.found[_NEGATIVE.format(which)] = ExtrapolationWarning
         return flags
 
 
