@@ -34,8 +34,7 @@ def from_formula(
 
 
 def _reach(structure: Structure, sample: Sample) -> Reach:
-    design = structure.design
-    factors = [factor for each in design.designs for factor in each.factors.values()]
+    design, factors = structure.design, structure.factors
     cyclic = {c for f in factors if isinstance(f.smooth, CyclicBasis) for c in f.expression.columns}
     names = [name for name in design.kinds if name not in design.categorical | cyclic]
     found = np.array(sample.partitions.collect(functools.partial(_ranges, names)))

@@ -15,6 +15,7 @@ from cdewlr._data.sample import Sample
 from cdewlr._distribution.reach import Reach
 from cdewlr._fitting import arrays
 from cdewlr._formula.design import Column, Design
+from cdewlr._formula.factors import Factor
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.kernels import Kernel
 from cdewlr._likelihood.likelihood import Likelihood
@@ -110,6 +111,11 @@ class Structure:
         """A search for those of the :attr:`components` that are NaN in ``fixed``."""
         group = penalty_groups(self.design.columns)
         return Smoothing(group, np.diag(self.coordinates.scale) ** 2, fixed, charge=self.charges)
+
+    @property
+    def factors(self) -> list[Factor]:
+        """Those of every formula in the model."""
+        return [factor for each in self.design.designs for factor in each.factors.values()]
 
     @property
     def charges(self) -> Array:

@@ -57,23 +57,20 @@ def stepped(structure: Structure) -> set[str]:
     """Covariates that have neither a slope nor levels: dates, and numbers cut into classes."""
     design = structure.design
     found = {name for name, kind in design.kinds.items() if kind == "dates"}
-    factors = (factor for each in design.designs for factor in each.factors.values())
-    cut = {name for f in factors for expression in f.labelled for name in expression.columns}
+    cut = {name for f in structure.factors for each in f.labelled for name in each.columns}
     return found | (cut - design.categorical)
 
 
 def groupings(structure: Structure) -> set[str]:
     """Covariates that are random effects of too many levels for a contrast each."""
-    factors = (factor for each in structure.design.designs for factor in each.factors.values())
-    many = (factor for factor in factors if factor.random and factor.width > _MOST_CONTRASTS)
+    many = (f for f in structure.factors if f.random and f.width > _MOST_CONTRASTS)
     return {name for factor in many for name in factor.expression.columns}
 
 
 def new_levels(structure: Structure, sample: Sample) -> dict[str, Hashable]:
     """A level that no row has, for each covariate that is used only as a random effect's groups."""
-    factors = [factor for each in structure.design.designs for factor in each.factors.values()]
     random, fixed = (
-        {name for f in factors if bool(f.random) == side for name in f.expression.columns}
+        {name for f in structure.factors if bool(f.random) == side for name in f.expression.columns}
         for side in (True, False)
     )
     found: dict[str, Hashable] = {}

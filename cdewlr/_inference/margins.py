@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +15,7 @@ from cdewlr._data.intake import missing_column
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._distribution import quantities
-from cdewlr._distribution.law import Notes
+from cdewlr._distribution.law import Law, Notes
 from cdewlr._distribution.reach import FLAGS
 from cdewlr._fitting.fit import Fit
 from cdewlr._inference import covariates
@@ -57,14 +57,24 @@ class _Question:
     held: Mapping[str, Any]
     notes: Notes
 
+    @property
+    def _points(self) -> Array:
+        return np.reshape(self.quantity.points, (-1, 1))  # type: ignore[arg-type]
+
+    def _laws(self, frame: pd.DataFrame, notes: Notes) -> Iterator[tuple[slice, Law, Array]]:
+        """Each block of rows, with its law and the points for each row."""
+        points = self._points
+        for block in blocks(
+            len(frame), len(points) * (_VALUE + 1 + len(self.fit.phi)), BLOCK_CELLS
+        ):
+            law = self.view.of(self.fit.law(frame.iloc[block], notes))
+            yield block, law, np.broadcast_to(points, (len(points), len(law)))
+
     def total(self, frame: pd.DataFrame, weight: Array) -> Array:
         """Σ weight · (each flag of a guess, the quantity, its gradient), for each point."""
         fit, which = self.fit, self.quantity.which
-        points = np.reshape(self.quantity.points, (-1, 1))  # type: ignore[arg-type]
-        total = np.zeros((len(points), _VALUE + 1 + len(fit.phi)))
-        for block in blocks(len(frame), total.size, BLOCK_CELLS):
-            law = self.view.of(fit.law(frame.iloc[block], self.notes))
-            at = np.broadcast_to(points, (len(points), len(law)))
+        total = np.zeros((len(self._points), _VALUE + 1 + len(fit.phi)))
+        for block, law, at in self._laws(frame, self.notes):
             value = quantities.value(law, which, at)
             flags = fit.reach.guesses(law, which, at, value)
             each = np.stack([*(flags & flag > 0 for flag in FLAGS), value], 1)
@@ -74,11 +84,9 @@ class _Question:
 
     def on_atoms(self, rows: Rows) -> Array:
         """The number of rows whose quantile is on an atom, and the number off: (2, k)."""
-        frame, points = self._rows(rows)[0], np.reshape(self.quantity.points, (-1, 1))  # type: ignore[arg-type]
-        found = np.zeros((2, len(points)))
-        for block in blocks(len(frame), len(points) * len(self.fit.phi), BLOCK_CELLS):
-            law = self.view.of(self.fit.law(frame.iloc[block], Notes()))
-            on = law.has_probability(law.quantile(np.broadcast_to(points, (len(points), len(law)))))
+        found = np.zeros((2, len(self._points)))
+        for _, law, at in self._laws(self._rows(rows)[0], Notes()):
+            on = law.has_probability(law.quantile(at))
             found += on.sum(axis=1), (~on).sum(axis=1)
         return found
 
