@@ -105,7 +105,7 @@ def categorical():
     def per_pass(n):
         data = simulate_model_i(n, rng=0).assign(g=lambda d: (d.x * 20).astype(int))
         model = cdewlr.cde("y ~ y + C(g):y", data)
-        likelihood = model._structure.likelihood(model._sample)
+        likelihood = model._spec.likelihood(model._sample)
         return best_of(50, lambda: likelihood.evaluate(np.zeros(20)))[0]
 
     report(

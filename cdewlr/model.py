@@ -10,17 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cdewlr._building.reading import ModelOptions
 from cdewlr._checks import check_between, check_choice
+from cdewlr._choosing import specify
+from cdewlr._covariance import estimation, evaluation
+from cdewlr._covariance.estimation import FitOptions
 from cdewlr._data.roles import Roles, read_roles
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, read_table
-from cdewlr._fitting import building, estimation, evaluation
-from cdewlr._fitting.estimation import FitOptions
-from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.maximum import Vector, read_vector
-from cdewlr._fitting.reading import ModelOptions
-from cdewlr._fitting.structure import Structure
 from cdewlr._formula.parser import caller_scope
+from cdewlr._models.fit import Fit
+from cdewlr._models.specification import Specification
 from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Local
 from cdewlr._solvers.dispatch import read_options
@@ -104,7 +105,7 @@ class CDEModel:
     {'y': -1.0, 'x:y': -5.0}
     """
 
-    _structure: Structure
+    _spec: Specification
     _sample: Sample | None
 
     def __init__(
@@ -152,7 +153,7 @@ class CDEModel:
         )
         scope = caller_scope(eval_env, 1)
         with job(n_jobs=1):
-            self._structure, self._sample = building.from_formula(
+            self._spec, self._sample = specify.from_formula(
                 formula, read_table(data), scope, options
             )
 
@@ -203,19 +204,19 @@ class CDEModel:
             raise CDEError("start_params must be finite numbers, with one distinct name each.")
         start.index = pd.Index([str(name) for name in names])
         with job(n_jobs=1):
-            built = building.from_function(
+            built = specify.from_function(
                 g, jac, read_table(data), response, covariates, start, _model_options(**keywords)
             )
         return cls._of(*built)
 
     @classmethod
-    def _of(cls, built: Structure, sample: Sample | None) -> CDEModel:
+    def _of(cls, built: Specification, sample: Sample | None) -> CDEModel:
         model = cls.__new__(cls)
-        model._structure, model._sample = built, sample
+        model._spec, model._sample = built, sample
         return model
 
     def _without_rows(self) -> CDEModel:
-        return self._of(self._structure, None)
+        return self._of(self._spec, None)
 
     def _rows(self) -> Sample:
         if self._sample is None:
@@ -225,22 +226,22 @@ class CDEModel:
         return self._sample
 
     def __repr__(self) -> str:
-        return f"<CDEModel: {self.formula}, n={self.nobs:.0f}, on {self._structure.support}>"
+        return f"<CDEModel: {self.formula}, n={self.nobs:.0f}, on {self._spec.support}>"
 
     @property
     def formula(self) -> str:
         """The formula, as given."""
-        return self._structure.formula
+        return self._spec.formula
 
     @property
     def endog_names(self) -> str:
         """The response's name."""
-        return self._structure.design.response.name
+        return self._spec.design.response.name
 
     @property
     def exog_names(self) -> list[str]:
         """The kernel's column names, which are the parameters'."""
-        return self._structure.design.names
+        return self._spec.design.names
 
     @property
     def endog(self) -> Array:
@@ -250,12 +251,12 @@ class CDEModel:
     @property
     def nobs(self) -> float:
         """The number of rows, or the sum of their frequency weights."""
-        return self._structure.census.nobs
+        return self._spec.sample_summary.nobs
 
     @property
     def support(self) -> Any:
         """The support in use, in a form that ``support=`` accepts."""
-        return self._structure.support.argument()
+        return self._spec.support.argument()
 
     @property
     def data(self) -> SimpleNamespace:
@@ -266,7 +267,7 @@ class CDEModel:
 
     def _derivative(self, params: Vector, order: int) -> Any:
         with job():
-            return evaluation.derivative(self._structure, self._rows(), params, order)
+            return evaluation.derivative(self._spec, self._rows(), params, order)
 
     def loglike(self, params: Vector) -> float:
         """The log-likelihood; minus infinity where the density cannot be normalised."""
@@ -286,12 +287,12 @@ class CDEModel:
     def loglikeobs(self, params: Vector) -> Array:
         """Each row's weighted share of :meth:`loglike`."""
         with job():
-            return evaluation.by_row(self._structure, self._rows(), params)[:, 0]
+            return evaluation.by_row(self._spec, self._rows(), params)[:, 0]
 
     def score_obs(self, params: Vector) -> Array:
         """Each row's weighted share of :meth:`score`."""
         with job():
-            return evaluation.by_row(self._structure, self._rows(), params)[:, 1:]
+            return evaluation.by_row(self._spec, self._rows(), params)[:, 1:]
 
     def stacked(
         self, params: Vector | None = None, *, W: float = 1e6, variant: str = "centered"
@@ -313,7 +314,7 @@ class CDEModel:
         check_between("W", W, 0, np.inf)
         with job():
             table = evaluation.stacked_table(
-                self._structure, self._rows(), params, W, variant == "centered"
+                self._spec, self._rows(), params, W, variant == "centered"
             )
         design = pd.DataFrame(table.design, columns=self.exog_names)
         return StackedData(table.z, design, table.weights, table.offset, table.group)
@@ -423,7 +424,7 @@ class CDEModel:
 
     def _fit(self, options: FitOptions, n_jobs: int | None, progress: bool) -> CDEResults:
         with job(n_jobs, progress, "Fitting"):
-            return CDEResults(self, estimation.estimate(self._structure, self._rows(), options))
+            return CDEResults(self, estimation.estimate(self._spec, self._rows(), options))
 
 
 @loads_kind(CDEResults)
@@ -431,11 +432,11 @@ def _loaded(
     fit: Fit, rows: Rows | None, llnull: float | None, importance: pd.Series | None = None
 ) -> CDEResults:
     """Saved results, with a model rebuilt round the rows if the file has them."""
-    census, sample = fit.structure.census, None
+    sample_summary, sample = fit.spec.sample_summary, None
     if rows is not None:
-        counts = (census.n_rows, census.nobs, census.dropped)
-        sample = Sample(Local.of([rows]), census.roles, fit.structure.design.kinds, *counts)
-    results = CDEResults(CDEModel._of(fit.structure, sample), fit)
+        counts = (sample_summary.n_rows, sample_summary.nobs, sample_summary.dropped)
+        sample = Sample(Local.of([rows]), sample_summary.roles, fit.spec.design.kinds, *counts)
+    results = CDEResults(CDEModel._of(fit.spec, sample), fit)
     if llnull is not None:
         results.__dict__["llnull"] = llnull
     results._importance = importance

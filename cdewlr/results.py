@@ -12,15 +12,15 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from cdewlr._fitting import uncertainty
-from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
-from cdewlr._fitting.fit import Fit
+from cdewlr._covariance import uncertainty
+from cdewlr._covariance.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.null import null_llf
 from cdewlr._formula.dot import has_dot
 from cdewlr._inference import hypotheses, random_effects
 from cdewlr._inference.coefficients import chi2_result
 from cdewlr._inference.importance import importance
 from cdewlr._inference.smooth_tests import smooth_test
+from cdewlr._models.fit import Fit
 from cdewlr._reporting.plot_methods import PlottedResults
 from cdewlr._reporting.rendering import Summary
 from cdewlr._reporting.summary import estimates, fit_summary, with_frames
@@ -44,7 +44,7 @@ class CDEResults(Saveable, PlottedResults):
     _kind = "conditional density"
 
     def __init__(self, model: Any, fit: Fit) -> None:
-        terms = [column.term for column in fit.structure.design.columns]
+        terms = [column.term for column in fit.spec.design.columns]
         super().__init__(model, fit.theta, fit.root, terms, fit.convergence)
         self._fit, self.use_t = fit, fit.covariance.use_t
         self._importance: pd.Series | None = None
@@ -83,17 +83,17 @@ class CDEResults(Saveable, PlottedResults):
     @property
     def nobs(self) -> float:
         """The number of rows used, or the sum of their frequency weights."""
-        return self._fit.structure.census.nobs
+        return self._fit.spec.sample_summary.nobs
 
     @property
     def df_model(self) -> float:
         """The number of parameters; under a penalty, the effective number."""
-        return float(self._fit.freedom.sum())
+        return float(self._fit.edf.sum())
 
     @property
     def aliased(self) -> list[str]:
         """Columns dropped because others already span them within each row."""
-        return list(self._fit.structure.aliased)
+        return list(self._fit.spec.aliased)
 
     @property
     def support(self) -> Any:
@@ -118,7 +118,7 @@ class CDEResults(Saveable, PlottedResults):
     @property
     def edf(self) -> pd.Series:
         """Each term's effective degrees of freedom."""
-        return pd.Series(self._fit.freedom).groupby(np.array(self._terms), sort=False).sum()
+        return pd.Series(self._fit.edf).groupby(np.array(self._terms), sort=False).sum()
 
     @property
     def smoothing(self) -> pd.Series:
@@ -191,7 +191,7 @@ class CDEResults(Saveable, PlottedResults):
         return chi2_result(*hypotheses.no_covariates(self._fit))
 
     def _test_columns(self, chosen: Array) -> tuple[float, float]:
-        if any(column.penalty for column in np.array(self._fit.structure.design.columns)[chosen]):
+        if any(column.penalty for column in np.array(self._fit.spec.design.columns)[chosen]):
             return smooth_test(self._fit, chosen)
         return super()._test_columns(chosen)
 
@@ -201,7 +201,7 @@ class CDEResults(Saveable, PlottedResults):
         ``statistic`` is the χ² on ``ref_df`` that has the test's p-value. A term with no covariate,
         such as ``s(y)``, has no test.
         """
-        smooths = [column for column in self._fit.structure.design.columns if column.smooth]
+        smooths = [column for column in self._fit.spec.design.columns if column.smooth]
         names, terms = list(dict.fromkeys(c.term for c in smooths)), np.array(self._terms)
         tested = {column.term for column in smooths if column.a or column.m}
         with job():
@@ -244,7 +244,7 @@ class CDEResults(Saveable, PlottedResults):
         """The importance, where the summary shows it."""
         return (
             self.importance
-            if has_dot(self._fit.structure.formula) and self._fit.structure.expansion
+            if has_dot(self._fit.spec.formula) and self._fit.spec.expansion
             else None
         )
 

@@ -75,11 +75,11 @@ def cross_validate(
         CDEModel(text + aside if dot.has_dot(text) else text, frame, eval_env=scope, **own)
         for text, own in zip(texts, each, strict=True)
     ]
-    if len({model._structure.design.response.source for model in models}) != 1:
+    if len({model._spec.design.response.source for model in models}) != 1:
         raise CDEError(
             "The formulas must have one and the same response. To compare scales, use transform=."
         )
-    check_one_measure([model._structure for model in models])
+    check_one_measure([model._spec for model in models])
     used = [model._rows().whole("") for model in models]
     common = used[0].position
     for rows in used[1:]:
@@ -151,13 +151,13 @@ def _held_out(
     fit_kwds: Mapping[str, Any],
 ) -> Array:
     """The held rows' losses; NaN for those that the other rows say nothing about."""
-    roles = dataclasses.asdict(model._structure.census.roles)
+    roles = dataclasses.asdict(model._spec.sample_summary.roles)
     options = {**keywords, **roles, "support": _support_for_folds(model, keywords)}
     tested = held.copy()
     try:
         trained = CDEModel(formula, frame[~held], eval_env=scope, **options)
     except FormulaError:  # a term needs a column to vary, so the rows in which it does join the fit
-        for name in model._structure.design.kinds:
+        for name in model._spec.design.kinds:
             if len(seen := frame[name][~held].unique()) < 3:
                 tested &= frame[name].isin(seen).to_numpy()
         trained = CDEModel(formula, frame[~tested], eval_env=scope, **options)
@@ -167,10 +167,10 @@ def _held_out(
         fit = trained.fit_regularized(**fit_kwds)._fit
     else:
         fit = trained.fit(**{"method": "newton", **fit_kwds})._fit
-    for design in fit.structure.design.designs:
+    for design in fit.spec.design.designs:
         tested &= design.knows(frame)
-        if design.only and not model._structure.census.roles.censoring:
-            tested &= np.isin(fit.structure.design.response.numbers(frame), design.only)
+        if design.only and not model._spec.sample_summary.roles.censoring:
+            tested &= np.isin(fit.spec.design.response.numbers(frame), design.only)
     loss = np.full(len(frame), np.nan)
     if tested.any():
         rows = diagnostics.observed(fit, frame[tested])
@@ -182,9 +182,9 @@ def _held_out(
 
 def _support_for_folds(model: CDEModel, keywords: Mapping[str, Any]) -> Any:
     """The support on all rows. A regression may choose its transform afresh, if any would do."""
-    structure = model._structure
-    chooses = structure.learned or structure.expansion is not None
-    positive = (structure.data_range or (0.0,))[0] > 0
+    spec = model._spec
+    chooses = spec.learned or spec.expansion is not None
+    positive = (spec.data_range or (0.0,))[0] > 0
     asked = keywords.get("support", "auto")
     return asked if chooses and positive and asked in ("auto", "open") else model.support
 

@@ -163,7 +163,7 @@ def test_what_results_hand_out_is_a_copy():
 
 def test_fitting_leaves_the_model_as_it_was():
     model = cdewlr.cde(NORMAL, DATA)
-    assert model.fit_regularized(0.01)._fit.structure is model._structure
+    assert model.fit_regularized(0.01)._fit.spec is model._spec
 
 
 def test_a_saved_clustered_fit_keeps_its_groups():

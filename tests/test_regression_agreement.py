@@ -209,7 +209,7 @@ def test_a_log_t_has_no_mean(normal):
 def test_derivatives_match_differences(normal, shape, windows):
     data = normal[:80].assign(seen=np.arange(80) % 4 > 0, top=normal.y + 3)
     model = cdewlr.cde("y ~ x", data, shape=shape, scale="x", **windows)
-    theta = model._structure.start + 0.01
+    theta = model._spec.start + 0.01
     directions = np.random.default_rng(0).normal(size=(3, len(theta))) * 1e-5
     for step in directions:
         change = (model.loglike(theta + step) - model.loglike(theta - step)) / 2

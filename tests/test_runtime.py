@@ -39,7 +39,7 @@ def test_equal_rows_are_merged_and_rare_levels_kept(large, levels):
     data = large.assign(g=(large.x * levels).astype(int))
     data.loc[[5, 100_001], "g"] = -1
     model = cdewlr.cde("y ~ C(g):y + np.log(y)", data, support=POSITIVE)
-    shares = model._structure.likelihood(model._sample).contributions
+    shares = model._spec.likelihood(model._sample).contributions
     assert shares.total(lambda share: len(share.normalizers)) == levels + 1
     results = model.fit()
     assert_allclose(
@@ -96,8 +96,8 @@ def test_the_demonstration_runs_anywhere(tmp_path):
 
 LAYERS = [
     "_typing", "exceptions", "_checks", "_runtime", "_data", "_likelihood", "_response", "_solvers",
-    "_smooths", "_formula", "_distribution", "_regression", "_fitting",
-    "_inference", "_storage", "_reporting",
+    "_smooths", "_formula", "_distribution", "_regression", "_models", "_building", "_fitting",
+    "_covariance", "_choosing", "_inference", "_storage", "_reporting",
     "results", "model", "ipp", "selection", "datasets", "_integrations", "__init__", "__main__",
 ]  # fmt: skip
 

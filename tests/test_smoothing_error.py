@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import cdewlr
-from cdewlr._fitting.smoothing_error import smoothing_error
-from cdewlr._solvers.smoothing import Doubt
+from cdewlr._covariance.smoothing_error import smoothing_error
+from cdewlr._solvers.smoothing import SmoothingUncertainty
 
 
 def added_variance(z, strength, doubt):
@@ -22,13 +22,18 @@ def test_one_coefficient_gets_the_empirical_bayes_correction(z):
     shrinkage = 1 / z**2  # this maximises the marginal likelihood
     strength = shrinkage / (1 - shrinkage)
     # Morris's (1983) term for an estimated shrinkage B is 2 B² z² / (number of coefficients).
-    assert_allclose(added_variance(z, strength, Doubt(unseen=0)), 2 * shrinkage**2 * z**2)
+    assert_allclose(
+        added_variance(z, strength, SmoothingUncertainty(unseen=0)), 2 * shrinkage**2 * z**2
+    )
 
 
 @pytest.mark.parametrize("strength", [0.1, 3.0, 1e4])
 def test_an_unseen_effect_adds_the_datas_variance_to_the_priors(strength):
     prior = 1 / strength + 1
-    assert_allclose(added_variance(0, strength, Doubt()) + 1 / (1 + strength), prior / (1 + prior))
+    assert_allclose(
+        added_variance(0, strength, SmoothingUncertainty()) + 1 / (1 + strength),
+        prior / (1 + prior),
+    )
 
 
 def faint_curve(seed, n=200):

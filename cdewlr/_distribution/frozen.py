@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from cdewlr._checks import check_between, check_count, check_memory
 from cdewlr._distribution import integration, quantities, regions
 from cdewlr._distribution.law import FittedLaw, Law
-from cdewlr._distribution.reach import EVERYWHERE, Reach
 from cdewlr._distribution.restricted import Given
+from cdewlr._distribution.training_range import EVERYWHERE, TrainingRange
 from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError
@@ -33,8 +33,10 @@ class ConditionalDistribution:
     point in every row. A row with a missing covariate gives NaN.
     """
 
-    def __init__(self, law: Law, complete: Array, reach: Reach = EVERYWHERE) -> None:
-        self._law, self._complete, self._reach = law, complete, reach
+    def __init__(
+        self, law: Law, complete: Array, training_range: TrainingRange = EVERYWHERE
+    ) -> None:
+        self._law, self._complete, self._training_range = law, complete, training_range
 
     def __len__(self) -> int:
         return len(self._complete)
@@ -74,7 +76,7 @@ class ConditionalDistribution:
 
         def value(at: Array) -> Array:
             found = quantities.value(self._law, which, at)
-            self._reach.check(self._law, which, at, found)
+            self._training_range.check(self._law, which, at, found)
             return found
 
         return self._at(value, at)
@@ -129,7 +131,7 @@ class ConditionalDistribution:
 
         def value(q: Array) -> Array:
             found = self._law.quantile(q, 1)
-            self._reach.check(
+            self._training_range.check(
                 self._law, "quantile", np.where(q > 0, np.minimum(1 - q, 1 - 1e-16), 1), found
             )
             return found

@@ -148,7 +148,7 @@ class Given(_Restricted):
 class Clipped(_Restricted):
     """The law of min(max(Y, ``lower``), ``upper``), which has an atom at each finite end."""
 
-    def _piles(self) -> list[tuple[float, Array, Array, int]]:
+    def _point_masses(self) -> list[tuple[float, Array, Array, int]]:
         """Each end that cuts the support; the point, probability and side of the tail cut off."""
         low, high = self.inner.bounds
         ends = [(self.lower, self.lower, 0)] if self.lower > low else []
@@ -176,13 +176,13 @@ class Clipped(_Restricted):
     def log_density(self, y: Array, quiet: bool = False) -> Array:
         inside = (y >= self.lower) & (y <= self.upper)
         out = np.where(inside | np.isnan(y), self.inner.log_density(y, quiet=True), -np.inf)
-        for end, _, mass, _ in self._piles():
+        for end, _, mass, _ in self._point_masses():
             out = np.where(y == end, np.log(mass), out)
         return out
 
     def score(self, y: Array) -> Array:
         out = np.where(((y >= self.lower) & (y <= self.upper))[:, None], self.inner.score(y), 0)
-        for end, point, mass, side in self._piles():
+        for end, point, mass, side in self._point_masses():
             own = np.nan_to_num(self.inner.tail_gradient(point, mass, side) / mass[:, None])
             out = np.where((y == end)[:, None], own, out)
         return out
@@ -211,12 +211,12 @@ class Clipped(_Restricted):
         return dataclasses.replace(of, power=power)
 
     def expectation(self, of: Expectation) -> Array:
-        ends = sum(of.at(end, len(self)) * mass[0] for end, _, mass, _ in self._piles())
+        ends = sum(of.at(end, len(self)) * mass[0] for end, _, mass, _ in self._point_masses())
         return self.inner.expectation(self._between_ends(of)) + ends
 
     def expectation_gradient(self, of: Expectation) -> Array:
         ends = sum(
             of.at(end, len(self)) * self.inner.tail_gradient(point, mass, side)[0]
-            for end, point, mass, side in self._piles()
+            for end, point, mass, side in self._point_masses()
         )
         return self.inner.expectation_gradient(self._between_ends(of)) + ends

@@ -1,1 +1,1 @@
-"""Build a model from a formula and data, fit it, and estimate its covariance."""
+"""From a specification and its rows to the maximum of the likelihood."""

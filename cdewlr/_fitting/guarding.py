@@ -16,14 +16,14 @@ from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, unseen_sides
 from cdewlr._data.subsample import subsample
 from cdewlr._fitting.audit import OVERHANG, Audit
-from cdewlr._fitting.piles import off_atoms
 from cdewlr._fitting.probes import probe_rows
-from cdewlr._fitting.structure import Structure
 from cdewlr._formula.design import Design
 from cdewlr._likelihood.kernels import IMPOSSIBLE, Covariates
+from cdewlr._models.specification import Specification
 from cdewlr._regression.predictors import Predictor, RegressionCovariates
 from cdewlr._regression.responses import Prepared
 from cdewlr._regression.start import first_fit, weighted_quantiles
+from cdewlr._response.atoms import off_atoms
 from cdewlr._response.transforms import forward, inverse, log_slope
 from cdewlr._smooths.splines import CubicBasis
 from cdewlr._smooths.tailed import TailedSpline
@@ -44,16 +44,16 @@ _FEWEST_VALUES = 12  # a smaller discrete support has no tails to speak of
 _STIFF = 1e3  # the weight on a hidden tail's curvature, relative to the least that it may have
 
 
-def build_guard(structure: Structure, sample: Sample) -> Guard | None:
+def build_guard(spec: Specification, sample: Sample) -> Guard | None:
     """None unless the kernel has ``s()`` of the response itself."""
-    design = structure.design
+    design = spec.design
     if not isinstance(design, Design):
         return None
     bases = [f.smooth for f in design.factors.values() if f.smooth and f.expression.source == "_y"]
-    if not bases or design.only or structure.reach is None:
+    if not bases or design.only or spec.training_range is None:
         return None
     tailed = isinstance(bases[0], TailedSpline)
-    if design.discrete and not (tailed or _has_free_tails(structure, design)):
+    if design.discrete and not (tailed or _has_free_tails(spec, design)):
         return None
     spline = bases[0].inner if isinstance(bases[0], TailedSpline) else bases[0]
     assert isinstance(spline, CubicBasis)
@@ -65,7 +65,7 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
         own = spline.warp.log_slope(forward(design.transform, y))
         return own + log_slope(design.transform, y)
 
-    rows, grid = subsample(sample).whole(""), _grid(structure, spline, _POINTS)
+    rows, grid = subsample(sample).whole(""), _grid(spec, spline, _POINTS)
     pool, count = _probes(design, rows)
     if design.atoms:
         rows = subsample(sample.where(functools.partial(off_atoms, design.atoms))).whole("")
@@ -74,20 +74,17 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
     seen = np.clip(scaled(rows.y), 0, 1)
     centre, edges = _bands(design, covariates, seen, rows.weight, pool)
     probes, sides = pool[:count], np.flatnonzero(~unseen_sides(sample)).tolist()
-    fine = _grid(structure, spline, _AUDIT_POINTS, _AUDIT_MARGINS)
+    fine = _grid(spec, spline, _AUDIT_POINTS, _AUDIT_MARGINS)
     fine = fine[~np.isin(fine, design.atoms)]
     lone = _lone_share(rows.weight)
     ends = weighted_quantiles(seen, rows.weight, [lone, 1 - lone])
-    audit = Audit(structure.kernel, pool, fine, scaled(fine), log_stretch(fine), edges, ends, sides)
+    audit = Audit(spec.kernel, pool, fine, scaled(fine), log_stretch(fine), edges, ends, sides)
 
     # 1. Between neighbouring points outside a band, the density on the spline's scale falls.
     u, steps = scaled(grid), np.diff(np.eye(len(grid)), axis=0)
     mix = np.vstack([-steps, steps])
     found: list[tuple[Array, ...]] = []
-    possible = (
-        np.abs(mix) @ (structure.kernel.exponent(structure.start, probes, grid) < IMPOSSIBLE / 10)
-        == 0
-    )
+    possible = np.abs(mix) @ (spec.kernel.exponent(spec.start, probes, grid) < IMPOSSIBLE / 10) == 0
     weight = _STRENGTH * max(sample.nobs, 200) / len(probes)
     for side in sides:
         inner, outer, sign = (u[:-1], u[1:], 1) if side else (u[1:], u[:-1], -1)
@@ -116,28 +113,28 @@ def build_guard(structure: Structure, sample: Sample) -> Guard | None:
     if not found:
         return None
     conditions = Conditions(probes, grid, mix, *map(np.concatenate, zip(*found, strict=True)))
-    return Guard(structure.kernel, structure.coordinates.scale, (conditions,), audit)
+    return Guard(spec.kernel, spec.coordinates.scale, (conditions,), audit)
 
 
-def _has_free_tails(structure: Structure, design: Design) -> bool:
+def _has_free_tails(spec: Specification, design: Design) -> bool:
     """Whether a discrete support is long, and covariates can reshape the response's smooth."""
     smooths = [
         name for name, f in design.factors.items() if f.smooth and f.expression.uses_response
     ]
     products = any(c.a and name in c.term for c in design.columns for name in smooths)
-    return products and len(structure.nodes.y) >= _FEWEST_VALUES
+    return products and len(spec.nodes.y) >= _FEWEST_VALUES
 
 
 def _grid(
-    structure: Structure, spline: CubicBasis, count: int, margins: tuple[float, ...] = ()
+    spec: Specification, spline: CubicBasis, count: int, margins: tuple[float, ...] = ()
 ) -> Array:
     """Responses from one end of the knots to the other, closer where the knots are."""
     knots = spline.knots
     place = np.linspace(0, 1, len(knots)) + (knots - knots[0]) / np.ptp(knots)
     u = np.interp(np.linspace(0, 2, count), place, knots)
     u = np.concatenate([u, knots[0] - np.array(margins), knots[-1] + np.array(margins)])
-    y = inverse(structure.design.transform, spline.warp.inverse(spline.origin + spline.unit * u))
-    support = structure.support
+    y = inverse(spec.design.transform, spline.warp.inverse(spline.origin + spline.unit * u))
+    support = spec.support
     if support.discrete:
         return np.unique(support.nearest(y))
     return np.unique(y[(y > support.bounds[0]) & (y < support.bounds[1])])

@@ -17,7 +17,6 @@ from cdewlr._data import sample as samples
 from cdewlr._data.alignment import Beside
 from cdewlr._data.roles import Roles, read_roles
 from cdewlr._data.rows import complete_rows
-from cdewlr._fitting.fit import Convergence
 from cdewlr._fitting.maximum import Vector, convergence, information_root, maximize, with_noise
 from cdewlr._formula import coding, parser
 from cdewlr._formula.design import Design
@@ -27,6 +26,7 @@ from cdewlr._likelihood.kernels import Covariates, ProductKernel
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Points
 from cdewlr._likelihood.observations import Observations
+from cdewlr._models.fit import Convergence
 from cdewlr._runtime.partitions import Local
 from cdewlr._solvers.base import SolverOptions
 from cdewlr._typing import Array

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import listing, warn
-from cdewlr._fitting import covariance
-from cdewlr._fitting.fit import Convergence
 from cdewlr._likelihood.coordinates import r_factor
 from cdewlr._likelihood.likelihood import Likelihood
+from cdewlr._models.fit import Convergence
 from cdewlr._solvers import dispatch, newton
-from cdewlr._solvers.base import Solution, SolverOptions, inverse_root
+from cdewlr._solvers.base import Solution, SolverOptions, inverse_root, symmetric_root
 from cdewlr._solvers.guard import GuardedPenalty
 from cdewlr._solvers.penalty import Penalty, Prior
 from cdewlr._typing import Array
@@ -56,7 +55,7 @@ def _with_suitable_differences(solution: Solution, options: SolverOptions) -> So
     before = likelihood.kernel.difference_steps
     if before is None or solution.failure:
         return solution
-    steps = 1e-5 * np.sqrt(likelihood.nobs / np.diag(solution.at.complete))
+    steps = 1e-5 * np.sqrt(likelihood.nobs / np.diag(solution.at.expected))
     if not np.isfinite(steps).all() or (np.abs(np.log10(steps / before)) < 1.5).all():
         return solution
     likelihood = dataclasses.replace(likelihood, kernel=likelihood.kernel.with_steps(steps))
@@ -107,7 +106,7 @@ def with_noise(root: Array, noise: Array | None) -> Array:
     """Add the subsampling's covariance, if there was any."""
     if noise is None:
         return root
-    both = np.hstack([root, covariance.symmetric_root(noise)])
+    both = np.hstack([root, symmetric_root(noise)])
     return r_factor([both.T]).T
 
 
@@ -118,7 +117,7 @@ def information_root(solution: Solution, options: SolverOptions) -> Array:
     root = np.zeros((len(phi), len(active)))
     # Short of the maximum, the observed information of a censored fit may be indefinite.
     at = solution.at
-    for matrix in (at.information, at.complete) if solution.failure else (at.information,):
+    for matrix in (at.information, at.expected) if solution.failure else (at.information,):
         curvature = solution.penalty.curvature(matrix)[np.ix_(active, active)]
         try:
             root[active] = inverse_root(curvature)

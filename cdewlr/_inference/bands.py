@@ -50,15 +50,15 @@ class Band:
     """Estimates (rows, k) within ``limits``. Their covariance is that of ``slopes`` (rows, k, r)
     times independent standard normals.
 
-    ``guessed`` marks those that rest on a tail that the data did not reach. ``own_end`` gives the
-    interval's end at a signed number of standard errors, where the usual way would not do.
+    ``extrapolated`` marks those that rest on a tail that the data did not reach. ``own_end`` gives
+    the interval's end at a signed number of standard errors, where the usual way would not do.
     ``stepped`` marks those that move in jumps, so that their errors are far from normal.
     """
 
     value: Array
     slopes: Array
     limits: Limits
-    guessed: Array
+    extrapolated: Array
     df: float = np.inf
     own_end: Callable[[float], Array] | None = None
     stepped: Array | np.bool_ = np.False_
@@ -69,7 +69,7 @@ class Band:
 
     @property
     def se(self) -> Array:
-        return np.where(self.guessed, np.inf, self.delta_se)
+        return np.where(self.extrapolated, np.inf, self.delta_se)
 
     @property
     def is_number(self) -> bool:
@@ -77,7 +77,7 @@ class Band:
 
     def cov(self) -> Array:
         flat = self.slopes.reshape(self.value.size, -1)
-        flat = np.where(self.guessed.reshape(-1, 1), np.nan, flat)
+        flat = np.where(self.extrapolated.reshape(-1, 1), np.nan, flat)
         found = flat @ flat.T
         np.fill_diagonal(found, self.se.ravel() ** 2)
         return found
@@ -87,7 +87,7 @@ class Band:
         pointwise = float(
             stats.t.isf(alpha / 2, self.df) if self.df < np.inf else stats.norm.isf(alpha / 2)
         )
-        known = (self.delta_se > 0) & ~self.guessed
+        known = (self.delta_se > 0) & ~self.extrapolated
         if not simultaneous or known.sum() < 2:
             return pointwise
         unit, generator = (
@@ -106,7 +106,7 @@ class Band:
             if self.own_end is not None:
                 return self.own_end(distance)
             found = shifted(self.value, distance * self.delta_se, *self.limits)
-        return np.where(self.guessed, self.limits[distance > 0], found)
+        return np.where(self.extrapolated, self.limits[distance > 0], found)
 
     def ends(self, alpha: float, simultaneous: bool = False, rng: Seed = 0) -> Array:
         """(2, rows, k)."""
@@ -115,7 +115,7 @@ class Band:
 
     def __getitem__(self, rows: Array) -> Band:
         stepped = np.broadcast_to(self.stepped, self.value.shape)[rows]
-        parts = self.value[rows], self.slopes[rows], self.limits, self.guessed[rows], self.df
+        parts = self.value[rows], self.slopes[rows], self.limits, self.extrapolated[rows], self.df
         return Band(*parts, lambda distance: self.end(distance)[rows], stepped)
 
     def constant(self, value: float) -> Band:
@@ -137,14 +137,14 @@ class Band:
                 right, -1
             )
         limits = (0.0, np.inf) if positive and operator != "-" else LINE
-        guessed = np.broadcast_to(self.guessed | other.guessed, value.shape)
+        extrapolated = np.broadcast_to(self.extrapolated | other.extrapolated, value.shape)
         stepped = np.broadcast_to(self.stepped | other.stepped, value.shape)
-        plain = Band(value, slopes, limits, guessed, self.df, None, stepped)
+        plain = Band(value, slopes, limits, extrapolated, self.df, None, stepped)
         extreme = functools.partial(_extreme, operator, self, other)
         numbers = [band for band in (self, other) if band.is_number]
         if numbers and not (operator == "/" and numbers[0] is self and other.limits[0] < 0):
             return replace(plain, own_end=extreme)
-        wanted = stepped & ~guessed
+        wanted = stepped & ~extrapolated
         if not wanted.any():
             return plain
         with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from statsmodels.base.wrapper import ResultsWrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from cdewlr._checks import check_between, warn
-from cdewlr._fitting.fit import Convergence
+from cdewlr._models.fit import Convergence
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, InferenceWarning, UnsupportedError
 

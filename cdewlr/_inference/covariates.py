@@ -10,7 +10,7 @@ import pandas as pd
 
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
-from cdewlr._fitting.structure import Structure
+from cdewlr._models.specification import Specification
 from cdewlr._runtime.variables import Variable
 
 _MOST_CONTRASTS = 12
@@ -28,13 +28,13 @@ def numeric(sample: Sample, name: str) -> Variable:
     return sample.variable(lambda rows: rows.frame[name].to_numpy(dtype=float))
 
 
-def labels(structure: Structure, sample: Sample, name: str) -> Labels:
+def labels(spec: Specification, sample: Sample, name: str) -> Labels:
     def count(rows: Rows) -> pd.Series:
         return pd.Series(rows.weight).groupby(rows.frame[name].to_numpy(), sort=False).sum()
 
     counts = pd.concat(sample.partitions.collect(count)).groupby(level=0, sort=False).sum()
     levels = sorted(counts.index.tolist(), key=lambda level: (isinstance(level, str), level))
-    for design in structure.design.designs[:1]:
+    for design in spec.design.designs[:1]:
         for piece in (p for part in design.a_parts for p in part if p.contrast is not None):
             factor = design.factors[piece.factor]
             if factor.expression.columns == (name,) and set(factor.levels or ()) == set(levels):
@@ -46,37 +46,37 @@ def labels(structure: Structure, sample: Sample, name: str) -> Labels:
     return Labels(levels, counts.idxmax())
 
 
-def typical(structure: Structure, sample: Sample, name: str) -> Hashable:
+def typical(spec: Specification, sample: Sample, name: str) -> Hashable:
     """The median, or the commonest level."""
-    if name in structure.design.categorical:
-        return labels(structure, sample, name).commonest
+    if name in spec.design.categorical:
+        return labels(spec, sample, name).commonest
     return float(numeric(sample, name).quantiles([0.5])[0])
 
 
-def stepped(structure: Structure) -> set[str]:
+def stepped(spec: Specification) -> set[str]:
     """Covariates that have neither a slope nor levels: dates, and numbers cut into classes."""
-    design = structure.design
+    design = spec.design
     found = {name for name, kind in design.kinds.items() if kind == "dates"}
-    cut = {name for f in structure.factors for each in f.labelled for name in each.columns}
+    cut = {name for f in spec.factors for each in f.labelled for name in each.columns}
     return found | (cut - design.categorical)
 
 
-def groupings(structure: Structure) -> set[str]:
+def groupings(spec: Specification) -> set[str]:
     """Covariates that are random effects of too many levels for a contrast each."""
-    many = (f for f in structure.factors if f.random and f.width > _MOST_CONTRASTS)
+    many = (f for f in spec.factors if f.random and f.width > _MOST_CONTRASTS)
     return {name for factor in many for name in factor.expression.columns}
 
 
-def new_levels(structure: Structure, sample: Sample) -> dict[str, Hashable]:
+def new_levels(spec: Specification, sample: Sample) -> dict[str, Hashable]:
     """A level that no row has, for each covariate that is used only as a random effect's groups."""
     random, fixed = (
-        {name for f in structure.factors if bool(f.random) == side for name in f.expression.columns}
+        {name for f in spec.factors if bool(f.random) == side for name in f.expression.columns}
         for side in (True, False)
     )
     found: dict[str, Hashable] = {}
     for name in random - fixed:
-        if structure.design.kinds[name] == "numbers":
+        if spec.design.kinds[name] == "numbers":
             found[name] = 2 * abs(numeric(sample, name).max) + 1
-        elif structure.design.kinds[name] == "labels":
-            found[name] = max(map(str, labels(structure, sample, name).levels), key=len) + "?"
+        elif spec.design.kinds[name] == "labels":
+            found[name] = max(map(str, labels(spec, sample, name).levels), key=len) + "?"
     return found

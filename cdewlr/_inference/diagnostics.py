@@ -15,7 +15,7 @@ from cdewlr._data import intake
 from cdewlr._data.rows import Rows, complete_rows, observe
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.law import FittedLaw, Notes, just_below
-from cdewlr._fitting.fit import Fit
+from cdewlr._models.fit import Fit
 from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Partitions
 from cdewlr._runtime.seeds import own_stream
@@ -28,7 +28,7 @@ def observed(fit: Fit, data: object) -> Rows:
 
     Weights are used if the new data has their column.
     """
-    design, roles = fit.structure.design, fit.structure.census.roles
+    design, roles = fit.spec.design, fit.spec.sample_summary.roles
     frame = intake.as_frame(data)
     if roles.weights not in frame.columns:
         roles = dataclasses.replace(roles, freq_weights=None, sampling_weights=None)
@@ -82,11 +82,11 @@ def _rounding_step(y: Array) -> float:
 
 def _cells(fit: Fit, law: FittedLaw, rows: Rows) -> Array:
     """(2, n): the range (lower, upper] that each row's response is known to lie in."""
-    structure, exact = fit.structure, rows.exact
+    spec, exact = fit.spec, rows.exact
     lower, upper = (rows.y, rows.y) if rows.censored is None else rows.censored
     cells = np.array([law.alive_from(lower), upper])
     if not law.discrete:
-        step = _rounding_step(rows.y[exact]) if structure.ties is None else structure.ties.width
+        step = _rounding_step(rows.y[exact]) if spec.ties is None else spec.ties.width
         rounded = exact & ~law.has_probability(rows.y)
         around = rows.y + np.array([[-0.5], [0.5]]) * step
         for atom in law.atoms:  # a cell stops short of any atom
@@ -94,8 +94,8 @@ def _cells(fit: Fit, law: FittedLaw, rows: Rows) -> Array:
                 rows.y > atom, np.maximum(around, atom), np.minimum(around, just_below(atom))
             )
         cells = np.where(rounded, around, cells)
-        if (piles := structure.atoms) is not None and not piles.declared:
-            for value, (low, high) in zip(piles.values, piles.cells.T, strict=True):
+        if (masses := spec.atoms) is not None and not masses.declared:
+            for value, (low, high) in zip(masses.values, masses.cells.T, strict=True):
                 cells[:, exact & (rows.y == value)] = [[low], [high]]
     if rows.truncated is not None:
         cells = np.clip(cells, law.alive_from(rows.truncated[0]), rows.truncated[1])

@@ -8,26 +8,26 @@ import numpy as np
 from scipy import stats
 
 from cdewlr._checks import warn
-from cdewlr._fitting.fit import Fit
-from cdewlr._fitting.structure import Structure
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._inference.coefficients import wald
 from cdewlr._inference.smooth_tests import smooth_test
+from cdewlr._models.fit import Fit
+from cdewlr._models.specification import Specification
 from cdewlr.exceptions import CDEError, InferenceWarning, UnsupportedError
 
 
 def no_covariates(fit: Fit) -> tuple[float, float]:
     """The test that the density is the same for every row: (χ², df)."""
-    structure = fit.structure
-    if isinstance(structure.design, FunctionDesign):
+    spec = fit.spec
+    if isinstance(spec.design, FunctionDesign):
         raise UnsupportedError(
             "A kernel function does not say which parameters go with covariates."
         )
     varying = fit.coordinates.split_varying()[0]
     if not varying.shape[1]:
         raise CDEError("The model has no covariates to test.")
-    if structure.smooth:
-        return smooth_test(fit, np.array([c.a + c.m > 0 for c in structure.design.columns]))
+    if spec.smooth:
+        return smooth_test(fit, np.array([c.a + c.m > 0 for c in spec.design.columns]))
     return wald(varying.T @ fit.phi, varying.T @ fit.covariance.root)
 
 
@@ -35,18 +35,18 @@ def covariate_df(fit: Fit) -> float:
     """The degrees of freedom that the covariates take."""
     if not fit.penalized:
         return float(fit.coordinates.split_varying()[0].shape[1])
-    return float(fit.freedom[[c.a + c.m > 0 for c in fit.structure.design.columns]].sum())
+    return float(fit.edf[[c.a + c.m > 0 for c in fit.spec.design.columns]].sum())
 
 
-def _measure(structure: Structure) -> str:
-    atoms, census = structure.atoms, structure.census
-    text = "probabilities" if structure.support.discrete else "a density"
+def _measure(spec: Specification) -> str:
+    atoms, sample_summary = spec.atoms, spec.sample_summary
+    text = "probabilities" if spec.support.discrete else "a density"
     if atoms is not None:
         text += f" with {'atoms' if atoms.declared else 'a cell for the pile'} at {atoms}"
-    return text + (" with censoring" if census.censored else "")
+    return text + (" with censoring" if sample_summary.censored else "")
 
 
-def check_one_measure(structures: Sequence[Structure]) -> None:
+def check_one_measure(structures: Sequence[Specification]) -> None:
     """A probability and a density are in different units, so their logs do not compare."""
     if len(found := dict.fromkeys(map(_measure, structures))) > 1:
         raise CDEError(
@@ -57,15 +57,13 @@ def check_one_measure(structures: Sequence[Structure]) -> None:
 
 
 def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
-    ours, theirs = full.structure, restricted.structure
+    ours, theirs = full.spec, restricted.spec
     check_one_measure([ours, theirs])
-    if (ours.census.nobs, ours.census.fingerprint) != (
-        theirs.census.nobs,
-        theirs.census.fingerprint,
-    ):
+    own, other = ours.sample_summary, theirs.sample_summary
+    if (own.nobs, own.fingerprint) != (other.nobs, other.fingerprint):
         raise CDEError(
-            f"The fits are on different rows, responses or weights ({ours.census.nobs:g} and "
-            f"{theirs.census.nobs:g} observations). Drop missing values first, then fit both."
+            f"The fits are on different rows, responses or weights ({own.nobs:g} and "
+            f"{other.nobs:g} observations). Drop missing values first, then fit both."
         )
     if ours.support != theirs.support:
         raise CDEError(f"The fits have different supports, {ours.support} and {theirs.support}.")
@@ -74,23 +72,23 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
         raise CDEError("The fits use different quadrature points, so their llf do not compare.")
     if ours.design.transform != theirs.design.transform and not ours.support.discrete:
         raise CDEError("The fits have different transforms, so they are not nested. Compare aic.")
-    if ours.census.roles.sampling_weights is not None:
+    if ours.sample_summary.roles.sampling_weights is not None:
         raise UnsupportedError("With sampling weights a likelihood ratio is not χ². Use wald_test.")
-    df = float(full.freedom.sum() - restricted.freedom.sum())
+    df = float(full.edf.sum() - restricted.edf.sum())
     statistic = 2 * (full.llf - restricted.llf)
     exact = not any(fit.penalized or fit.convergence.method == "lcc" for fit in (full, restricted))
     if df <= 0 or (exact and statistic < -1e-3):
         raise CDEError(
             "The argument must be the smaller model, nested in this one: it has "
-            f"{restricted.freedom.sum():.4g} degrees of freedom against {full.freedom.sum():.4g}, "
+            f"{restricted.edf.sum():.4g} degrees of freedom against {full.edf.sum():.4g}, "
             f"and llf {restricted.llf:.6g} against {full.llf:.6g}."
         )
-    doubts = {
+    uncertainties = {
         "a fit has not converged": full.convergence.failure or restricted.convergence.failure,
         "a fit is penalised or subsampled": not exact,
         "it ignores the robust covariance": full.covariance.kind != "nonrobust",
     }
-    if reasons := [reason for reason, holds in doubts.items() if holds]:
+    if reasons := [reason for reason, holds in uncertainties.items() if holds]:
         warn(
             f"The likelihood-ratio test is only a rough guide: {'; '.join(reasons)}.",
             InferenceWarning,

@@ -7,8 +7,8 @@ import pandas as pd
 
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
-from cdewlr._fitting.fit import Fit
 from cdewlr._inference.diagnostics import log_likelihoods
+from cdewlr._models.fit import Fit
 
 _ROWS = 1_000  # enough to rank all but near ties
 _LARGE_LOSS = 10.0  # in nats; a row's loss counts only logarithmically past this, so no few decide
@@ -20,7 +20,7 @@ def importance(fit: Fit, sample: Sample) -> pd.Series:
     rng = np.random.default_rng(0)
     rows = rows.take(rng.choice(np.argsort(rows.y, kind="stable"), _ROWS, len(rows) < _ROWS))
     own, other, found = log_likelihoods(fit.law(rows.frame), rows), rng.permutation(_ROWS), {}
-    for name in fit.structure.design.kinds:
+    for name in fit.spec.design.kinds:
         frame = rows.frame.copy(deep=False)
         frame[name] = rows.frame[name].array[other]
         loss = np.nan_to_num(own - log_likelihoods(fit.law(frame), rows), posinf=np.inf)

@@ -7,11 +7,11 @@ import numpy as np
 from cdewlr._checks import check_memory
 from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Law, Notes, just_below
-from cdewlr._distribution.reach import ABOVE, BELOW, CUT
 from cdewlr._distribution.restricted import Clipped
-from cdewlr._fitting.fit import Fit
+from cdewlr._distribution.training_range import ABOVE, BELOW, CUT
 from cdewlr._inference.bands import LINE, USUAL, Band, Limits, length, shifted
 from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._models.fit import Fit
 from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array
 
@@ -63,7 +63,7 @@ class _Prediction:
         return gradient.transpose(2, 0, 1) @ self.fit.root
 
     def _fill(self, rows: Array, law: Law, at: Array, check: bool) -> None:
-        which, reach = self.which, self.fit.reach
+        which, training_range = self.which, self.fit.training_range
         found, self.limits = quantities.value(law, which, at), _limits(which, law, self.at)
         self.value[rows] = found.T
         if which in quantities.QUANTILES and (law.discrete or law.atoms.size):
@@ -74,13 +74,15 @@ class _Prediction:
             self.slopes[rows] = np.nan_to_num(slopes / density.T[..., None])
         else:
             self.slopes[rows] = self._in_root(quantities.gradient(law, which, at, found))
-        flags = (reach.check if check else reach.guesses)(law, which, at, found)
+        flags = (training_range.check if check else training_range.extrapolations)(
+            law, which, at, found
+        )
         self.flags[rows] = flags.T
         if flags.any() and which not in quantities.QUANTILES:
             if which in quantities.AT_RESPONSE:
-                at = np.clip(at, *reach.responses)
+                at = np.clip(at, *training_range.responses)
             else:
-                law = Clipped(law, *np.where(reach.hidden, reach.responses, LINE))
+                law = Clipped(law, *np.where(training_range.hidden, training_range.responses, LINE))
             known = quantities.value(law, which, at)
             self.known[rows] = known.T
             self.known_se[rows] = length(self._in_root(quantities.gradient(law, which, at, known)))
@@ -94,14 +96,16 @@ class _Prediction:
             self.slopes[self.on_step] *= stretch[self.on_step, None]
             reached = (lower[..., None] <= self.atoms) & (self.atoms <= upper[..., None])
             stepped = stepped | reached.any(axis=-1)
-        guessed = self.flags > 0
-        return Band(self.value, self.slopes, self.limits, guessed, self.fit.df, self.end, stepped)
+        extrapolated = self.flags > 0
+        return Band(
+            self.value, self.slopes, self.limits, extrapolated, self.fit.df, self.end, stepped
+        )
 
     def end(self, distance: float) -> Array:
         se = length(self.slopes)
         if not np.isnan(self.level_se).all():
             found = self._by_level(distance)
-        elif self.which in quantities.QUANTILES and self.fit.structure.learned:
+        elif self.which in quantities.QUANTILES and self.fit.spec.learned:
             found = np.clip(self._follow_the_shape(distance, se), *self.limits)
         else:
             found = shifted(self.value, distance * se, *self.limits)
@@ -109,9 +113,9 @@ class _Prediction:
 
     def _opened(self, end: Array, distance: float) -> Array:
         """A guess is bounded on one side at most, by what the data tell."""
-        upper, which, reach = distance > 0, self.which, self.fit.reach
+        upper, which, training_range = distance > 0, self.which, self.fit.training_range
         if which in quantities.QUANTILES:
-            known = np.clip(end, *reach.responses)
+            known = np.clip(end, *training_range.responses)
         else:
             known = shifted(self.known, distance * self.known_se, *self.limits)
         # More mass far out in the upper tail raises a mean or a cdf there, and lowers a survival.
@@ -120,8 +124,8 @@ class _Prediction:
             opens = BELOW | ABOVE
         elif which in ("var", "std"):
             opens = 0
-        if which == "mean" and not any(reach.hidden):
-            known = np.clip(end, *reach.responses)
+        if which == "mean" and not any(training_range.hidden):
+            known = np.clip(end, *training_range.responses)
         is_open = self.flags & (opens | CUT)
         return np.where(is_open, self.limits[upper], np.where(self.flags, known, end))
 
@@ -143,7 +147,7 @@ class _Prediction:
         for block, law in self.target.laws(self.fit, len(self.at), Notes()):
             level, own = self.at[:, block], self.rows[block]
             density = np.exp(law.log_density(value[own].T, quiet=True))
-            binomial = np.sqrt(level * (1 - level) / self.fit.structure.census.nobs)
+            binomial = np.sqrt(level * (1 - level) / self.fit.spec.sample_summary.nobs)
             error = np.nan_to_num(np.minimum(rest[own].T * density, binomial))
             # Beyond the data a binomial error says nothing, and the tail's own form takes over.
             error = np.minimum(error, level * (1 - level) / 2)

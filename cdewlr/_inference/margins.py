@@ -16,12 +16,12 @@ from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Law, Notes
-from cdewlr._distribution.reach import FLAGS
-from cdewlr._fitting.fit import Fit
+from cdewlr._distribution.training_range import FLAGS
 from cdewlr._inference import covariates
 from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._inference.views import BLOCK_CELLS, View, Weighted, merged
+from cdewlr._models.fit import Fit
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 from cdewlr.exceptions import (
@@ -35,7 +35,9 @@ from cdewlr.exceptions import (
 _STEP = 1e-4  # in standard deviations: balances a difference's bias against the integrals' error
 _WIDE_STEP = 0.2  # for a quantile that leaves an atom, and may jump as it does
 _VALUE = len(FLAGS)  # the place of the quantity among the sums
-_GUESSED = 0.25  # an average is a guess if this share of its rows are, since they move the most
+_EXTRAPOLATED = (
+    0.25  # an average is a guess if this share of its rows are, since they move the most
+)
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class _Question:
         total = np.zeros((len(self._points), _VALUE + 1 + len(fit.phi)))
         for block, law, at in self._laws(frame, self.notes):
             value = quantities.value(law, which, at)
-            flags = fit.reach.guesses(law, which, at, value)
+            flags = fit.training_range.extrapolations(law, which, at, value)
             each = np.stack([*(flags & flag > 0 for flag in FLAGS), value], 1)
             total[:, : _VALUE + 1] += each @ weight[block]
             total[:, _VALUE + 1 :] += quantities.gradient(law, which, at, value) @ weight[block]
@@ -94,7 +96,7 @@ class _Question:
         frame = rows.frame.copy(deep=False)
         for name, value in self.held.items():
             frame[name] = value
-        return merged(frame, rows.weight, [n for n in self.fit.structure.design.kinds if n != but])
+        return merged(frame, rows.weight, [n for n in self.fit.spec.design.kinds if n != but])
 
     def _with(self, frame: pd.DataFrame, name: str, values: Any, weight: Array) -> Array:
         frame = frame.copy(deep=False)
@@ -123,7 +125,7 @@ class _Question:
 
 
 def _held(fit: Fit, sample: Sample, at: str | Mapping[str, Any]) -> dict[str, Any]:
-    design = fit.structure.design
+    design = fit.spec.design
     if isinstance(at, str):
         check_choice("at", at, ("overall", "mean", "median", "zero"))
         names = [
@@ -146,9 +148,9 @@ def _held(fit: Fit, sample: Sample, at: str | Mapping[str, Any]) -> dict[str, An
 
 
 def _names(fit: Fit, variables: Sequence[str] | None) -> list[str]:
-    kinds = fit.structure.design.kinds
+    kinds = fit.spec.design.kinds
     if variables is None:
-        return [name for name in kinds if name not in covariates.groupings(fit.structure)]
+        return [name for name in kinds if name not in covariates.groupings(fit.spec)]
     names = [variables] if isinstance(variables, str) else list(variables)
     for name in names:
         if name not in kinds:
@@ -158,7 +160,7 @@ def _names(fit: Fit, variables: Sequence[str] | None) -> list[str]:
 
 def _step(question: _Question, sample: Sample) -> float:
     """The step for slopes. Warns if a quantile is on an atom for some rows, and not for others."""
-    atoms = question.fit.structure.atoms
+    atoms = question.fit.spec.atoms
     possible = question.view.clip is not None or (atoms is not None and atoms.declared)
     if not (possible and question.quantity.is_response):
         return _STEP
@@ -183,10 +185,10 @@ def average_effects(
     variables: Sequence[str] | None,
     dummy: bool,
 ) -> Effects:
-    structure, design = fit.structure, fit.structure.design
+    spec, design = fit.spec, fit.spec.design
     if quantity.points is None or quantity.own is not None:
         raise CDEError(f"An effect on the {quantity.which} needs y= as a number or a list.")
-    if quantity.is_response and structure.support.discrete:
+    if quantity.is_response and spec.support.discrete:
         raise UnsupportedError(
             'A discrete quantile moves in steps, so it has no slope. Use which="mean" or "cdf", '
             "or compare get_prediction at two covariate values."
@@ -195,11 +197,11 @@ def average_effects(
         _Question(fit, quantity, view, _held(fit, sample, at), Notes()),
         _names(fit, variables),
     )
-    skipped, labels, totals = covariates.stepped(structure) & set(names), [], []
+    skipped, labels, totals = covariates.stepped(spec) & set(names), [], []
     step = _step(question, sample)
     for name in (name for name in names if name not in skipped):
         if name in design.categorical:
-            levels = covariates.labels(structure, sample, name).levels
+            levels = covariates.labels(spec, sample, name).levels
         else:
             x = covariates.numeric(sample, name)
             binary = dummy and np.array_equal(x.distinct(2), [0, 1])  # type: ignore[arg-type]
@@ -223,15 +225,15 @@ def average_effects(
     if not totals:
         raise CDEError("The model has no covariate whose effect can be given.")
     found = np.concatenate(totals).reshape(-1, 1, _VALUE + 1 + len(fit.phi))
-    guessed: Array = found[..., :_VALUE] > _GUESSED
-    for k in np.flatnonzero(guessed.any(axis=(0, 1))):
-        warn(fit.reach.message(quantity.which, FLAGS[k]), ExtrapolationWarning)
-    index, points = pd.Index(labels), quantity.columns(structure.support)
+    extrapolated: Array = found[..., :_VALUE] > _EXTRAPOLATED
+    for k in np.flatnonzero(extrapolated.any(axis=(0, 1))):
+        warn(fit.training_range.message(quantity.which, FLAGS[k]), ExtrapolationWarning)
+    index, points = pd.Index(labels), quantity.columns(spec.support)
     if points is not None:
         index = pd.MultiIndex.from_product([labels, points], names=[None, points.name])
     title = f"marginal effects on the {quantity.describe(view.describe(design.response.name))}"
     slopes = found[..., _VALUE + 1 :] @ fit.root
-    band = Band(found[..., _VALUE], slopes, LINE, np.asarray(guessed.any(axis=-1)), fit.df)
+    band = Band(found[..., _VALUE], slopes, LINE, np.asarray(extrapolated.any(axis=-1)), fit.df)
     return Effects(_titled(title, at), index, band)
 
 

@@ -12,9 +12,9 @@ from cdewlr._checks import warn
 from cdewlr._data import intake
 from cdewlr._data.alignment import Selection
 from cdewlr._data.sample import Sample, read_table
-from cdewlr._fitting.fit import Fit
 from cdewlr._inference.prediction import PredictionRows
 from cdewlr._inference.views import Weighted
+from cdewlr._models.fit import Fit
 from cdewlr._runtime.partitions import Local, Partitions
 from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, InferenceWarning, UnsupportedError
@@ -28,7 +28,7 @@ def weighted_rows(fit: Fit, sample: Sample | None, exog: Any, weights: Any) -> P
             return sample.partitions.map(lambda rows: (rows.frame, rows.weight))
         given = _checked(sample.selection().values(weights, "marginal"))
         return Local.of([(sample.whole("").frame, given)])
-    design, name = fit.structure.design, fit.structure.census.roles.weights
+    design, name = fit.spec.design, fit.spec.sample_summary.roles.weights
     if not intake.is_dask(exog):
         data = intake.as_frame(exog, design.kinds)
         if weights is None and name is not None:
@@ -68,7 +68,7 @@ def _training_places(fit: Fit, source: pd.DataFrame, data: pd.DataFrame) -> Arra
     place = np.arange(len(data)) if whole else source.index.get_indexer(data.index)
     if place.min(initial=0) < 0:
         return None
-    design = fit.structure.design
+    design = fit.spec.design
     shared = [n for n in (*design.response.columns, *design.kinds) if n in source and n in data]
     agree = {
         name: source[name].iloc[place].astype(object).equals(data[name].astype(object))

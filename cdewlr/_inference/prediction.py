@@ -20,8 +20,8 @@ from cdewlr._distribution import quantities
 from cdewlr._distribution.density import ImproperRows
 from cdewlr._distribution.frozen import check_levels
 from cdewlr._distribution.law import Law, Notes
-from cdewlr._fitting.fit import Fit
 from cdewlr._inference.views import BLOCK_CELLS, View, Weighted, population, row_width
+from cdewlr._models.fit import Fit
 from cdewlr._response.supports import Interval, Support
 from cdewlr._runtime.jobs import blocks, job
 from cdewlr._runtime.partitions import Partitions
@@ -142,7 +142,7 @@ class PredictionRows:
 
     @classmethod
     def of_new(cls, fit: Fit, table: object, with_response: bool = False) -> PredictionRows:
-        design = fit.structure.design
+        design = fit.spec.design
         kinds = dict(design.kinds)
         labelled = isinstance(table, pd.DataFrame | pd.Series)
         data = intake.as_frame(table, [*kinds, *design.response.columns])
@@ -152,7 +152,7 @@ class PredictionRows:
                 raise DataError(f"Pass y=, or data that has the response column {absent[0]!r}.")
             kinds = design.response.kinds | kinds
         frame, complete = intake.new_rows(data, kinds)
-        if message := fit.reach.far_covariates(frame):
+        if message := fit.training_range.far_covariates(frame):
             warn(message, ExtrapolationWarning)
         y = design.response.numbers(frame) if with_response and len(frame) else None
         selection = Selection(data, np.flatnonzero(complete)) if labelled else None
@@ -209,13 +209,13 @@ def values(fit: Fit, target: PredictionRows, quantity: Quantity, check: bool = T
                 named = listing(target.index[rows[block][error.rows]])
                 raise NormalizationError(f"At index {named}: {error}") from None
             if check:
-                fit.reach.check(law, quantity.which, at[:, block], found)
+                fit.training_range.check(law, quantity.which, at[:, block], found)
     notes.flush()
     return out.T
 
 
 def predict(fit: Fit, target: PredictionRows, quantity: Quantity) -> pd.Series | pd.DataFrame:
-    support, found = fit.structure.support, values(fit, target, quantity)
+    support, found = fit.spec.support, values(fit, target, quantity)
     labels = quantity.columns(support)
     if support.named and quantity.is_response:
         found = support.shown(found)
@@ -240,7 +240,7 @@ def predict_lazily(fit: Fit, table: Remote, quantity: Quantity, view: View) -> A
             "A Series cannot be matched to a Dask DataFrame, whose index may start again in each "
             "partition. Assign it to the response's column, or pass a list for a grid."
         )
-    design = fit.structure.design
+    design = fit.spec.design
     names = [*design.kinds, *(design.response.columns if quantity.points is None else ())]
     return table.lazily(
         functools.partial(predict_new, fit, quantity, view), list(dict.fromkeys(names))

@@ -7,15 +7,15 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from cdewlr._fitting.fit import Fit
 from cdewlr._formula.factors import Factor
+from cdewlr._models.fit import Fit
 from cdewlr._smooths.random_effect import RandomEffect
 from cdewlr._typing import Array
 
 
 def _effects(fit: Fit) -> Iterator[tuple[Factor, Array]]:
     """Each set of coefficients that has one a level: its factor, and their numbers in θ."""
-    first, whole = 0, fit.structure.design
+    first, whole = 0, fit.spec.design
     for design in whole.designs:
         if design is getattr(whole, "odds", None):  # a shape's columns may have no design
             first = len(whole.columns) - len(design.columns)
@@ -26,7 +26,7 @@ def _effects(fit: Fit) -> Iterator[tuple[Factor, Array]]:
 
 
 def predicted(fit: Fit) -> pd.DataFrame:
-    columns, keys, numbers = fit.structure.design.columns, [], []
+    columns, keys, numbers = fit.spec.design.columns, [], []
     for factor, own in _effects(fit):
         assert isinstance(factor.smooth, RandomEffect)
         name = columns[own[0]].name.replace(factor.column_names[0], factor.name)
@@ -40,7 +40,7 @@ def predicted(fit: Fit) -> pd.DataFrame:
 
 def standard_deviations(fit: Fit) -> pd.DataFrame:
     """One row for each smoothing parameter of a random effect: its ``sd`` and ``levels``."""
-    columns, found = fit.structure.design.columns, {}
+    columns, found = fit.spec.design.columns, {}
     for factor, own in _effects(fit):
         name = columns[own[0]].penalty.replace("[random]", "")
         found[name] = np.sqrt(fit.prior_variances[own[0]]), factor.width

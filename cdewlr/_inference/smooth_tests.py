@@ -12,8 +12,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, special, stats
 
-from cdewlr._fitting.fit import Fit
 from cdewlr._formula.design import Column, components_in
+from cdewlr._models.fit import Fit
 from cdewlr._solvers.base import inverse_root
 from cdewlr._typing import Array
 
@@ -27,23 +27,23 @@ def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
     than it has lines.
     """
     chosen = chosen.copy()
-    chosen[fit.structure.pinned] = False
-    columns = [c for c, own in zip(fit.structure.design.columns, chosen, strict=True) if own]
+    chosen[fit.spec.constrained] = False
+    columns = [c for c, own in zip(fit.spec.design.columns, chosen, strict=True) if own]
     # Saved fits that have no reach were tested in this way alone, and must keep their numbers.
-    if fit.structure.reach is None or not any(column.a or column.m for column in columns):
+    if fit.spec.training_range is None or not any(column.a or column.m for column in columns):
         return _every_column(columns, *_score(fit, chosen))
     lines = np.array([not c.penalty or c.penalty.rstrip("]").endswith("[linear") for c in columns])
-    (score, variance), nobs = _score(fit, chosen), fit.structure.census.nobs
-    variance *= nobs / max(nobs - fit.freedom.sum(), 1)  # a fitted density flatters its own rows
+    (score, variance), nobs = _score(fit, chosen), fit.spec.sample_summary.nobs
+    variance *= nobs / max(nobs - fit.edf.sum(), 1)  # a fitted density flatters its own rows
     weights, logs = np.transpose(_members(columns, lines, score, variance))
-    df = float(max(fit.freedom[chosen].sum(), lines.sum(), 1))
+    df = float(max(fit.edf[chosen].sum(), lines.sum(), 1))
     return _inverse_log_sf(_combine(weights / weights.sum(), logs), df), df
 
 
 def _score(fit: Fit, chosen: Array) -> tuple[Array, Array]:
     """u and V. Penalised columns are in the units of their penalty."""
     assert fit.ridge is not None
-    columns, scale = fit.structure.design.columns, fit.coordinates.scale
+    columns, scale = fit.spec.design.columns, fit.coordinates.scale
     free = np.array([not column.penalty for column in columns])
     # Free columns are mixed in φ, so separate the chosen ones again, orthonormally.
     basis = np.eye(len(fit.phi))

@@ -13,7 +13,7 @@ import pandas as pd
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._distribution.population import Population, Visit
 from cdewlr._distribution.restricted import Clipped, Given
-from cdewlr._fitting.fit import Fit
+from cdewlr._models.fit import Fit
 from cdewlr._response.supports import Support
 from cdewlr._runtime.jobs import blocks
 from cdewlr._runtime.partitions import Local, Partitions
@@ -83,7 +83,7 @@ def merged(frame: pd.DataFrame, weight: Array, names: Sequence[str]) -> Weighted
 
 def population(fit: Fit, parts: Partitions[Weighted], notes: Notes) -> Population:
     """The mixture of all these rows' laws. No more than a block of them is held at once."""
-    names = list(fit.structure.design.kinds)
+    names = list(fit.spec.design.kinds)
     parts = parts.map(lambda part: merged(part[0], part[1], names))
     parts = parts.keep() if isinstance(parts, Local) else parts
     counts, totals = np.transpose(parts.collect(lambda part: (len(part[1]), part[1].sum())))

@@ -98,7 +98,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
             if _named(frame) and (
                 not hasattr(self, "results_")
                 or hasattr(self, "feature_names_in_")
-                or set(self.results_._fit.structure.design.kinds) <= set(frame.columns)
+                or set(self.results_._fit.spec.design.kinds) <= set(frame.columns)
             ):
                 return frame
         else:
@@ -173,7 +173,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
                 f"standard deviations to y. Its spreads and scores mean nothing.",
                 InferenceWarning,
             )
-        self._response = self.results_._fit.structure.design.response.columns[0]
+        self._response = self.results_._fit.spec.design.response.columns[0]
         self.n_features_in_ = frame.shape[1]
         if _is_table(X) and _named(intake.as_frame(X)):
             self.feature_names_in_ = np.array(frame.columns, dtype=object)
@@ -206,9 +206,9 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         """The mean log-likelihood of complete rows; higher is better."""
         check_is_fitted(self, "results_")
         fit, frame = self.results_._fit, self._observed(self._frame(X), y, None)
-        if fit.structure.census.roles.event and _EVENT not in frame.columns:
+        if fit.spec.sample_summary.roles.event and _EVENT not in frame.columns:
             frame[_EVENT] = True
-        elif _is_survival(y) and not fit.structure.census.roles.event:
+        elif _is_survival(y) and not fit.spec.sample_summary.roles.event:
             raise DataError("y is an (event, time) array, but the fit had no censoring.")
         rows = diagnostics.observed(fit, frame)
         with job():

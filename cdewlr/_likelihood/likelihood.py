@@ -43,21 +43,21 @@ RowScores = Iterator[tuple[slice, Array, Array]]
 class Evaluation:
     """The log-likelihood and its derivatives in φ.
 
-    ``complete`` is Σ Cov(h), the information had nothing been censored. It is never
+    ``expected`` is Fisher's information, Σ Cov(h), had nothing been censored. It is never
     indefinite, so it can guide a step where the observed ``information`` cannot.
     """
 
     llf: float
     score: Array
     information: Array
-    complete: Array
+    expected: Array
 
     def __add__(self, other: Evaluation) -> Evaluation:
         return Evaluation(
             self.llf + other.llf,
             self.score + other.score,
             self.information + other.information,
-            self.complete + other.complete,
+            self.expected + other.expected,
         )
 
     @property
@@ -179,8 +179,8 @@ class Likelihood:
                 return at
             centred = dataclasses.replace(self.coordinates, products=None)
             return dataclasses.replace(self, coordinates=centred).evaluate(phi)
-        diagonal = np.sqrt(np.diag(at.complete))
-        values, vectors = np.linalg.eigh(at.complete / np.outer(diagonal, diagonal))
+        diagonal = np.sqrt(np.diag(at.expected))
+        values, vectors = np.linalg.eigh(at.expected / np.outer(diagonal, diagonal))
         if not values[0] > 1e-14:
             return at
         steps = 2e-4 * vectors * np.sqrt(self.nobs / values) / diagonal[:, None]

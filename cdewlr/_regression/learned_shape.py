@@ -19,7 +19,7 @@ from cdewlr._formula.design import Column
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._regression import skew_t
-from cdewlr._regression.pins import Pins
+from cdewlr._regression.constraints import Constraints
 from cdewlr._regression.predictors import Predictor
 from cdewlr._regression.shapes import Along, ProductShape, SkewTShape, for_each_row
 from cdewlr._smooths.standard import StandardSpline
@@ -44,7 +44,7 @@ class PilotShape(SkewTShape):
     flexible = learned = True
     turn = _TURN
     directions = np.array([[1, 0, 0, 0], [0, -1, 0, 0], [0, 0, 1, 0.5], [0, 0, 1, -0.5]])
-    pinned = np.array([[0, 1]])
+    constrained = np.array([[0, 1]])
 
     @property
     def at_zero(self) -> Array:  # type: ignore[override]
@@ -56,7 +56,7 @@ class PilotShape(SkewTShape):
 
     @property
     def start(self) -> Array:
-        return self.pin_guess(np.zeros(4))
+        return self.constraint_guess(np.zeros(4))
 
     def describe(self, theta: Array) -> str:
         return "skew t"
@@ -70,15 +70,15 @@ class PilotShape(SkewTShape):
             6 * _WALL * (tails.T * short) @ tails,
         )
 
-    def pin_guess(self, theta: Array) -> Array:
+    def constraint_guess(self, theta: Array) -> Array:
         centre, narrowness = skew_t.standardizing(self.params(theta)[2:], self.turn)
         return np.array([centre, -narrowness, *theta[2:]])
 
     def with_spline(
-        self, theta: Array, pins: Pins, nodes: Nodes, spline: StandardSpline
+        self, theta: Array, constraints: Constraints, nodes: Nodes, spline: StandardSpline
     ) -> LearnedShape:
         """The learned shape whose base is this one at ``theta``."""
-        jacobian = pins.derivatives(self, theta, nodes, 0 * theta)[0]
+        jacobian = constraints.derivatives(self, theta, nodes, 0 * theta)[0]
 
         def first_columns(z: Array) -> Array:
             tilts = z / np.hypot(1, z), z * z / (1 + z * z)
@@ -89,7 +89,7 @@ class PilotShape(SkewTShape):
         # The first two tilts take out of the others whatever would, to first order, only move or
         # stretch the base. The first then stays, to be pinned: since it rises, it always can be.
         columns = StandardSpline(spline.reach, both).columns(nodes.y)
-        effect = pins.pull(self, theta, nodes)[:, :, 0] @ columns.T
+        effect = constraints.pull(self, theta, nodes)[:, :, 0] @ columns.T
         others = both[:, 2:] - both[:, :2] @ np.linalg.solve(effect[:, :2], effect[:, 2:])
         spline = StandardSpline(spline.reach, np.hstack([both[:, :1], others]))
         return LearnedShape(self.params(theta), self.turn, np.append(0, theta[2:]), spline)
@@ -152,7 +152,7 @@ class LearnedShape(ProductShape):
         return np.array([c.a for c in self.columns]), np.append(np.arange(self.spline.width), own)
 
     @property
-    def pinned(self) -> Array:
+    def constrained(self) -> Array:
         """(covariates, 1): the entry of θ that pins the centre, for each a."""
         first = self.spline.width + self.drift_width * np.arange(len(self.drifts))
         return np.append(0, first)[:, None]
@@ -182,9 +182,9 @@ class LearnedShape(ProductShape):
             row[:] = (values - drift.mean) / drift.unit
         return Covariates(a)
 
-    def pin_guess(self, theta: Array) -> Array:
+    def constraint_guess(self, theta: Array) -> Array:
         guess = theta.copy()
-        guess[self.pinned] = self.start[self.pinned]
+        guess[self.constrained] = self.start[self.constrained]
         return guess
 
     def _coefficients(self, theta: Array, covariates: Covariates) -> Array:

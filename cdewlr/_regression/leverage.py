@@ -48,7 +48,7 @@ class PenaltyWithLeverage(Penalty):
 def _location_root(at: Evaluation, ridge: Array) -> Array:
     """A step asks for this several times, so the evaluation remembers the last."""
     if (last := at.__dict__.get("_location_root")) is None or not np.array_equal(last[0], ridge):
-        matrix = at.complete[: len(ridge), : len(ridge)].copy()
+        matrix = at.expected[: len(ridge), : len(ridge)].copy()
         # A trace on the diagonal, for columns that a subsample does not inform or tell apart.
         np.fill_diagonal(matrix, matrix.diagonal() * (1 + 1e-14) + ridge + 1e-12)
         last = at.__dict__["_location_root"] = ridge, inverse_root(matrix)
@@ -60,7 +60,7 @@ def with_leverage(
 ) -> PenaltyWithLeverage:
     (location, scale, shape), work = likelihood.design.blocks, likelihood.pass_at(phi)
     slope, curvature = np.zeros(len(phi)), np.zeros((len(phi), len(phi)))
-    root = _location_root(at, diagonal[location]) * np.sqrt(work.sharpness)
+    root = _location_root(at, diagonal[location]) * np.sqrt(work.location_information)
     total, *slope[scale] = likelihood.contributions.total(
         functools.partial(_leverages, work.point, root)
     )
@@ -105,5 +105,5 @@ def _sharpness_derivatives(likelihood: RegressionLikelihood, phi: Array) -> tupl
     mean = shape.average(work.theta, reference, z, mass / mass.sum(axis=0))
     g = 2 * on.feature_slopes + on.slope * (on.features - mean[:, row])
     g = likelihood.shape_jacobian(work).T @ g
-    weighted = g * mass[node, row] / work.sharpness
+    weighted = g * mass[node, row] / work.location_information
     return weighted @ on.slope, weighted @ g.T / 2

@@ -23,8 +23,8 @@ from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.sums import Integrals
 from cdewlr._regression import row_terms
+from cdewlr._regression.constraints import Constraints
 from cdewlr._regression.design import RegressionDesign
-from cdewlr._regression.pins import Pins
 from cdewlr._regression.responses import Prepared, prepare
 from cdewlr._regression.row_terms import RowTerms
 from cdewlr._regression.shapes import Shape
@@ -37,7 +37,7 @@ from cdewlr.exceptions import NormalizationError
 _BLOCK_CELLS = 2**20  # numbers in a block's columns; with fewer, threads wait for the interpreter
 # A pinned entry stays in φ, as the guess from which it is solved. This much information makes
 # Newton's step carry it to its solution, and adds nothing to the distance.
-_PINNED_INFORMATION = 1e-20
+_CONSTRAINED_INFORMATION = 1e-20
 # With more rows than this, the observed information needs no expected one to fall back on.
 FISHER_ROWS = 50_000
 
@@ -56,8 +56,8 @@ class _Pass:
     point: Array
     shared: tuple[float, Array] | None
     mass: Array
-    sharpness: float
-    stretchiness: float
+    location_information: float
+    scale_information: float
     covariance: Array
 
     @property
@@ -131,9 +131,9 @@ class _Pass:
             out.hessian[third, third] += terms.theta_theta
             if fisher:
                 # A censored row counts for the share of an exact row's information that it has.
-                w = np.where(some.exact, w, np.clip(-mm / self.sharpness, 0, w))
-                x.add_square(out.gram[first, first], w * precision**2 * self.sharpness)
-                v.add_square(out.gram[second, second], w * self.stretchiness)
+                w = np.where(some.exact, w, np.clip(-mm / self.location_information, 0, w))
+                x.add_square(out.gram[first, first], w * precision**2 * self.location_information)
+                v.add_square(out.gram[second, second], w * self.scale_information)
         return out
 
     def scores(self, rows: Prepared) -> tuple[Array, Array]:
@@ -176,7 +176,7 @@ class RegressionLikelihood(Likelihood):
     design: RegressionDesign
     support: Support
     white: Coordinates
-    pins: Pins | None
+    constraints: Constraints | None
     reference: Covariates
     windowed: bool
     censored: bool
@@ -224,8 +224,8 @@ class RegressionLikelihood(Likelihood):
         """Whitened coefficients for m and log σ, and the shape's θ; None if no θ meets the pins."""
         point, shape = (phi if self.mix is None else self.mix @ phi).copy(), self.design.blocks[2]
         point[shape] = self.white.scale[shape, shape] @ point[shape]
-        if self.pins is not None:
-            solved = self.pins.solve(self.kernel, point[shape], self.nodes)
+        if self.constraints is not None:
+            solved = self.constraints.solve(self.kernel, point[shape], self.nodes)
             if solved is None:
                 return None
             point[shape] = solved
@@ -266,9 +266,9 @@ class RegressionLikelihood(Likelihood):
         """The shape's θ in terms of its whitened coordinates, and the pins' extra information."""
         shape = self.design.blocks[2]
         scale = self.white.scale[shape, shape]
-        if self.pins is None:
+        if self.constraints is None:
             return scale, np.zeros_like(scale)
-        jacobian, bend = self.pins.derivatives(self.kernel, work.theta, self.nodes, score)
+        jacobian, bend = self.constraints.derivatives(self.kernel, work.theta, self.nodes, score)
         return jacobian @ scale, bend
 
     def shape_jacobian(self, work: _Pass) -> Array:
@@ -306,12 +306,12 @@ class RegressionLikelihood(Likelihood):
         for matrix in matrices:
             matrix[shape] = chain.T @ matrix[shape]
             matrix[:, shape] = matrix[:, shape] @ chain
-        if self.pins is not None:
-            pinned = shape.start + self.pins.entries
-            guess = (phi if self.mix is None else self.mix @ phi)[pinned]
-            score[pinned] = _PINNED_INFORMATION * (work.point[pinned] - guess)
+        if self.constraints is not None:
+            constrained = shape.start + self.constraints.entries
+            guess = (phi if self.mix is None else self.mix @ phi)[constrained]
+            score[constrained] = _CONSTRAINED_INFORMATION * (work.point[constrained] - guess)
             for matrix in matrices:
-                matrix[pinned, pinned] = _PINNED_INFORMATION
+                matrix[constrained, constrained] = _CONSTRAINED_INFORMATION
         if self.mix is not None:
             score, matrices = score @ self.mix, [self.mix.T @ m @ self.mix for m in matrices]
         return Evaluation(float(llf), score, matrices[0], matrices[-1])

@@ -12,7 +12,7 @@ import numpy as np
 
 from cdewlr._formula.design import Column
 from cdewlr._regression.design import RegressionDesign, in_block
-from cdewlr._solvers.smoothing import Doubt
+from cdewlr._solvers.smoothing import SmoothingUncertainty
 
 # An automatic scale's terms are mostly idle, so their degrees of freedom count this many times,
 # and more if there are many terms for each row: some of them will then seem to matter by luck.
@@ -28,24 +28,24 @@ _TAILS_SD, _SKEW_SD, _SKEW_SD_AT_30 = 1.3, 1.0, 0.25
 _SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.25, 1.5, 1000
 # Since an automatic scale is mostly idle, it is doubted less than a term that the user asked for.
 # With skewed errors, full doubt would double the standard errors of the location's slopes.
-_SCALE_DOUBT = Doubt(unseen=0.15, precision=0.005)
-_SHAPE_RELIEF = 3.0  # this brings the intervals for quantiles to their nominal coverage
+_SCALE_UNCERTAINTY = SmoothingUncertainty(unseen=0.15, precision=0.005)
+_SHAPE_RELAXATION = 3.0  # this brings the intervals for quantiles to their nominal coverage
 
 
 @dataclass(frozen=True)
 class Rule:
     """A strength is ``fixed``, or else estimated between ``floor`` and ``ceiling``.
 
-    ``charge`` multiplies its degrees of freedom: above 1, an idle term vanishes sooner. A
-    covariance allows for its error by ``doubt``; a learned shape has ``relief`` instead.
+    ``edf_multiplier`` multiplies its degrees of freedom: above 1, an idle term vanishes sooner. A
+    covariance allows for its error by ``uncertainty``; a learned shape has ``relaxation`` instead.
     """
 
     fixed: float = np.nan
-    charge: float = 1.0
+    edf_multiplier: float = 1.0
     floor: float = 0.0
     ceiling: float = np.inf
-    doubt: Doubt | None = Doubt()
-    relief: float = 0.0
+    uncertainty: SmoothingUncertainty | None = SmoothingUncertainty()
+    relaxation: float = 0.0
 
 
 def rules_for(design: RegressionDesign, nobs: float) -> list[Rule]:
@@ -59,15 +59,17 @@ def rules_for(design: RegressionDesign, nobs: float) -> list[Rule]:
 
     def for_location(column: Column) -> Rule:
         plain = not learned or column.penalty in random
-        return Rule() if plain else Rule(charge=min(1 + _FEW_ROWS / nobs, _MOST_CHARGE))
+        return Rule() if plain else Rule(edf_multiplier=min(1 + _FEW_ROWS / nobs, _MOST_CHARGE))
 
     def for_scale(column: Column) -> Rule:
         if design.scale.formula != "auto":
             return Rule()
-        charge = (
+        edf_multiplier = (
             _SCALE_CHARGE + _CROWDING * len({c.penalty for c in design.scale.columns} - {""}) / nobs
         )
-        return Rule(charge=min(charge, _MOST_SCALE_CHARGE), doubt=_SCALE_DOUBT)
+        return Rule(
+            edf_multiplier=min(edf_multiplier, _MOST_SCALE_CHARGE), uncertainty=_SCALE_UNCERTAINTY
+        )
 
     def for_shape(column: Column) -> Rule:
         if not learned:
@@ -80,7 +82,9 @@ def rules_for(design: RegressionDesign, nobs: float) -> list[Rule]:
             )
         smoothest = _SMOOTHEST * min(nobs / _MANY_ROWS, 1)
         ceiling = np.inf if column.a else smoothest**-2
-        return Rule(floor=_ROUGHEST**-2, ceiling=ceiling, doubt=None, relief=_SHAPE_RELIEF)
+        return Rule(
+            floor=_ROUGHEST**-2, ceiling=ceiling, uncertainty=None, relaxation=_SHAPE_RELAXATION
+        )
 
     found: dict[str, Rule] = {}
     for block, rule in ((location, for_location), (scale, for_scale), (shape, for_shape)):

@@ -101,7 +101,7 @@ class Shape(Kernel):
         """Σ weights · h over shared points and rows, for ``weights`` (j, k, n): (j, d)."""
         return np.array([self.average(theta, covariates, z, w).sum(axis=1) for w in weights])
 
-    def pin_guess(self, theta: Array) -> Array:
+    def constraint_guess(self, theta: Array) -> Array:
         """``theta`` with values for its pinned entries from which to solve for them."""
         return theta
 

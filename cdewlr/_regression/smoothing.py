@@ -13,7 +13,7 @@ from cdewlr._regression.likelihood import FISHER_ROWS, RegressionLikelihood
 from cdewlr._regression.rules import Rule
 from cdewlr._solvers.base import safe_curvature
 from cdewlr._solvers.penalty import Penalty
-from cdewlr._solvers.smoothing import Doubt, Smoothing
+from cdewlr._solvers.smoothing import Smoothing, SmoothingUncertainty
 from cdewlr._typing import Array
 
 _MOST = 1e3  # the limit on a strength, relative to its columns' information: idle, to all purposes
@@ -38,9 +38,9 @@ class RegressionSmoothing(Smoothing):
         return np.array([getattr(rule, name) for rule in self.rules])
 
     @property
-    def doubts(self) -> list[Doubt | None]:
+    def uncertainties(self) -> list[SmoothingUncertainty | None]:
         pairs = zip(self.rules, self.fixed, strict=True)
-        return [rule.doubt if np.isnan(value) else None for rule, value in pairs]
+        return [rule.uncertainty if np.isnan(value) else None for rule, value in pairs]
 
     def penalty_at(
         self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
@@ -52,18 +52,18 @@ class RegressionSmoothing(Smoothing):
             return Penalty(before.ridge, None, before.tilt)
         return with_leverage(likelihood, phi, at, self.diagonal())
 
-    def freedom(self, at: Evaluation) -> Array:
+    def edf(self, at: Evaluation) -> Array:
         """Each coefficient's effective degrees of freedom."""
         return 1 - self.diagonal() * (self._root(at) ** 2).sum(axis=1)
 
-    def relief(self, at: Evaluation) -> Array:
+    def relaxation(self, at: Evaluation) -> Array:
         """How much of each coefficient's ridge a covariance should leave out.
 
         A shape that is shrunk to its base is not thereby known to be that. So each prior variance
-        grows by ``relief`` times the variance that the data alone would leave, shared in its group.
+        grows by ``relaxation`` times the variance that the data alone would leave.
         """
-        size = self._in_theta(np.abs(np.diag(at.complete))) + 1e-300
-        more = self._ruled("relief") * self.strength / size
+        size = self._in_theta(np.abs(np.diag(at.expected))) + 1e-300
+        more = self._ruled("relaxation") * self.strength / size
         return (
             np.append(np.where(np.isnan(self.fixed), more / (1 + more), 0), 0)[self.group]
             * self.diagonal()
@@ -71,7 +71,7 @@ class RegressionSmoothing(Smoothing):
 
     def _root(self, at: Evaluation) -> Array:
         """The expected information is used, since the observed can be far from definite."""
-        matrix = at.complete.copy()
+        matrix = at.expected.copy()
         np.fill_diagonal(matrix, matrix.diagonal() + self.diagonal())
         return safe_curvature(Evaluation(at.llf, at.score, matrix, matrix), Penalty())[1]
 
@@ -87,7 +87,7 @@ class RegressionSmoothing(Smoothing):
             return distance < 3 * np.sqrt(self.tolerance)
         # 2. Move. Passes over many rows are dear, so there the local quadratic is used again.
         self.strength = start * np.exp(move)
-        for _ in range(6 if at.complete is at.information else 0):
+        for _ in range(6 if at.expected is at.information else 0):
             self.strength = self.strength * np.exp(0.7 * self._moves(phi, at, pull)[0])
         self._damp(start)
         return False
@@ -102,20 +102,22 @@ class RegressionSmoothing(Smoothing):
         """
         diagonal, root = self.diagonal(), self._root(at)
         best = phi + root @ (root.T @ (pull - diagonal * phi))
-        freedom, spent, rate = np.empty((3, len(self.strength)))
+        edf, penalty_value, rate = np.empty((3, len(self.strength)))
         for g in range(len(self.strength)):
             own = self.group == g
             scaled, u = root[own] * np.sqrt(diagonal[own, None]), best[own] * np.sqrt(diagonal[own])
             shrunk = np.einsum("gk,gk->g", scaled, scaled)
             # A group of very many is a random effect, whose A is close to diagonal.
             squared = np.sum((scaled @ scaled.T if len(u) < 600 else shrunk) ** 2)
-            freedom[g], spent[g] = max(len(u) - shrunk.sum(), 1e-12), u @ u + 1e-300
+            edf[g], penalty_value[g] = max(len(u) - shrunk.sum(), 1e-12), u @ u + 1e-300
             rate[g] = (
-                1 + (shrunk.sum() - squared) / freedom[g] - 2 * np.sum((u @ scaled) ** 2) / spent[g]
+                1
+                + (shrunk.sum() - squared) / edf[g]
+                - 2 * np.sum((u @ scaled) ** 2) / penalty_value[g]
             )
-        charged = self.charge * freedom
-        move = np.log(charged / spent) / np.clip(rate, 0.15, None)
-        size = self._in_theta(np.abs(np.diag(at.complete))) + 1e-300
+        charged = self.edf_multiplier * edf
+        move = np.log(charged / penalty_value) / np.clip(rate, 0.15, None)
+        size = self._in_theta(np.abs(np.diag(at.expected))) + 1e-300
         room = np.log(
             np.array(
                 [
@@ -127,6 +129,6 @@ class RegressionSmoothing(Smoothing):
         )
         move = np.maximum(np.minimum(move, room[1]), room[0])
         move = np.where(np.isnan(self.fixed), np.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE), 0)
-        gain = np.abs((charged - spent) * np.expm1(-move)) / 4
+        gain = np.abs((charged - penalty_value) * np.expm1(-move)) / 4
         # A huge strength on its way down gains little at first, and much later.
         return move, float(gain.sum() + self.tolerance * np.any(move < -1))

@@ -87,13 +87,13 @@ def first_fit(rows: Prepared, group: Array, unit: Array, robust: bool) -> Start:
         root = inverse_root(gram + np.diag(diagonal + 1e-12 * n / sigma**2))
         score = x.total(residuals * weight * trust) / sigma**2 - diagonal * phi
         phi = phi + root @ (root.T @ score)
-        residuals, freedom = t - x(phi), 1 - diagonal * (root**2).sum(axis=1)
+        residuals, each_edf = t - x(phi), 1 - diagonal * (root**2).sum(axis=1)
         squares, before = residuals**2 + cell, (sigma, edf)
         if robust:
             trust = (_DF + 1) / (_DF + squares / sigma**2)
-        edf = freedom.sum()
+        edf = each_edf.sum()
         sigma = np.sqrt((weight * trust) @ squares / max((weight @ trust) * (1 - edf / n), 1))
-        ratio = by_group(freedom) / (by_group(diagonal * phi**2) + 1e-300)
+        ratio = by_group(each_edf) / (by_group(diagonal * phi**2) + 1e-300)
         strength *= np.clip(ratio, 0.01, 100)
         strength = np.clip(
             strength, least_strength(n, x.width) * n * size / sigma**2, 1e3 * n * size / sigma**2

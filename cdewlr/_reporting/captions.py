@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._fitting.fit import Fit
 from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._models.fit import Fit
 from cdewlr._reporting.canvas import settings, show
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
@@ -37,7 +37,7 @@ class Caption:
 
     @classmethod
     def of(cls, fit: Fit, target: PredictionRows, quantity: Quantity) -> Caption:
-        design, points = fit.structure.design, quantity.columns(fit.structure.support)
+        design, points = fit.spec.design, quantity.columns(fit.spec.support)
         frame = target.frame[[name for name in design.kinds if name in target.frame.columns]]
         frame = frame.astype({name: object for name in frame.columns if name in design.categorical})
         if not target.complete.all():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_count
-from cdewlr._fitting.fit import Fit
+from cdewlr._models.fit import Fit
 from cdewlr._reporting import wording
 from cdewlr._reporting.effects import MarginalEffects
 from cdewlr._reporting.predictions import PredictionResults
@@ -59,7 +59,7 @@ def _cells(result: Any, stars: bool, digits: int) -> dict[tuple[str, int], tuple
         if plain[k]:
             error = "" if np.isnan(se) else f"({number(se, form)})"
             found[name, repeats[k]] = number(value, form) + marks(p), error
-        elif fit and (term := fit.structure.design.columns[k].term) in smooths.index:
+        elif fit and (term := fit.spec.design.columns[k].term) in smooths.index:
             edf, p = smooths.loc[term, ["edf", "pvalue"]]
             found[term, 0] = smooth_cell(edf, p) + marks(p), ""
     return found

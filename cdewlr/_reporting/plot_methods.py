@@ -12,8 +12,8 @@ from cdewlr._checks import check_choice, check_count
 from cdewlr._data.alignment import Selection
 from cdewlr._data.intake import as_frame
 from cdewlr._distribution import quantities
-from cdewlr._fitting.regression_structure import RegressionFit
 from cdewlr._inference import diagnostics
+from cdewlr._models.regression import RegressionFit
 from cdewlr._reporting import plots, residual_plots, term_plots
 from cdewlr._reporting.prediction_methods import PredictingResults
 from cdewlr._reporting.summary import shown_columns, smooth_cell

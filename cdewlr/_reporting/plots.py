@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 
 from cdewlr._data import intake
 from cdewlr._data.sample import Sample
-from cdewlr._fitting.fit import Fit
 from cdewlr._inference.intervals import predict_band
 from cdewlr._inference.prediction import PredictionRows, Quantity, values
+from cdewlr._models.fit import Fit
 from cdewlr._reporting import canvas, slices
 from cdewlr._reporting.slices import Points, Slice
 from cdewlr._typing import Array
@@ -32,16 +32,18 @@ def _quantiles(fit: Fit, target: PredictionRows, q: ArrayLike) -> Array:
 
 def _follow_up(fit: Fit) -> float:
     """The last time seen, if later ones are censored."""
-    structure = fit.structure
-    censored = structure.census.censored and (structure.census.roles.event or fit.reach.hidden[1])
-    seen = fit.reach.responses if fit.reach.hidden[1] else structure.data_range
+    spec = fit.spec
+    censored = spec.sample_summary.censored and (
+        spec.sample_summary.roles.event or fit.training_range.hidden[1]
+    )
+    seen = fit.training_range.responses if fit.training_range.hidden[1] else spec.data_range
     return seen[1] if censored and seen else np.inf
 
 
 def _response_range(fit: Fit, ends: Array) -> tuple[float, float]:
     """The range of some quantiles, with little of what censoring hides."""
-    low, high, seen = ends.min(), ends.max(), fit.structure.data_range
-    if fit.structure.census.censored and seen is not None and low < seen[1] and high > seen[0]:
+    low, high, seen = ends.min(), ends.max(), fit.spec.data_range
+    if fit.spec.sample_summary.censored and seen is not None and low < seen[1] and high > seen[0]:
         room = (seen[1] - seen[0]) / 8
         return max(low, seen[0] - room), min(high, seen[1] + room)
     return low, high
@@ -72,7 +74,7 @@ def density(
     simultaneous: bool,
     ax: Axes | None,
 ) -> Figure:
-    design, support, atoms = fit.structure.design, fit.structure.support, fit.structure.atoms
+    design, support, atoms = fit.spec.design, fit.spec.support, fit.spec.atoms
     frame = pd.DataFrame(index=[0]) if exog is None else intake.as_frame(exog, design.kinds)
     given = [name for name in design.kinds if name in frame.columns]
     if design.kinds and len(frame.columns) and not given:
@@ -133,7 +135,7 @@ def _heights(
     if alpha is None:
         return band.value[0], None
     ends = band.ends(alpha, simultaneous)[:, 0]
-    ends[:, band.guessed[0]] = np.nan
+    ends[:, band.extrapolated[0]] = np.nan
     if quantity.which in ("pdf", "hazard"):  # past the data, the log scale's band explodes
         ends[:, (band.se > band.value)[0]] = np.nan
     return band.value[0], ends
@@ -164,7 +166,7 @@ def _scatter(fit: Fit, ax: Axes, points: Points) -> None:
     for own, marker, size, width in kinds:
         if own.any():
             ax.scatter(x[own], y[own], s=size, marker=marker, linewidths=width, **style)
-    if labels := fit.structure.support.named:
+    if labels := fit.spec.support.named:
         ax.set_yticks(range(len(labels)), list(map(str, labels)), **canvas.TEXT)
 
 
@@ -174,7 +176,7 @@ def _finish(fit: Fit, ax: Axes, where: Slice, points: Points) -> Figure:
         room = 0.01 * np.ptp(where.grid)
         ax.set_xlim(where.grid[0] - room, where.grid[-1] + room)
     _mark_follow_up(fit, ax, vertical=False)
-    canvas.label(ax, where.x, fit.structure.design.response.name)
+    canvas.label(ax, where.x, fit.spec.design.response.name)
     canvas.heading(ax, where.title(points))
     return canvas.figure_of(ax)
 
@@ -187,7 +189,7 @@ def heatmap(
     show_points: bool,
     ax: Axes | None,
 ) -> Figure:
-    where, support = Slice.along(fit, sample, x, at), fit.structure.support
+    where, support = Slice.along(fit, sample, x, at), fit.spec.support
     points = where.points(fit, sample if show_points else None)
     ends = _response_range(fit, _quantiles(fit, where.target, [0.02, 0.98]))
     y = support.grid(*_with_points(points, *ends))

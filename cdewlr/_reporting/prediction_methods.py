@@ -15,12 +15,12 @@ from cdewlr._data.sample import read_table
 from cdewlr._distribution import quantities
 from cdewlr._distribution.frozen import ConditionalDistribution
 from cdewlr._distribution.law import Notes
-from cdewlr._fitting.fit import Fit
 from cdewlr._inference import diagnostics, margins, prediction
 from cdewlr._inference.coefficients import CoefficientResults
 from cdewlr._inference.populations import weighted_rows
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._inference.views import View
+from cdewlr._models.fit import Fit
 from cdewlr._reporting.effects import MarginalEffects
 from cdewlr._reporting.predictions import PredictionResults
 from cdewlr._runtime.jobs import job
@@ -32,7 +32,7 @@ class PredictingResults(CoefficientResults):
     _fit: Fit
 
     def _view(self, given: Any, clip: Any) -> View:
-        return View.read(self._fit.structure.support, given, clip)
+        return View.read(self._fit.spec.support, given, clip)
 
     def _target(self, exog: Any, with_response: bool, marginal: Any, view: View) -> PredictionRows:
         flag = isinstance(marginal, bool | np.bool_ | None)
@@ -83,7 +83,7 @@ class PredictingResults(CoefficientResults):
         Series, or DataFrame with one column for each entry of a list
         """
         fit, sample, view = self._fit, self.model._sample, self._view(given, clip)
-        quantity = Quantity.read(which, q, y, fit.structure.support)
+        quantity = Quantity.read(which, q, y, fit.spec.support)
         if marginal is False and exog is None and sample is not None and not sample.local:
             return prediction.predict_lazily(fit, sample.source, quantity, view)
         if marginal is False and intake.is_dask(exog):
@@ -103,7 +103,7 @@ class PredictingResults(CoefficientResults):
         given: Any = None,
     ) -> PredictionResults:
         """:meth:`predict` with standard errors, intervals and simultaneous bands."""
-        quantity = Quantity.read(which, q, y, self._fit.structure.support)
+        quantity = Quantity.read(which, q, y, self._fit.spec.support)
         target = self._target(exog, quantity.points is None, marginal, self._view(given, clip))
         return PredictionResults._of(self._fit, target, quantity)
 
@@ -114,7 +114,7 @@ class PredictingResults(CoefficientResults):
         target = self._target(exog, False, marginal, self._view(given, clip))
         with job():
             law = target.law(self._fit, Notes())
-        return ConditionalDistribution(law, target.complete, self._fit.reach)
+        return ConditionalDistribution(law, target.complete, self._fit.training_range)
 
     def get_margeff(
         self,
@@ -146,7 +146,7 @@ class PredictingResults(CoefficientResults):
             Give a numeric 0/1 covariate the contrast of 1 with 0.
         """
         check_choice("which", which, [name for name in quantities.ALL if name != "mode"])
-        quantity = Quantity.read(which, q, y, self._fit.structure.support)
+        quantity = Quantity.read(which, q, y, self._fit.spec.support)
         question = quantity, self._view(given, clip), at, variables, dummy
         with job():
             return MarginalEffects(

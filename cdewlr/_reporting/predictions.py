@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_memory
-from cdewlr._fitting.fit import Fit
 from cdewlr._inference.bands import Band
 from cdewlr._inference.coefficients import z_table
 from cdewlr._inference.intervals import predict_band
 from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._models.fit import Fit
 from cdewlr._reporting import band_plots
 from cdewlr._reporting.captions import Caption
 from cdewlr._reporting.rendering import Summary
@@ -55,7 +55,7 @@ class PredictionResults:
         return cls(fit, predict_band(fit, target, quantity), Caption.of(fit, target, quantity))
 
     def _shown(self, values: Array) -> Array:
-        return self._fit.structure.support.shown(values) if self._caption.is_response else values
+        return self._fit.spec.support.shown(values) if self._caption.is_response else values
 
     @property
     def predicted_mean(self) -> Array:
@@ -133,7 +133,7 @@ class PredictionResults:
         By default they run along the levels or responses, if there are several; or else along the
         numeric covariate with most values.
         """
-        named = self._fit.structure.support.named if self._caption.is_response else ()
+        named = self._fit.spec.support.named if self._caption.is_response else ()
         return band_plots.prediction(self._band, self._caption, named, x, alpha, simultaneous, ax)
 
     def _combined(self, operator: str, reverse: bool, other: Any) -> PredictionResults:

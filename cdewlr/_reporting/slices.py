@@ -13,9 +13,9 @@ from cdewlr._data import intake
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._distribution.law import Notes
-from cdewlr._fitting.fit import Fit
 from cdewlr._inference import covariates
 from cdewlr._inference.prediction import PredictionRows
+from cdewlr._models.fit import Fit
 from cdewlr._reporting import canvas
 from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array
@@ -28,11 +28,11 @@ _MOST_NAMED = 6  # with more covariates at their usual values, a title does not 
 def completed(fit: Fit, sample: Sample | None, frame: pd.DataFrame) -> PredictionRows:
     """Hold the covariates that were not given at their medians or commonest levels."""
     frame = frame.copy()
-    for name in fit.structure.design.kinds:
+    for name in fit.spec.design.kinds:
         if name not in frame.columns:
             if sample is None:
                 raise DataError(f"The training rows were removed, so give a value for {name!r}.")
-            frame[name] = covariates.typical(fit.structure, sample, name)
+            frame[name] = covariates.typical(fit.spec, sample, name)
     target = PredictionRows.of_new(fit, frame)
     if not target.complete.all():
         raise DataError("The covariate values to plot at must not be missing.")
@@ -77,7 +77,7 @@ class Slice:
     def along(
         cls, fit: Fit, sample: Sample | None, x: str | None, at: Mapping[str, Any] | None
     ) -> Slice:
-        design, held = fit.structure.design, dict(at or {})
+        design, held = fit.spec.design, dict(at or {})
         numeric = [name for name in design.kinds if name not in design.categorical]
         for name in [*held, *([] if x is None else [x])]:
             if name not in design.kinds:
@@ -115,7 +115,7 @@ class Slice:
         for name in self.chosen:
             same = (rows.frame[name] == held[name]).to_numpy()
             few = rows.frame[name].nunique() <= canvas.MOST_CURVES and same.any()
-            keep &= same | (name not in fit.structure.design.categorical and not few)
+            keep &= same | (name not in fit.spec.design.categorical and not few)
         rows = rows.take(
             np.random.default_rng(0).permutation(np.flatnonzero(keep))[: canvas.MOST_POINTS]
         )

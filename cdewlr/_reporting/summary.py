@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from cdewlr._fitting.fit import Convergence, Fit
-from cdewlr._fitting.regression_structure import RegressionFit
 from cdewlr._inference import random_effects
 from cdewlr._inference.coefficients import CoefficientResults
+from cdewlr._models.fit import Convergence, Fit
+from cdewlr._models.regression import RegressionFit
 from cdewlr._reporting import wording
 from cdewlr._reporting.rendering import Summary, TextTable, number, number_format, p_value
 from cdewlr._typing import Array
@@ -58,8 +58,8 @@ def estimate_table(frame: pd.DataFrame, alpha: float, heading: str = "") -> Text
 
 def shown_columns(fit: Fit) -> Array:
     """The coefficients that have a row of their own: those neither in a smooth nor pinned."""
-    shown = np.array([not column.smooth for column in fit.structure.design.columns])
-    shown[fit.structure.pinned] = False
+    shown = np.array([not column.smooth for column in fit.spec.design.columns])
+    shown[fit.spec.constrained] = False
     return shown
 
 
@@ -125,19 +125,21 @@ def fit_summary(
     response: str | None,
     title: str | None,
 ) -> Summary:
-    structure, convergence, covariance = fit.structure, fit.convergence, fit.covariance
-    design, census = structure.design, structure.census
-    rule = {"auto": "Gauss"}.get(structure.quadrature, structure.quadrature)
-    rule = rule if not structure.support.discrete else "sum"
-    left = {"Dep. Variable": response or design.response.name, "Support": str(structure.support)}
+    spec, convergence, covariance = fit.spec, fit.convergence, fit.covariance
+    design, sample_summary = spec.design, spec.sample_summary
+    rule = {"auto": "Gauss"}.get(spec.quadrature, spec.quadrature)
+    rule = rule if not spec.support.discrete else "sum"
+    left = {"Dep. Variable": response or design.response.name, "Support": str(spec.support)}
     if design.transform or isinstance(fit.main, RegressionFit):
         left["Transform"] = str(design.transform or "identity")
-    if structure.atoms is not None:
-        left["Atoms" if structure.atoms.declared else "Piles"] = str(structure.atoms)
+    if spec.atoms is not None:
+        left["Atoms" if spec.atoms.declared else "Piles"] = str(spec.atoms)
     left |= {"Nodes": f"{convergence.quadrature_nodes} ({rule})", **convergence_facts(convergence)}
-    right = {"No. Observations": f"{census.nobs:.0f}"}
-    right |= {"Dropped (missing)": str(census.dropped)} if census.dropped else {}
-    right |= {"Censored rows": str(census.censored)} if census.roles.censoring else {}
+    right = {"No. Observations": f"{sample_summary.nobs:.0f}"}
+    right |= {"Dropped (missing)": str(sample_summary.dropped)} if sample_summary.dropped else {}
+    right |= (
+        {"Censored rows": str(sample_summary.censored)} if sample_summary.roles.censoring else {}
+    )
     right |= {**likelihood_facts(results), "Covariance Type": covariance.kind}
     tables = [facts_table(left, right)]
     plain = shown_columns(fit)
@@ -161,19 +163,19 @@ def fit_summary(
     if ranking is not None and len(ranking):
         rows = [[str(name), _fixed(nats)] for name, nats in ranking.items()]
         tables.append(TextTable(rows, "lr", ["Covariates, by importance", "nats lost if shuffled"]))
-    roles, error = census.roles, convergence.integration_error
-    sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not structure.smooth
+    roles, error = sample_summary.roles, convergence.integration_error
+    sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not spec.smooth
     notes = {
         f"Covariance: {covariance.description}.": covariance.description,
         f"t tests have {fit.df:.4g} degrees of freedom.": covariance.use_t,
-        f"Frequency weights on {census.n_rows} rows.": roles.freq_weights is not None,
+        f"Frequency weights on {sample_summary.n_rows} rows.": roles.freq_weights is not None,
         "Sampling weights, scaled to mean 1: llf is a pseudo-likelihood.": sampled,
         "Each row is conditioned on its truncation window.": roles.truncated is not None,
         "Tests of smooth terms are approximate.": smooths["pvalue"].notna().any(),
         "Penalised fit: standard errors ignore the selection of terms.": shrunk,
         f"Relative error of the integrals: {error:.1g}.": error > 1e-6,
     }
-    shown = convergence_notes(convergence) + aliased_notes(structure.aliased)
+    shown = convergence_notes(convergence) + aliased_notes(spec.aliased)
     shown += [note for note, applies in notes.items() if applies]
     return Summary(
         title or wording.title(fit), tables, wording.lead(fit, response), shown + wording.notes(fit)

@@ -13,11 +13,11 @@ from scipy import spatial
 from cdewlr._data.intake import missing_column
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
-from cdewlr._fitting.fit import Fit
 from cdewlr._inference import covariates
 from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.intervals import predict_band
 from cdewlr._inference.prediction import PredictionRows, Quantity
+from cdewlr._models.fit import Fit
 from cdewlr._regression.design import RegressionDesign, predictor
 from cdewlr._reporting import canvas, slices
 from cdewlr._typing import Array
@@ -62,15 +62,15 @@ def forest(
 
 
 def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effect, str]:
-    design, name = fit.structure.design, fit.structure.design.response.name
-    groups = covariates.new_levels(fit.structure, sample)
+    design, name = fit.spec.design, fit.spec.design.response.name
+    groups = covariates.new_levels(fit.spec, sample)
 
     def completed(frame: pd.DataFrame) -> PredictionRows:
         absent = {name: level for name, level in groups.items() if name not in frame.columns}
         return slices.completed(fit, sample, frame.assign(**absent))
 
     if which not in PREDICTORS:
-        quantity = Quantity.read(which, q, y, fit.structure.support)
+        quantity = Quantity.read(which, q, y, fit.spec.support)
         if quantity.points is None or quantity.points.size > 1:
             raise CDEError("plot_terms needs q= or y= as one number.")
 
@@ -93,7 +93,7 @@ def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effec
 
 def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tuple[str, ...]]:
     """The covariates of each panel: one; or two that share a term, the first a number."""
-    design = fit.structure.design
+    design = fit.spec.design
     designs = (
         design.designs[PREDICTORS.index(which) :][:1] if which in PREDICTORS else design.designs
     )
@@ -115,7 +115,7 @@ def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tup
             usable = (
                 len(pair) == 2 and pair[0] not in design.categorical and set(pair) <= set(names)
             )
-            if usable and pair[1] not in covariates.groupings(fit.structure):
+            if usable and pair[1] not in covariates.groupings(fit.spec):
                 pairs[frozenset(pair)] = pair
     by_level = {pair[0] for pair in pairs.values() if pair[1] in design.categorical}
     alone = {f.expression.columns for each in designs for f in each.factors.values()}
@@ -147,7 +147,7 @@ def terms(
             return dataclasses.replace(band, value=value, slopes=slopes, limits=LINE, own_end=None)
 
         _panel(fit, sample, ax, names, centred, alpha, some)
-        surface = len(names) == 2 and names[1] not in fit.structure.design.categorical
+        surface = len(names) == 2 and names[1] not in fit.spec.design.categorical
         canvas.label(ax, names[0], names[1] if surface else f"effect on {text}")
     return canvas.figure_of(axes[0])
 
@@ -161,19 +161,19 @@ def _panel(
     alpha: float | None,
     some: pd.DataFrame,
 ) -> None:
-    structure, x = fit.structure, names[0]
+    spec, x = fit.spec, names[0]
 
     def draw(places: Array, frame: pd.DataFrame, joined: bool = True) -> Any:
         band = effect(frame)
         ends = None if alpha is None else band.ends(alpha)[..., 0]
         return canvas.curve(ax, places, band.value[:, 0], ends, joined)
 
-    if x in structure.design.categorical:
-        levels = covariates.labels(structure, sample, x).levels
+    if x in spec.design.categorical:
+        levels = covariates.labels(spec, sample, x).levels
         draw(np.arange(len(levels)), pd.DataFrame({x: levels}), joined=False)
         ax.set_xlim(-0.5, len(levels) - 0.5)
         canvas.name_ticks(ax, range(len(levels)), levels)
-    elif len(names) == 2 and names[1] not in structure.design.categorical:
+    elif len(names) == 2 and names[1] not in spec.design.categorical:
         a, b = np.meshgrid(*(slices.usual_grid(sample, name, 30) for name in names))
         value = effect(pd.DataFrame({x: a.ravel(), names[1]: b.ravel()})).value.reshape(a.shape)
         grid, seen = (
@@ -194,7 +194,7 @@ def _panel(
         if len(names) == 1:
             draw(grid, pd.DataFrame({x: grid}))
         else:
-            levels = covariates.labels(structure, sample, names[1]).levels[: canvas.MOST_CURVES]
+            levels = covariates.labels(spec, sample, names[1]).levels[: canvas.MOST_CURVES]
             handles = [draw(grid, pd.DataFrame({x: grid, names[1]: level})) for level in levels]
             canvas.heading(
                 ax, "", handles, [canvas.settings({names[1]: level}) for level in levels]

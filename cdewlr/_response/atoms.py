@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdewlr._data.rows import Rows
 from cdewlr._response.transforms import Transform, forward
 from cdewlr._typing import Array
 
@@ -49,3 +50,11 @@ def as_seen(transform: Transform | None, atoms: Sequence[float], y: Array) -> Ar
     if transform is None or not atoms:
         return u
     return np.where(np.isin(y, atoms), y, np.where(np.isin(u, atoms), np.nextafter(u, np.inf), u))
+
+
+def on_atom(values: tuple[float, ...], rows: Rows) -> Array:
+    return np.isin(rows.y, values) & rows.exact
+
+
+def off_atoms(values: tuple[float, ...], rows: Rows) -> Array:
+    return ~on_atom(values, rows)

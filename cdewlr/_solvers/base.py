@@ -101,8 +101,8 @@ def safe_curvature(at: Evaluation, penalty: Penalty) -> tuple[Array, Array]:
     observed = penalty.curvature(at.information)
     with contextlib.suppress(linalg.LinAlgError):
         return observed, inverse_root(observed)
-    complete = penalty.curvature(at.complete)
-    blends = () if at.information is at.complete else (0.1, 0.5, 1.0)
+    complete = penalty.curvature(at.expected)
+    blends = () if at.information is at.expected else (0.1, 0.5, 1.0)
     size = np.abs(np.diag(complete))
     size = size + 1e-6 * size.max() + 1e-100
     for blend, lift in [(b, 0.0) for b in blends] + [(1.0, 10.0**k) for k in range(-14, 7, 2)]:
@@ -128,3 +128,11 @@ def newton_step(phi: Array, at: Evaluation, penalty: Penalty) -> tuple[Array, fl
 
 def stopped_short(reason: str, distance: float, cure: str) -> str:
     return f"{reason}, about {distance:.3g} standard errors from the maximum. {cure}"
+
+
+def symmetric_root(matrix: Array) -> Array:
+    """A square root of a positive semi-definite matrix, whatever its scaling."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    safe = np.where(size > 0, size, 1)
+    values, vectors = np.linalg.eigh(matrix / safe / safe[:, None])
+    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))

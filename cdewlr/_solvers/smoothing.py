@@ -27,7 +27,7 @@ _SETTLED_DISTANCE = 0.3  # in standard errors: from further off, the fit may yet
 _LEAST, _MOST = 1e-8, 1e3
 
 
-class Doubt(NamedTuple):
+class SmoothingUncertainty(NamedTuple):
     """``unseen`` is the variance of an effect that stays credible, in squared standard errors.
     ``precision`` is that of a prior on log λ. See ``_fitting/smoothing_error.py``.
     """
@@ -53,14 +53,14 @@ class Smoothing(Prior):
     pace: Array | float = 1.0
     guard: Guard | None = None
     guarding: bool = False
-    charge: Array | float = 1.0  # multiplies each group's degrees of freedom
+    edf_multiplier: Array | float = 1.0  # multiplies each group's degrees of freedom
 
     tunable = True
 
     @property
-    def doubts(self) -> list[Doubt | None]:
+    def uncertainties(self) -> list[SmoothingUncertainty | None]:
         """For each strength, how a covariance should allow for its error, if at all."""
-        return [Doubt() if np.isnan(value) else None for value in self.fixed]
+        return [SmoothingUncertainty() if np.isnan(value) else None for value in self.fixed]
 
     def _sum(self, values: Array) -> Array:
         return np.bincount(self.group + 1, values, len(self.fixed) + 1)[1:]
@@ -119,17 +119,17 @@ class Smoothing(Prior):
         if self._on_a_flat_ridge() or self.failure or not free.any():
             return True
         self.llf.append(at.llf)
-        size = self._in_theta(np.diag(at.complete))
+        size = self._in_theta(np.diag(at.expected))
         # 1. Stop if the marginal likelihood is already level in every strength.
-        freedom, spent = self._balance(phi, at, rest)
-        if self._level(freedom, spent, start < 2 * _LEAST * size)[free].all():
+        edf, penalty_value = self._balance(phi, at, rest)
+        if self._level(edf, penalty_value, start < 2 * _LEAST * size)[free].all():
             return distance < _SETTLED_DISTANCE
         # 2. Otherwise apply the update a few times, which needs no pass over the data.
         least, most = np.minimum(_LEAST * size, start), np.maximum(_MOST * size, start)
         for inner in range(_INNER_UPDATES):
             if inner:
-                freedom, spent = self._balance(phi, at, rest)
-            proposal = self.strength * np.clip(freedom / spent, 1e-2, 1e2)
+                edf, penalty_value = self._balance(phi, at, rest)
+            proposal = self.strength * np.clip(edf / penalty_value, 1e-2, 1e2)
             proposal = np.clip(proposal, start / _LONGEST_MOVE, start * _LONGEST_MOVE)
             self.strength = np.where(free, np.clip(proposal, least, most), self.fixed)
         # 3. Take as much of that move as has proved safe.
@@ -142,15 +142,15 @@ class Smoothing(Prior):
         penalty = Penalty(rest.curvature(np.diag(diagonal)), None, rest.tilt)
         root = safe_curvature(at, penalty)[1]
         best = phi + root @ (root.T @ penalty.gradient(phi, at.score))
-        freedom = np.maximum(self._sum(1 - diagonal * (root**2).sum(axis=1)), 1e-12)
-        return self.charge * freedom, self._sum(diagonal * best**2) + 1e-300
+        edf = np.maximum(self._sum(1 - diagonal * (root**2).sum(axis=1)), 1e-12)
+        return self.edf_multiplier * edf, self._sum(diagonal * best**2) + 1e-300
 
     @staticmethod
-    def _level(freedom: Array, spent: Array, at_floor: Array) -> Array:
+    def _level(edf: Array, penalty_value: Array, at_floor: Array) -> Array:
         """Whether each strength may stay. freedom - spent is twice the slope in log λ."""
-        flat = np.abs(freedom - spent) < 0.02 + 0.005 * freedom
+        flat = np.abs(edf - penalty_value) < 0.02 + 0.005 * edf
         # A huge strength has a flat slope too, but may be on its way down.
-        return (flat & (freedom > 0.8 * spent)) | (at_floor & (freedom < spent))
+        return (flat & (edf > 0.8 * penalty_value)) | (at_floor & (edf < penalty_value))
 
     def _on_a_flat_ridge(self) -> bool:
         """There the strengths can wander for ever while the fit stays put."""

@@ -15,7 +15,8 @@ import numpy as np
 
 from cdewlr._response.supports import Discrete
 from cdewlr._response.transforms import Logistic
-from cdewlr._storage.schema import VERSION, Record
+from cdewlr._storage.model_records import VERSION
+from cdewlr._storage.schema import Record
 from cdewlr._storage.values import map_records
 
 Content = dict[str, Any]

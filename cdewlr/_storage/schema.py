@@ -11,27 +11,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from cdewlr._data import roles, rows
-from cdewlr._distribution import reach
-from cdewlr._fitting import fit, hurdle, locations, regression_structure, structure
 from cdewlr._formula import design, expression, factors, function_design, stateful
-from cdewlr._likelihood import axis, coordinates, count_mesh, kernels, mixed_nodes, nodes, ties
-from cdewlr._regression import kernel_shape, learned_shape, pins, placement, shapes
-from cdewlr._regression.design import RegressionDesign
+from cdewlr._likelihood import axis, coordinates, count_mesh, mixed_nodes, nodes, ties
+from cdewlr._models import specification
 from cdewlr._response import atoms, supports, transforms
-from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, standard, tailed
+from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, tailed
+from cdewlr._storage.model_records import MODEL_RECORDS
 from cdewlr.exceptions import StorageError
 
-VERSION = 2
-
 _CUBIC = "warp origin unit knots coefficients components"
-_STRUCTURE = (
-    "design support center nodes fixed quadrature coordinates aliased census ties expansion reach "
-    "atoms"
-)
-_FIT = (
-    "structure coordinates phi llf information covariance nodes convergence freedom ridge lasso "
-    "smoothing steps held"
-)
 RECORDS: dict[str, tuple[type, str]] = {
     # The data
     "roles": (roles.Roles, "freq_weights sampling_weights event censored truncated"),
@@ -39,7 +27,10 @@ RECORDS: dict[str, tuple[type, str]] = {
         rows.Rows,
         "frame index position weight y censored truncated start dropped half_bounded",
     ),
-    "census": (structure.Census, "roles n_rows nobs dropped censored fingerprint design_effect"),
+    "census": (
+        specification.SampleSummary,
+        "roles n_rows nobs dropped censored fingerprint design_effect",
+    ),
     # The formula
     "module": (expression.Module, "name"),
     "expression": (
@@ -95,40 +86,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "mixed nodes": (mixed_nodes.MixedNodes, "inner atoms"),
     "whitened products": (coordinates.WhitenedProducts, "white_a white_b lengths expand"),
     "coordinates": (coordinates.Coordinates, "scale flat varying products"),
-    # Models and fits
-    "structure": (structure.Structure, _STRUCTURE),
-    "reach": (reach.Reach, "covariates responses hidden confined window"),
-    "expansion": (structure.Expansion, "formula notes"),
-    "covariance": (fit.Covariance, "kind root description meat draws groups df use_t"),
-    "convergence": (
-        fit.Convergence,
-        "method variant failure history quadrature_nodes integration_error",
-    ),
-    "fit": (fit.Fit, _FIT),
-    "locations": (locations.Locations, "h log_area index coordinates aliased dropped"),
-    "process fit": (locations.ProcessFit, "params root convergence llf nobs area dropped aliased"),
-    # Regression formulas
-    "regression design": (RegressionDesign, "formula response transform location scale shape"),
-    "fixed shape": (shapes.FixedShape, "name"),
-    "student shape": (shapes.StudentShape, "most_df"),
-    "kernel shape": (kernel_shape.KernelShape, "design coordinates"),
-    "learned shape": (learned_shape.LearnedShape, "base turn anchor spline drifts drift_width"),
-    "drift": (learned_shape.Drift, "name term column mean unit lower upper"),
-    "standard spline": (standard.StandardSpline, "reach coefficients centre"),
-    "covariates": (kernels.Covariates, "a extra"),
-    "pins": (pins.Pins, "entries conditions weights reference"),
-    "taper": (placement.Taper, "residuals least bend"),
-    "regression structure": (
-        regression_structure.RegressionStructure,
-        f"{_STRUCTURE} pins reference first strengths extent",
-    ),
-    "regression fit": (
-        regression_structure.RegressionFit,
-        f"{_FIT} params jacobian tilt taper widening",
-    ),
-    "hurdle design": (hurdle.HurdleDesign, "formula response transform location scale shape odds"),
-    "hurdle structure": (hurdle.HurdleStructure, f"{_STRUCTURE} body odds"),
-    "hurdle fit": (hurdle.HurdleFit, f"{_FIT} body odds"),
+    **MODEL_RECORDS,
 }
 _TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
 

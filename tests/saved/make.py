@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import cdewlr
-from cdewlr._storage.schema import VERSION
+from cdewlr._storage.model_records import VERSION
 
 NEW = {"x": [0.3, 0.8], "g": ["b", "a"]}
 FAR = [1e-6, 0.01, 1.0, 6.0, 9.0, 40.0, 1e3]

@@ -1,4 +1,4 @@
-"""From a formula or a function, and data, to a ``Structure``."""
+"""From a formula or a function, and data, to a ``Specification``."""
 
 from __future__ import annotations
 
@@ -10,15 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdewlr._building import discrete, domain, kernel
+from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
+from cdewlr._choosing import automatic, regression
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Remote, Sample, unseen_sides
-from cdewlr._distribution.reach import Reach
-from cdewlr._fitting import automatic, discrete, domain, kernel, regression
-from cdewlr._fitting.reading import ModelOptions, Reader, needed_columns, read_sample
-from cdewlr._fitting.structure import Expansion, Structure
+from cdewlr._distribution.training_range import TrainingRange
 from cdewlr._formula import coding, dot, parser
 from cdewlr._formula.design import Column, Design
 from cdewlr._formula.function_design import FunctionDesign
+from cdewlr._models.specification import Expansion, Specification
 from cdewlr._response.transforms import Transform
 from cdewlr._smooths.cyclic import CyclicBasis
 from cdewlr.exceptions import FormulaError
@@ -26,28 +27,30 @@ from cdewlr.exceptions import FormulaError
 
 def from_formula(
     formula: str, source: pd.DataFrame | Remote, scope: Mapping[str, Any], options: ModelOptions
-) -> tuple[Structure, Sample]:
-    structure, sample = _build(formula, source, scope, options)
-    if structure.smooth:
-        structure = dataclasses.replace(structure, reach=_reach(structure, sample))
-    return structure, sample
+) -> tuple[Specification, Sample]:
+    spec, sample = _build(formula, source, scope, options)
+    if spec.smooth:
+        spec = dataclasses.replace(spec, training_range=_training_range(spec, sample))
+    return spec, sample
 
 
-def _reach(structure: Structure, sample: Sample) -> Reach:
-    design, factors = structure.design, structure.factors
+def _training_range(spec: Specification, sample: Sample) -> TrainingRange:
+    design, factors = spec.design, spec.factors
     cyclic = {c for f in factors if isinstance(f.smooth, CyclicBasis) for c in f.expression.columns}
     names = [name for name in design.kinds if name not in design.categorical | cyclic]
     found = np.array(sample.partitions.collect(functools.partial(_ranges, names)))
     ends = zip(found[:, 0].min(axis=0).tolist(), found[:, 1].max(axis=0).tolist(), strict=True)
-    free_tails = structure.learned or (isinstance(design, Design) and design.open_tails)
-    low, high = map(float, domain.extent(sample, *structure.support.bounds))
+    free_tails = spec.learned or (isinstance(design, Design) and design.open_tails)
+    low, high = map(float, domain.extent(sample, *spec.support.bounds))
     below, above = (unseen_sides(sample) & free_tails).tolist()
-    confined = free_tails and not structure.learned
-    reach = Reach(dict(zip(names, ends, strict=True)), (low, high), (below, above), confined)
+    confined = free_tails and not spec.learned
+    training_range = TrainingRange(
+        dict(zip(names, ends, strict=True)), (low, high), (below, above), confined
+    )
     if not (free_tails and sample.roles.truncated):
-        return reach
+        return training_range
     lower, upper = np.transpose(sample.partitions.collect(_window))
-    return dataclasses.replace(reach, window=(float(lower.min()), float(upper.max())))
+    return dataclasses.replace(training_range, window=(float(lower.min()), float(upper.max())))
 
 
 def _window(rows: Rows) -> tuple[float, float]:
@@ -61,7 +64,7 @@ def _ranges(names: Sequence[str], rows: Rows) -> list[list[float]]:
 
 def _build(
     formula: str, source: pd.DataFrame | Remote, scope: Mapping[str, Any], options: ModelOptions
-) -> tuple[Structure, Sample]:
+) -> tuple[Specification, Sample]:
     columns = list(source.columns)
     left = formula.partition("~")[0].strip() if isinstance(formula, str) else ""
     # Censoring bounds can stand for a response that has no column of its own.
@@ -83,8 +86,8 @@ def _build(
     training = read_sample(source, *needed, options, kernel.is_flexible(parsed))
     if parsed.is_kernel:
         return kernel.build(formula, parsed, training, read, options), training.sample
-    structure = discrete.build(formula, parsed, training, read, options)
-    return dataclasses.replace(structure, expansion=Expansion(formula, ())), training.sample
+    spec = discrete.build(formula, parsed, training, read, options)
+    return dataclasses.replace(spec, expansion=Expansion(formula, ())), training.sample
 
 
 def from_function(
@@ -95,7 +98,7 @@ def from_function(
     covariates: Sequence[str] | None,
     start: pd.Series,
     options: ModelOptions,
-) -> tuple[Structure, Sample]:
+) -> tuple[Specification, Sample]:
     if covariates is None:
         taken = [response, *options.roles.columns]
         covariates = [name for name in source.columns if name not in taken]

@@ -10,40 +10,38 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from cdewlr._covariance.estimation import obstacle, warn_if_inaccurate
 from cdewlr._data.sample import Sample
-from cdewlr._fitting.estimation import obstacle, warn_if_inaccurate
 from cdewlr._fitting.maximum import Vector, read_vector
-from cdewlr._fitting.structure import Structure
 from cdewlr._likelihood.likelihood import Likelihood, RowScores
 from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.refinement import adapt
+from cdewlr._models.specification import Specification
 from cdewlr._solvers import newton, stacked
 from cdewlr._solvers.base import SolverOptions
 from cdewlr._typing import Array
 from cdewlr.exceptions import UnsupportedError
 
 
-def _at(structure: Structure, sample: Sample, params: Vector) -> tuple[Likelihood, Array]:
+def _at(spec: Specification, sample: Sample, params: Vector) -> tuple[Likelihood, Array]:
     """The likelihood on nodes that suit ``params``, and those as φ."""
-    phi = structure.coordinates.from_theta(read_vector("params", params, structure.design.names))
-    likelihood, error = adapt(structure.as_recorded().likelihood(sample), phi)
+    phi = spec.coordinates.from_theta(read_vector("params", params, spec.design.names))
+    likelihood, error = adapt(spec.as_recorded().likelihood(sample), phi)
     warn_if_inaccurate(error, sample.nobs)
     return likelihood, phi
 
 
-def derivative(structure: Structure, sample: Sample, params: Vector, order: int) -> Any:
-    theta = read_vector("params", params, structure.design.names)
-    each = [
-        _derivative(p.structure, p.sample, theta[p.block], order) for p in structure.parts(sample)
-    ]
+def derivative(spec: Specification, sample: Sample, params: Vector, order: int) -> Any:
+    theta = read_vector("params", params, spec.design.names)
+    each = [_derivative(p.spec, p.sample, theta[p.block], order) for p in spec.parts(sample)]
     if order:
         return np.concatenate(each) if order == 1 else linalg.block_diag(*each)
-    return sum(each) + structure.pile_llf(sample)
+    return sum(each) + spec.point_mass_llf(sample)
 
 
-def _derivative(structure: Structure, sample: Sample, params: Vector, order: int) -> Any:
-    likelihood, phi = _at(structure, sample, params)
-    at, inverse = likelihood.evaluate(phi), structure.coordinates.inverse()
+def _derivative(spec: Specification, sample: Sample, params: Vector, order: int) -> Any:
+    likelihood, phi = _at(spec, sample, params)
+    at, inverse = likelihood.evaluate(phi), spec.coordinates.inverse()
     if order < 2:
         return at.score @ inverse if order else likelihood.as_recorded(phi, at)
     return -inverse.T @ likelihood.with_curvature(phi, at).information @ inverse
@@ -54,15 +52,15 @@ def _rows(scorer: Callable[[Observations], RowScores], observations: Observation
     return (np.hstack(blocks) * observations.weight).T
 
 
-def by_row(structure: Structure, sample: Sample, params: Vector) -> Array:
+def by_row(spec: Specification, sample: Sample, params: Vector) -> Array:
     """Each row's log-likelihood, then its score."""
     rows, theta = (
         sample.whole("A value for each row"),
-        read_vector("params", params, structure.design.names),
+        read_vector("params", params, spec.design.names),
     )
-    llf, scores = structure.pile_heights(rows), np.zeros((len(rows), len(theta)))
-    for part in structure.parts(sample):
-        likelihood, phi = _at(part.structure, part.sample, theta[part.block])
+    llf, scores = spec.point_mass_heights(rows), np.zeros((len(rows), len(theta)))
+    for part in spec.parts(sample):
+        likelihood, phi = _at(part.spec, part.sample, theta[part.block])
         scorer, kept = likelihood.scorer(phi, in_theta=True), part.keeps(rows)
         found = np.vstack(likelihood.observations.collect(functools.partial(_rows, scorer)))
         llf[kept] += found[:, 0]
@@ -71,17 +69,17 @@ def by_row(structure: Structure, sample: Sample, params: Vector) -> Array:
 
 
 def stacked_table(
-    structure: Structure, sample: Sample, params: Vector | None, W: float, centered: bool
+    spec: Specification, sample: Sample, params: Vector | None, W: float, centered: bool
 ) -> stacked.StackedTable:
-    if reason := obstacle(structure, sample):
+    if reason := obstacle(spec, sample):
         raise UnsupportedError(f"There is no stacked GLM for {reason}.")
-    likelihood = structure.likelihood(sample)
+    likelihood = spec.likelihood(sample)
     stacked.check_size(stacked.cells(likelihood), "The stacked table")
-    phi = structure.coordinates.from_theta(structure.coordinates.flat)
+    phi = spec.coordinates.from_theta(spec.coordinates.flat)
     if params is not None:
-        likelihood, phi = _at(structure, sample, params)
-    elif structure.fixed is None:
-        likelihood = newton.solve(likelihood, phi, SolverOptions(structure.design.names)).likelihood
+        likelihood, phi = _at(spec, sample, params)
+    elif spec.fixed is None:
+        likelihood = newton.solve(likelihood, phi, SolverOptions(spec.design.names)).likelihood
     table = stacked.stack(likelihood, phi, W, centered, least=0)
     table = dataclasses.replace(table, offset=table.offset - table.design @ likelihood.theta(phi))
     order = np.argsort(table.group, kind="stable")

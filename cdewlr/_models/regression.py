@@ -14,15 +14,15 @@ from cdewlr._data.sample import Sample
 from cdewlr._distribution.density import Density
 from cdewlr._distribution.law import FittedLaw, Notes
 from cdewlr._distribution.tabulated import TabulatedLaw
-from cdewlr._fitting import arrays
-from cdewlr._fitting.fit import Fit
-from cdewlr._fitting.structure import Structure, penalty_groups
 from cdewlr._likelihood.coordinates import Coordinates, rescaled
 from cdewlr._likelihood.kernels import Covariates
+from cdewlr._models import arrays
+from cdewlr._models.fit import Fit
+from cdewlr._models.specification import Specification, penalty_groups
+from cdewlr._regression.constraints import Constraints
 from cdewlr._regression.design import RegressionDesign, new_level_variance
 from cdewlr._regression.law import PlacedTabulator, ResponseKernel
 from cdewlr._regression.likelihood import RegressionLikelihood
-from cdewlr._regression.pins import Pins
 from cdewlr._regression.placement import Taper
 from cdewlr._regression.predictors import RegressionCovariates
 from cdewlr._regression.responses import Prepared, limits
@@ -40,7 +40,7 @@ _TAPER_FROM, _TAPER_BEND = 5.0, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
-class RegressionStructure(Structure):
+class RegressionSpecification(Specification):
     """``nodes`` are in z, and the coordinates' ``flat`` is a θ with no covariate effects.
 
     ``reference`` holds a few rows of the shape's covariates. ``first`` and ``strengths`` are a
@@ -48,7 +48,7 @@ class RegressionStructure(Structure):
     """
 
     design: RegressionDesign
-    pins: Pins | None
+    constraints: Constraints | None
     reference: Covariates
     first: Array
     strengths: Mapping[str, float]
@@ -63,9 +63,11 @@ class RegressionStructure(Structure):
         return self.design.shape.learned
 
     @property
-    def pinned(self) -> Array:
+    def constrained(self) -> Array:
         return (
-            super().pinned if self.pins is None else self.design.blocks[2].start + self.pins.entries
+            super().constrained
+            if self.constraints is None
+            else self.design.blocks[2].start + self.constraints.entries
         )
 
     @property
@@ -73,7 +75,7 @@ class RegressionStructure(Structure):
         return self.extent
 
     def smoothing(self, fixed: Array) -> RegressionSmoothing:
-        design, nobs, names = self.design, self.census.nobs, self.components
+        design, nobs, names = self.design, self.sample_summary.nobs, self.components
         rules = rules_for(design, nobs)
         fixed = np.where(np.isnan(fixed), [rule.fixed for rule in rules], fixed)
         strength = np.where(np.isnan(fixed), [self.strengths[name] for name in names], fixed)
@@ -82,15 +84,15 @@ class RegressionStructure(Structure):
             np.diag(self.coordinates.scale) ** 2,
             fixed,
             strength,
-            charge=self.charges * [rule.charge for rule in rules],
+            edf_multiplier=self.edf_multipliers * [rule.edf_multiplier for rule in rules],
             rules=rules,
             tolerance=float(np.clip(5e-5 * nobs * self.learned, 0.01, 0.2)),
             least=least_strength(nobs, design.blocks[0].stop),
             leverage=self.learned or any(column.penalty for column in design.location.columns),
         )
 
-    def as_recorded(self) -> RegressionStructure:
-        return dataclasses.replace(self, ties=None, pins=None)
+    def as_recorded(self) -> RegressionSpecification:
+        return dataclasses.replace(self, ties=None, constraints=None)
 
     def likelihood(
         self, sample: Sample, coordinates: Coordinates | None = None, steps: Array | None = None
@@ -109,7 +111,7 @@ class RegressionStructure(Structure):
             design=design,
             support=self.support,
             white=white,
-            pins=self.pins,
+            constraints=self.constraints,
             reference=self.reference,
             windowed=roles.truncated is not None
             or limits(self.support, design.transform) is not None,
@@ -126,7 +128,7 @@ class RegressionFit(Fit):
     A prediction adds the location's own variance, xᵀ ``widening`` ``widening``ᵀ x, to σ².
     """
 
-    structure: RegressionStructure
+    spec: RegressionSpecification
     params: Array
     jacobian: Array
     tilt: Array | None
@@ -153,7 +155,7 @@ class RegressionFit(Fit):
         That is the random effects of new levels, and with ``widening`` the location's own error.
         The density keeps its shape, and gains the variance that it would by a convolution.
         """
-        design, (location, scale, shape) = self.structure.design, self.structure.design.blocks
+        design, (location, scale, shape) = self.spec.design, self.spec.design.blocks
         of_m = new_level_variance(design.location, self.prior_variances[location], frame)
         of_log_sigma = new_level_variance(design.scale, self.prior_variances[scale], frame)
         if self.widening is not None:
@@ -171,13 +173,13 @@ class RegressionFit(Fit):
         )
 
     def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
-        structure, design = self.structure, self.structure.design
+        spec, design = self.spec, self.spec.design
         covariates = self._widened(design.covariates(frame), frame)
         kernel = ResponseKernel(design.shape, design.transform, self.taper, len(self.theta))
         assert self.nodes.mesh is not None
-        tabulator = PlacedTabulator(kernel, self.nodes.mesh, structure.support, structure.center)
+        tabulator = PlacedTabulator(kernel, self.nodes.mesh, spec.support, spec.center)
         density = Density(kernel, self.theta, covariates, np.arange(len(frame)))
-        return TabulatedLaw(density, tabulator, structure.support, notes or Notes())
+        return TabulatedLaw(density, tabulator, spec.support, notes or Notes())
 
 
 def residual_extent(solution: Solution) -> Array:
@@ -202,12 +204,12 @@ def _extremes(point: Array, rows: Prepared) -> tuple[float, float, bool]:
 
 def as_regression_fit(fit: Fit, solution: Solution, root: Array, extent: Array) -> RegressionFit:
     """Add what a regression's record has beyond a kernel's. ``root`` is the model's own."""
-    structure, likelihood = fit.structure, solution.likelihood
-    assert isinstance(structure, RegressionStructure)
+    spec, likelihood = fit.spec, solution.likelihood
+    assert isinstance(spec, RegressionSpecification)
     jacobian, taper, widening = likelihood.jacobian(fit.phi), None, None
-    if structure.learned:
+    if spec.learned:
         taper = Taper(extent, _TAPER_FROM, _TAPER_BEND)
-        widening = rescaled(jacobian, root)[structure.design.blocks[0]]
+        widening = rescaled(jacobian, root)[spec.design.blocks[0]]
     return RegressionFit(
         **{field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)},
         params=likelihood.theta(fit.phi),

@@ -10,12 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from cdewlr._checks import listing, warn
-from cdewlr._data.sample import Remote, Sample
-from cdewlr._data.subsample import subsample
-from cdewlr._fitting import choosing, domain, groups, odds, pilot, whitening
-from cdewlr._fitting.kernel import is_flexible
-from cdewlr._fitting.reading import (
+from cdewlr._building import domain, whitening
+from cdewlr._building.kernel import is_flexible
+from cdewlr._building.reading import (
     ModelOptions,
     Reader,
     Training,
@@ -23,11 +20,15 @@ from cdewlr._fitting.reading import (
     needed_columns,
     read_sample,
 )
-from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._fitting.structure import Structure
+from cdewlr._checks import listing, warn
+from cdewlr._choosing import choosing, groups, odds, pilot
+from cdewlr._data.sample import Remote, Sample
+from cdewlr._data.subsample import subsample
 from cdewlr._formula import coding
 from cdewlr._formula.design import Design
 from cdewlr._formula.parser import Parsed
+from cdewlr._models.regression import RegressionSpecification
+from cdewlr._models.specification import Specification
 from cdewlr._regression.automatic_scale import automatic_scale
 from cdewlr._regression.design import RegressionDesign, in_block
 from cdewlr._regression.shapes import NAMED, FixedShape, StudentShape
@@ -121,7 +122,7 @@ def pose(location: Design, prepared: Prepared, minor: Collection[str] = ()) -> p
     response = (
         prepared.spread,
         read_support(options.support),
-        training.census,
+        training.sample_summary,
         domain.extent(sample),
     )
     problem = pilot.Problem(design, few, white, *response, aliased)
@@ -135,7 +136,7 @@ def pose(location: Design, prepared: Prepared, minor: Collection[str] = ()) -> p
 
 def complete(
     problem: pilot.Problem, prepared: Prepared, choose_transform: bool
-) -> tuple[RegressionStructure, choosing.Trial | None]:
+) -> tuple[RegressionSpecification, choosing.Trial | None]:
     """Fit the subsample, to choose what was left to the data and to find a start.
 
     With a learned shape, the second value is the pilot.
@@ -145,22 +146,20 @@ def complete(
         problem = problem.without_scale_terms(list(problem.design.scale.factors))
     if options.shape == "auto":
         best = choosing.learn(problem.for_pilot, choose_transform)
-        structure = (
-            choosing.on_all_levels(problem, best, sample) if problem.smaller else best.structure
-        )
+        spec = choosing.on_all_levels(problem, best, sample) if problem.smaller else best.spec
     elif prepared.kernel_terms is not None:
-        structure = pilot.with_kernel(problem, options.shape, prepared.kernel_terms, sample)
+        spec = pilot.with_kernel(problem, options.shape, prepared.kernel_terms, sample)
     elif problem.smaller:
-        structure = choosing.on_all_levels(problem, choosing.try_named(problem.smaller), sample)
+        spec = choosing.on_all_levels(problem, choosing.try_named(problem.smaller), sample)
     else:
-        structure = pilot.with_named_shape(problem)[0]
-    if problem.census.censored:
-        domain.check_response(problem.design.response.name, sample, structure.support)
-    nodes = structure.nodes
+        spec = pilot.with_named_shape(problem)[0]
+    if problem.sample_summary.censored:
+        domain.check_response(problem.design.response.name, sample, spec.support)
+    nodes = spec.nodes
     while len(nodes.y) < (options.n_points or 0):
         nodes = nodes.refined(np.ones(nodes.panels, dtype=bool))
-    aliased = (*problem.aliased, *(in_block("shape", column) for column in structure.aliased))
-    return dataclasses.replace(structure, nodes=nodes, aliased=aliased), best
+    aliased = (*problem.aliased, *(in_block("shape", column) for column in spec.aliased))
+    return dataclasses.replace(spec, nodes=nodes, aliased=aliased), best
 
 
 def _interpolates(problem: pilot.Problem, options: ModelOptions) -> bool:
@@ -174,7 +173,7 @@ def _interpolates(problem: pilot.Problem, options: ModelOptions) -> bool:
     return start.sigma < _LITTLE_NOISE * spread and start.edf > _MUCH_FREEDOM * problem.few.nobs
 
 
-def build(formula: str, parsed: Parsed, prepared: Prepared) -> Structure:
+def build(formula: str, parsed: Parsed, prepared: Prepared) -> Specification:
     location = prepared.predictor(formula, parsed)
     body = complete(pose(location, prepared), prepared, prepared.transform_is_free(location))[0]
     return odds.with_atoms(body, location, prepared.whole)

@@ -11,17 +11,17 @@ import pandas as pd
 from scipy import linalg
 
 from cdewlr._checks import check_count, warn
+from cdewlr._covariance.covariance import named_groups
+from cdewlr._covariance.uncertainty import Solved
 from cdewlr._data.alignment import Labels
 from cdewlr._data.sample import Sample
-from cdewlr._fitting.covariance import named_groups, symmetric_root
-from cdewlr._fitting.fit import Covariance, Fit
 from cdewlr._fitting.guarding import build_guard
-from cdewlr._fitting.uncertainty import Solved
 from cdewlr._likelihood.observations import Observations
+from cdewlr._models.fit import Covariance, Fit
 from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Local
 from cdewlr._solvers import newton
-from cdewlr._solvers.base import SolverOptions, inverse_root
+from cdewlr._solvers.base import SolverOptions, inverse_root, symmetric_root
 from cdewlr._solvers.guard import GuardedPrior
 from cdewlr._solvers.penalty import Prior
 from cdewlr._typing import Array, Seed
@@ -42,7 +42,7 @@ class _Refit:
         self.fit, self.full = fit, fit.likelihood(sample)
         self.observations = self.full.observations.keep()
         self.prior: Prior = fit.penalty
-        if (guard := build_guard(fit.structure, sample)) is not None:
+        if (guard := build_guard(fit.spec, sample)) is not None:
             assert fit.ridge is not None
             self.prior = GuardedPrior(guard, fit.ridge)
 
@@ -53,7 +53,7 @@ class _Refit:
         rows = Local.of([piece for piece in drawn if len(piece)])
         likelihood, options = (
             self.full.over(rows, self.full.n_rows, weight.sum()),
-            SolverOptions(fit.structure.design.names),
+            SolverOptions(fit.spec.design.names),
         )
         solution = newton.solve(likelihood, fit.phi, options, self.prior, warm=True)
         if solution.failure is not None:
@@ -65,7 +65,7 @@ class _Refit:
 
 def _from_penalty(fit: Fit, sample: Sample) -> Array:
     """V S V: the error from shrinking smooths and random effects, which no resample shows."""
-    if not fit.structure.smooth or fit.ridge is None:
+    if not fit.spec.smooth or fit.ridge is None:
         return np.zeros((len(fit.phi),) * 2)
     solved = Solved.of(fit, sample)
     inverse = solved.root @ solved.root.T

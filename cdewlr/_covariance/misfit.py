@@ -7,10 +7,10 @@ import functools
 import numpy as np
 from scipy import stats
 
-from cdewlr._fitting.regression_structure import RegressionStructure
 from cdewlr._likelihood.likelihood import Evaluation
+from cdewlr._models.regression import RegressionSpecification
+from cdewlr._regression.constraints import MEDIAN
 from cdewlr._regression.likelihood import RegressionLikelihood
-from cdewlr._regression.pins import MEDIAN
 from cdewlr._regression.responses import Prepared
 from cdewlr._solvers.base import Solution, safe_curvature
 from cdewlr._solvers.penalty import Penalty
@@ -20,18 +20,18 @@ _USUAL = 0.5  # about the largest squared imbalance that a shape which fits well
 
 
 def widened_root(
-    root: Array, structure: RegressionStructure, solution: Solution, parameters: float, sharp: bool
+    root: Array, spec: RegressionSpecification, solution: Solution, parameters: float, sharp: bool
 ) -> Array:
     """A shape learned from the residuals flatters them, as a fitted variance does.
 
     And where it misfits, as at a sharp edge, its median is not theirs. The intercept's variance
     then grows by the square of that difference. A ``sharp`` shape's is at least a sample median's.
     """
-    likelihood, names = solution.likelihood, structure.design.names
-    assert isinstance(likelihood, RegressionLikelihood) and structure.pins is not None
+    likelihood, names = solution.likelihood, spec.design.names
+    assert isinstance(likelihood, RegressionLikelihood) and spec.constraints is not None
     root = root * np.sqrt(likelihood.nobs / max(likelihood.nobs - parameters, 1))
     seen_whole = not (likelihood.windowed or likelihood.censored)
-    if not (seen_whole and MEDIAN in structure.pins.conditions and "Intercept" in names):
+    if not (seen_whole and MEDIAN in spec.constraints.conditions and "Intercept" in names):
         return root
     work = likelihood.pass_at(solution.phi)
     above, information = likelihood.contributions.total(functools.partial(_balance, work.point))
@@ -39,7 +39,7 @@ def widened_root(
     if not (excess or sharp):
         return root
     level = likelihood.coordinates.from_theta(1.0 * (np.array(names) == "Intercept"))
-    location = structure.design.blocks[0]
+    location = spec.design.blocks[0]
     own = Evaluation(0.0, level[location], *[root[location] @ root[location].T] * 2)
     variance = 1 / np.sum((level[location] @ safe_curvature(own, Penalty())[1]) ** 2)
     near = stats.norm.pdf(likelihood.nodes.y, 0, 0.3) @ work.mass.sum(axis=1) / work.mass.sum()

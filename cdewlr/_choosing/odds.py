@@ -6,19 +6,19 @@ import dataclasses
 
 import numpy as np
 
+from cdewlr._building import domain
+from cdewlr._building.aliasing import find_coordinates
+from cdewlr._building.reading import Training
 from cdewlr._checks import warn
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
-from cdewlr._fitting import domain
-from cdewlr._fitting.aliasing import find_coordinates
-from cdewlr._fitting.hurdle import HurdleDesign, HurdleStructure, for_odds
 from cdewlr._fitting.maximum import information_root
-from cdewlr._fitting.reading import Training
-from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._fitting.structure import Structure
 from cdewlr._formula.design import CodedFactor, Design
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor
+from cdewlr._models.hurdle import HurdleDesign, HurdleSpecification, for_odds
+from cdewlr._models.regression import RegressionSpecification
+from cdewlr._models.specification import Specification
 from cdewlr._regression.design import in_block
 from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import FiniteSet
@@ -64,14 +64,14 @@ def _design(location: Design, atoms: Atoms, shrunk: bool) -> Design:
     )
 
 
-def _structure(location: Design, training: Training, sample: Sample, shrunk: bool) -> Structure:
+def _spec(location: Design, training: Training, sample: Sample, shrunk: bool) -> Specification:
     assert training.atoms is not None
     design = _design(location, training.atoms, shrunk)
     support = FiniteSet(tuple(np.arange(len(training.atoms.values) + 1.0).tolist()))
     nodes = support.points(0)
     keep, coordinates = find_coordinates(design, sample, nodes.y)
     aliased = tuple(np.array(design.names)[~keep].tolist())
-    return Structure(
+    return Specification(
         design.keeping(keep),
         support,
         0.0,
@@ -80,12 +80,12 @@ def _structure(location: Design, training: Training, sample: Sample, shrunk: boo
         "auto",
         coordinates,
         aliased,
-        training.census,
+        training.sample_summary,
         None,
     )
 
 
-def _has_maximum(odds: Structure, sample: Sample) -> bool:
+def _has_maximum(odds: Specification, sample: Sample) -> bool:
     search = odds.smoothing(np.full(len(odds.components), np.nan))
     search.begin()
     options, start = SolverOptions(odds.design.names), odds.coordinates.from_theta(odds.start)
@@ -98,16 +98,16 @@ def _has_maximum(odds: Structure, sample: Sample) -> bool:
     return True
 
 
-def with_atoms(body: Structure, location: Design, training: Training) -> Structure:
+def with_atoms(body: Specification, location: Design, training: Training) -> Specification:
     """The regression, and a logit beside it if there are atoms."""
     if (atoms := training.atoms) is None:
         return body
-    assert isinstance(body, RegressionStructure)
+    assert isinstance(body, RegressionSpecification)
     domain.around_atoms(body.support, atoms, training.continuous.sample)
     sample = for_odds(atoms.values, training.sample)
-    odds = _structure(location, training, sample, shrunk=False)
+    odds = _spec(location, training, sample, shrunk=False)
     if body.design.shape.flexible and not _has_maximum(odds, sample):
-        odds = _structure(location, training, sample, shrunk=True)
+        odds = _spec(location, training, sample, shrunk=True)
         warn(
             f"The covariates tell exactly whether some rows have {training.response.name} at "
             f"{atoms}, so a plain logit has no maximum. The atom[...] coefficients are shrunk "
@@ -118,7 +118,7 @@ def with_atoms(body: Structure, location: Design, training: Training) -> Structu
     own = {
         field.name: getattr(body.design, field.name) for field in dataclasses.fields(body.design)
     }
-    return HurdleStructure(
+    return HurdleSpecification(
         design=HurdleDesign(**own, odds=odds.design),
         support=body.support,
         center=body.center,
@@ -127,7 +127,7 @@ def with_atoms(body: Structure, location: Design, training: Training) -> Structu
         quadrature="auto",
         coordinates=body.coordinates.beside(odds.coordinates),
         aliased=(*body.aliased, *odds.aliased),
-        census=training.census,
+        sample_summary=training.sample_summary,
         ties=body.ties,
         atoms=atoms,
         body=body,

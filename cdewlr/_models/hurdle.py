@@ -19,12 +19,12 @@ from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.atoms import LawWithAtoms
 from cdewlr._distribution.law import FittedLaw, Notes
-from cdewlr._fitting.fit import Fit
-from cdewlr._fitting.piles import off_atoms, on_atom
-from cdewlr._fitting.regression_structure import RegressionFit, RegressionStructure
-from cdewlr._fitting.structure import Part, Structure
 from cdewlr._formula.design import Column, Design
+from cdewlr._models.fit import Fit
+from cdewlr._models.regression import RegressionFit, RegressionSpecification
+from cdewlr._models.specification import Part, Specification
 from cdewlr._regression.design import RegressionDesign
+from cdewlr._response.atoms import off_atoms, on_atom
 from cdewlr._typing import Array
 
 
@@ -54,18 +54,18 @@ def for_odds(values: tuple[float, ...], sample: Sample) -> Sample:
 
 
 @dataclass(frozen=True, kw_only=True)
-class HurdleStructure(Structure):
+class HurdleSpecification(Specification):
     design: HurdleDesign
-    body: RegressionStructure
-    odds: Structure
+    body: RegressionSpecification
+    odds: Specification
 
     @property
     def learned(self) -> bool:
         return self.body.learned
 
     @property
-    def pinned(self) -> Array:
-        return self.body.pinned
+    def constrained(self) -> Array:
+        return self.body.constrained
 
     @property
     def data_range(self) -> tuple[float, float]:
@@ -91,7 +91,7 @@ class HurdleStructure(Structure):
 class HurdleFit(Fit):
     """``body`` and ``odds`` each keep their own model's covariance."""
 
-    structure: HurdleStructure
+    spec: HurdleSpecification
     body: RegressionFit
     odds: Fit
 
@@ -109,10 +109,10 @@ class HurdleFit(Fit):
         return self.body
 
     def parts(self, sample: Sample) -> list[tuple[Fit, Part]]:
-        return list(zip((self.body, self.odds), self.structure.parts(sample), strict=True))
+        return list(zip((self.body, self.odds), self.spec.parts(sample), strict=True))
 
     def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
-        atoms, classes = self.structure.atoms, self.odds.law(frame, notes)
+        atoms, classes = self.spec.atoms, self.odds.law(frame, notes)
         assert atoms is not None
         at = classes.everywhere(*range(len(atoms.values) + 1))
         logs = classes.log_density(at)
@@ -126,7 +126,7 @@ class HurdleFit(Fit):
         )
 
 
-def joined(structure: HurdleStructure, body: Fit, odds: Fit) -> HurdleFit:
+def joined(spec: HurdleSpecification, body: Fit, odds: Fit) -> HurdleFit:
     """One record of both fits, with the model's covariance."""
     assert isinstance(body, RegressionFit)
     fits = body, odds
@@ -138,7 +138,7 @@ def joined(structure: HurdleStructure, body: Fit, odds: Fit) -> HurdleFit:
     history["llf"] = np.asarray(history["llf"]) + odds.llf
     failure = body.convergence.failure or odds.convergence.failure
     return HurdleFit(
-        structure=structure,
+        spec=spec,
         coordinates=body.coordinates.beside(odds.coordinates),
         phi=np.append(body.phi, odds.phi),
         llf=body.llf + odds.llf,
@@ -148,7 +148,7 @@ def joined(structure: HurdleStructure, body: Fit, odds: Fit) -> HurdleFit:
         ),
         nodes=body.nodes,
         convergence=dataclasses.replace(body.convergence, failure=failure, history=history),
-        freedom=np.append(body.freedom, odds.freedom),
+        edf=np.append(body.edf, odds.edf),
         ridge=linalg.block_diag(*ridges) if any(fit.ridge is not None for fit in fits) else None,
         lasso=np.concatenate(lassos) if any(fit.lasso is not None for fit in fits) else None,
         smoothing={**body.smoothing, **odds.smoothing},

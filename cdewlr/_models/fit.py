@@ -15,15 +15,15 @@ from cdewlr._distribution.atoms import LawWithAtoms
 from cdewlr._distribution.density import Density
 from cdewlr._distribution.law import FittedLaw, Notes
 from cdewlr._distribution.mixture import MixtureKernel
-from cdewlr._distribution.reach import EVERYWHERE, Reach
 from cdewlr._distribution.tabulated import TabulatedLaw
 from cdewlr._distribution.tabulators import Tabulator
-from cdewlr._fitting.structure import Part, Structure
+from cdewlr._distribution.training_range import EVERYWHERE, TrainingRange
 from cdewlr._formula.design import Design
 from cdewlr._formula.new_levels import draw_new_levels, has_new_levels
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes
+from cdewlr._models.specification import Part, Specification
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
@@ -63,15 +63,15 @@ class Convergence:
 class Fit:
     """``nodes`` are accurate ones for the training rows, even if the fit used the paper's grid.
 
-    ``freedom`` is each coefficient's effective degrees of freedom. ``ridge`` and ``lasso`` are
+    ``edf`` is each coefficient's effective degrees of freedom. ``ridge`` and ``lasso`` are
     the penalty in φ, and ``smoothing`` the strength of each smooth component. Those named in
     ``held`` were given, and not estimated.
 
-    The ``structure`` is the model's own. A fit may work in other ``coordinates`` than the model
+    The ``spec`` is the model's own. A fit may work in other ``coordinates`` than the model
     suggests, as the lasso does, and with other ``steps`` for a numerical Jacobian.
     """
 
-    structure: Structure
+    spec: Specification
     coordinates: Coordinates
     phi: Array
     llf: float
@@ -79,7 +79,7 @@ class Fit:
     covariance: Covariance
     nodes: Nodes
     convergence: Convergence
-    freedom: Array
+    edf: Array
     ridge: Array | None = None
     lasso: Array | None = None
     smoothing: Mapping[str, float] = field(default_factory=dict)
@@ -100,15 +100,15 @@ class Fit:
         return Penalty(self.ridge, self.lasso)
 
     @property
-    def reach(self) -> Reach:
-        return self.structure.reach or EVERYWHERE
+    def training_range(self) -> TrainingRange:
+        return self.spec.training_range or EVERYWHERE
 
     @property
     def df(self) -> float:
         """The degrees of freedom of intervals: infinite for the normal distribution."""
         if not self.covariance.use_t:
             return np.inf
-        return self.covariance.df or self.structure.census.nobs - float(self.freedom.sum())
+        return self.covariance.df or self.spec.sample_summary.nobs - float(self.edf.sum())
 
     @property
     def penalized(self) -> bool:
@@ -117,24 +117,22 @@ class Fit:
     @functools.cached_property
     def prior_variances(self) -> Array:
         """Each coefficient's variance under its penalty; infinite if it has none."""
-        strengths = [self.smoothing.get(c.penalty, 0.0) for c in self.structure.design.columns]
+        strengths = [self.smoothing.get(c.penalty, 0.0) for c in self.spec.design.columns]
         with np.errstate(divide="ignore"):
             return 1 / np.array(strengths, dtype=float)
 
     def likelihood(self, sample: Sample) -> Likelihood:
         """The likelihood in φ, on the nodes that the fit used."""
-        found = self.structure.likelihood(sample, self.coordinates, self.steps)
-        return found.on(self.structure.fixed or self.nodes)
+        found = self.spec.likelihood(sample, self.coordinates, self.steps)
+        return found.on(self.spec.fixed or self.nodes)
 
     def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
-        structure = self.structure
-        rows = structure.design.covariates(frame)
-        density = Density(
-            structure.kernel_with(self.steps), self.theta, rows, np.arange(len(frame))
-        )
-        if isinstance(structure.design, Design) and has_new_levels(structure.design, frame):
-            density = self._over_new_levels(structure.design, density, frame)
-        law, atoms = self._tabulated(density, notes), structure.atoms
+        spec = self.spec
+        rows = spec.design.covariates(frame)
+        density = Density(spec.kernel_with(self.steps), self.theta, rows, np.arange(len(frame)))
+        if isinstance(spec.design, Design) and has_new_levels(spec.design, frame):
+            density = self._over_new_levels(spec.design, density, frame)
+        law, atoms = self._tabulated(density, notes), spec.atoms
         if atoms is None:
             return law
         at = law.everywhere(*atoms.values)
@@ -143,9 +141,7 @@ class Fit:
 
     def _tabulated(self, density: Density, notes: Notes | None = None) -> TabulatedLaw:
         """The part of a kernel's law that is on no atom."""
-        return TabulatedLaw(
-            density, Tabulator.on(self.nodes), self.structure.support, notes or Notes()
-        )
+        return TabulatedLaw(density, Tabulator.on(self.nodes), self.spec.support, notes or Notes())
 
     def _over_new_levels(self, design: Design, density: Density, frame: pd.DataFrame) -> Density:
         """The mixture of each row's densities, over the effects that its new levels might have."""
@@ -164,4 +160,4 @@ class Fit:
         return self
 
     def parts(self, sample: Sample) -> list[tuple[Fit, Part]]:
-        return [(self, part) for part in self.structure.parts(sample)]
+        return [(self, part) for part in self.spec.parts(sample)]

@@ -17,7 +17,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cdewlr._solvers.smoothing import Doubt
+from cdewlr._solvers.smoothing import SmoothingUncertainty
 from cdewlr._typing import Array
 
 _LEAST_SHARE = 1e-6  # of a component's precision that is put down to the data; less is rounding
@@ -26,19 +26,23 @@ _MOST_PULL = 4.0  # a tuned component's λ‖θ‖² is at most this many times 
 
 
 def smoothing_error(
-    phi: Array, root: Array, ridge: Array, group: Array, doubts: Sequence[Doubt | None]
+    phi: Array,
+    root: Array,
+    ridge: Array,
+    group: Array,
+    uncertainties: Sequence[SmoothingUncertainty | None],
 ) -> Array:
     """Columns (d, r) to set beside a covariance's root. ``root`` is that of V, and ``ridge`` is the
     diagonal of S. ``group`` numbers each coefficient's λ, and is -1 where there is none to doubt.
     """
-    doubted = np.flatnonzero(group >= 0)
-    if not doubted.size:
+    uncertain = np.flatnonzero(group >= 0)
+    if not uncertain.size:
         return root[:, :0]
-    numbers = np.unique(group[doubted])
-    members = numbers[:, None] == group[doubted]
-    unseen, precision = np.array([doubts[number] for number in numbers]).T
-    size = np.sqrt(ridge[doubted])
-    scaled, effect = size[:, None] * root[doubted], size * phi[doubted]
+    numbers = np.unique(group[uncertain])
+    members = numbers[:, None] == group[uncertain]
+    unseen, precision = np.array([uncertainties[number] for number in numbers]).T
+    size = np.sqrt(ridge[uncertain])
+    scaled, effect = size[:, None] * root[uncertain], size * phi[uncertain]
     reach = root @ scaled.T  # V √S
     # M is the data's share of the precision. Under censoring it can be negative, which counts as 0.
     values, vectors = np.linalg.eigh(scaled @ scaled.T)

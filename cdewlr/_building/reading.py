@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdewlr._building import domain, point_masses
 from cdewlr._checks import check_choice
 from cdewlr._data import intake
 from cdewlr._data import sample as samples
@@ -20,12 +21,11 @@ from cdewlr._data.alignment import Beside
 from cdewlr._data.roles import Roles
 from cdewlr._data.rows import Rows, observe
 from cdewlr._data.sample import Remote, Sample
-from cdewlr._fitting import domain, piles
-from cdewlr._fitting.structure import Census
 from cdewlr._formula import factors, parser
 from cdewlr._formula.design import Column
 from cdewlr._formula.expression import Expression
-from cdewlr._response.atoms import Atoms
+from cdewlr._models.specification import SampleSummary
+from cdewlr._response.atoms import Atoms, off_atoms
 from cdewlr._response.supports import Discrete, FiniteSet, Support, SupportArgument, read_support
 from cdewlr._response.transforms import TransformArgument
 from cdewlr._typing import Seed
@@ -145,7 +145,7 @@ class Training:
 
     sample: Sample
     response: Expression
-    census: Census
+    sample_summary: SampleSummary
     atoms: Atoms | None = None
 
     @functools.cached_property
@@ -153,14 +153,16 @@ class Training:
         """The rows that are on no atom."""
         if self.atoms is None:
             return self
-        sample = self.sample.where(functools.partial(piles.off_atoms, self.atoms.values))
+        sample = self.sample.where(functools.partial(off_atoms, self.atoms.values))
         if sample.n_rows < 2 or sample.response.min == sample.response.max:
             raise DataError(
                 f"{self.response.name} has fewer than two values beside its atoms, so there is no "
                 "density to fit. Use support=cdewlr.Discrete(values)."
             )
-        census = dataclasses.replace(self.census, n_rows=sample.n_rows, nobs=sample.nobs)
-        return Training(sample, self.response, census)
+        sample_summary = dataclasses.replace(
+            self.sample_summary, n_rows=sample.n_rows, nobs=sample.nobs
+        )
+        return Training(sample, self.response, sample_summary)
 
 
 @dataclass(frozen=True)
@@ -202,17 +204,19 @@ def read_sample(
     censored = domain.check_response(response.name, sample, asked)
     counts = (sample.n_rows, sample.nobs, sample.dropped, censored)
     fingerprint = sample.split().total(_fingerprint) % 2**64
-    census = Census(roles, *counts, fingerprint, _design_effect(sample))
+    sample_summary = SampleSummary(roles, *counts, fingerprint, _design_effect(sample))
     atoms = (
         None
         if options.atoms is None
-        else piles.declared(options.atoms, response.name, sample, asked)
+        else point_masses.declared(options.atoms, response.name, sample, asked)
     )
     if atoms is not None and options.quadrature != "auto":
         raise UnsupportedError('atoms= needs quadrature="auto".')
     if options.atoms is None and not options.discrete:
-        atoms = piles.undeclared(response.name, sample, flexible and options.quadrature == "auto")
-    return Training(sample, response, census, atoms)
+        atoms = point_masses.undeclared(
+            response.name, sample, flexible and options.quadrature == "auto"
+        )
+    return Training(sample, response, sample_summary, atoms)
 
 
 def needed_columns(*formulas: parser.Parsed) -> list[str]:

@@ -9,19 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from cdewlr._building import discrete, dot_columns, kernel
+from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
 from cdewlr._checks import warn
-from cdewlr._data import screening
+from cdewlr._choosing import choosing, first_look, interactions, odds, regression
 from cdewlr._data.sample import Remote, Sample
-from cdewlr._fitting import choosing, discrete, first_look, interactions, kernel, odds, regression
-from cdewlr._fitting.reading import ModelOptions, Reader, needed_columns, read_sample
-from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._fitting.structure import Expansion, Structure
 from cdewlr._formula import coding, dot
 from cdewlr._formula.design import Design
-from cdewlr._formula.parser import Parsed
 from cdewlr._formula.smooths import values_of
-from cdewlr._regression import pinning
-from cdewlr._regression.pins import MEAN
+from cdewlr._models.regression import RegressionSpecification
+from cdewlr._models.specification import Expansion, Specification
+from cdewlr._regression import identifiability
+from cdewlr._regression.constraints import MEAN
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import SolverOptions, safe_curvature
 from cdewlr.exceptions import CDEError, FormulaWarning
@@ -43,16 +42,16 @@ _KERNEL_BEST_GAIN = 0.15  # nats a row: if the other columns are worth more, it 
 
 def build(
     formula: str, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
-) -> tuple[Structure, Sample]:
+) -> tuple[Specification, Sample]:
     read = read.with_our_functions(formula)
-    names, notes = _covariates(formula, source, read, options)
+    names, notes = dot_columns.covariates(formula, source, read, options)
     parsed = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
     assert parsed.response is not None
     options = options.for_response(parsed.response, source)
     if parsed.is_kernel or options.discrete or options.quadrature != "auto":
         needed = needed_columns(parsed), parsed.outside, parsed.response
         training = read_sample(source, *needed, options, kernel.is_flexible(parsed))
-        names = first_look.distinct(names, training.sample, notes)
+        names = dot_columns.distinct(names, training.sample, notes)
         tilted = options.discrete is not None and not parsed.is_kernel
         text = dot.written_out(formula, [_term(n, training.sample, not tilted) for n in names])
         if not (parsed.is_kernel or tilted):
@@ -61,12 +60,12 @@ def build(
         parsed = read(text)
         if not tilted:
             coding.check_terms(parsed, training.response.name)
-        structure = (discrete if tilted else kernel).build(text, parsed, training, read, options)
+        spec = (discrete if tilted else kernel).build(text, parsed, training, read, options)
     else:
         prepared = regression.prepare(parsed, source, read, options)
         training = prepared.whole
-        structure = _regression(
-            formula, first_look.distinct(names, training.sample, notes), prepared, read, notes
+        spec = _regression(
+            formula, dot_columns.distinct(names, training.sample, notes), prepared, read, notes
         )
     if training.sample.dropped > training.sample.n_rows / 2:
         warn(
@@ -75,41 +74,7 @@ def build(
             FormulaWarning,
         )
     expansion = Expansion(formula, tuple(notes))
-    return dataclasses.replace(structure, expansion=expansion), training.sample
-
-
-def _without_dot(formula: str, read: Reader) -> Parsed:
-    """The response and the user's own terms; or the response alone, if the dot is in a product."""
-    alone = dot.stands_alone(formula)
-    return read(dot.written_out(formula, []) if alone else f"{formula.partition('~')[0]} ~ 1")
-
-
-def _covariates(
-    formula: str, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
-) -> tuple[list[str], list[str]]:
-    """The columns that have no other role and can be used, and notes on those that cannot."""
-    rest = _without_dot(formula, read)
-    assert rest.response is not None
-    taken = {*rest.response.expression.columns, *options.roles.columns}
-    taken |= {c for t in rest.terms if len(t) == 1 for c in rest.factors[t[0]].expression.columns}
-    names = [name for name in dict.fromkeys(source.columns) if name not in taken]
-    every = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
-    names = [name for name in names if name in set(needed_columns(every))]  # less any "- name"
-    surveys, notes = screening.survey(source, names), []
-    for name in list(names):
-        if reason := screening.objection(name, surveys[name]):
-            warn(
-                f'Column {name!r} {reason}. It is left out of "."; to say so yourself, write '
-                f"- {dot.code_for(name)} after the dot.",
-                FormulaWarning,
-            )
-            notes.append(f"Left out: {name}, which {reason.partition(':')[0]}.")
-        elif len(surveys[name].values) < 2:
-            notes.append(f"Left out: {name}, which is constant.")
-        else:
-            continue
-        names.remove(name)
-    return names, notes
+    return dataclasses.replace(spec, expansion=expansion), training.sample
 
 
 def _term(name: str, sample: Sample, in_kernel: bool = False) -> str:
@@ -146,7 +111,7 @@ def _shrunk(
 
 def _regression(
     formula: str, names: list[str], prepared: regression.Prepared, read: Reader, notes: list[str]
-) -> Structure:
+) -> Specification:
     sample, evidence = prepared.whole.sample, first_look.evidence(names, prepared.few)
     ranked, major = list(evidence.index), len(names)
     if major > _ALL_CURVES:
@@ -167,7 +132,7 @@ def _regression(
         for t in parsed.terms
         if len(t) == 1 and set(parsed.factors[t[0]].expression.columns) <= set(names)
     }
-    own -= {t[0] for t in _without_dot(formula, read).terms if t}
+    own -= {t[0] for t in dot_columns.without_dot(formula, read).terms if t}
     minor = {t for t in own if not set(parsed.factors[t].expression.columns) & set(ranked[:major])}
     location = _shrunk(prepared.predictor(text, parsed), own, minor, sample)
     problem, free = regression.pose(location, prepared, minor), prepared.transform_is_free(location)
@@ -175,7 +140,7 @@ def _regression(
     if found := interactions.joint_smooth(problem.for_pilot, sorted(own - minor), prepared, free):
         larger = regression.pose(interactions.with_term(location, found[0]), prepared, minor)
         design = dataclasses.replace(larger.design, transform=found[1])
-        structure, pilot = regression.complete(
+        spec, pilot = regression.complete(
             dataclasses.replace(larger, design=design), prepared, False
         )
         joined = ", ".join(map(str, found[0].expression.columns))
@@ -183,24 +148,24 @@ def _regression(
         if pilot and not pilot.converged:
             additive, plain = regression.complete(problem, prepared, free)
             if plain and plain.score >= pilot.score:
-                structure, pilot = additive, plain
+                spec, pilot = additive, plain
                 notes[-1] = "A joint smooth did not settle, so the model is additive."
     else:
-        structure, pilot = regression.complete(problem, prepared, free)
+        spec, pilot = regression.complete(problem, prepared, free)
     # 3. A kernel instead, if the covariates change the density's shape more than its place.
     forgone = (evidence.iloc[_KERNEL_COVARIATES:] - 6).sum() / 2 / prepared.few.nobs
     alone = formula.partition("~")[2].strip() == "." and forgone < _KERNEL_BEST_GAIN
-    if alone and pilot and _shape_matters(structure, prepared):
+    if alone and pilot and _shape_matters(spec, prepared):
         margin = _KERNEL_NATS + _KERNEL_MARGIN * problem.few.nobs
         other, other_score = _best_kernel(formula, ranked, prepared, problem.few, read)
         if other is not None and other_score > pilot.score + margin:
             notes[:] = [note for note in notes if not note.startswith(interactions.NAME)]
             notes.append("A kernel fits better than a regression: the density changes in shape.")
             return other
-    return odds.with_atoms(structure, location, prepared.whole)
+    return odds.with_atoms(spec, location, prepared.whole)
 
 
-def _shape_matters(structure: RegressionStructure, prepared: regression.Prepared) -> bool:
+def _shape_matters(spec: RegressionSpecification, prepared: regression.Prepared) -> bool:
     options, rows = prepared.options, prepared.few.whole("")
     chosen = (options.scale, options.shape, options.transform) != ("auto", "auto", None)
     if (
@@ -208,33 +173,33 @@ def _shape_matters(structure: RegressionStructure, prepared: regression.Prepared
         or options.roles.windows
         or prepared.whole.atoms is not None
         or prepared.few.nobs < _KERNEL_ROWS
-        or not structure.design.kinds
+        or not spec.design.kinds
     ):
         return False
-    two_modes = structure.pins is not None and MEAN in structure.pins.conditions
+    two_modes = spec.constraints is not None and MEAN in spec.constraints.conditions
     return (
         two_modes
-        or structure.design.shape.varies
-        or pinning.sample_has_two_modes(rows.y, rows.weight)
+        or spec.design.shape.varies
+        or identifiability.sample_has_two_modes(rows.y, rows.weight)
     )
 
 
 def _best_kernel(
     formula: str, ranked: Sequence[str], prepared: regression.Prepared, few: Sample, read: Reader
-) -> tuple[Structure | None, float]:
+) -> tuple[Specification | None, float]:
     """A smooth kernel in the leading columns, and its score on the pilot's rows."""
     left, training = formula.partition("~")[0].strip(), prepared.training
     terms = [_term(name, training.sample, in_kernel=True) for name in ranked[:_KERNEL_COVARIATES]]
     text = f"{left} ~ s({left}) * ({' + '.join(terms)})"
     try:
-        structure = kernel.build(text, read(text), training, read, prepared.options)
-        search = structure.smoothing(np.full(len(structure.components), np.nan))
-        options = SolverOptions(structure.design.names, tol=0.1, maxiter=40)
-        start = structure.coordinates.from_theta(structure.start)
-        solution = newton.solve(structure.likelihood(few), start, options, search)
+        spec = kernel.build(text, read(text), training, read, prepared.options)
+        search = spec.smoothing(np.full(len(spec.components), np.nan))
+        options = SolverOptions(spec.design.names, tol=0.1, maxiter=40)
+        start = spec.coordinates.from_theta(spec.start)
+        solution = newton.solve(spec.likelihood(few), start, options, search)
     except CDEError:
         return None, -np.inf
     root = safe_curvature(solution.at, solution.penalty)[1]
     edf = np.vdot(root @ root.T, solution.at.information)
-    score = choosing.pilot_score(solution.at.llf, edf, few.nobs, structure.census)
-    return structure, -np.inf if solution.failure else score
+    score = choosing.pilot_score(solution.at.llf, edf, few.nobs, spec.sample_summary)
+    return spec, -np.inf if solution.failure else score

@@ -15,11 +15,11 @@ from cdewlr._checks import check_count, warn
 from cdewlr._data.alignment import Labels, label_columns
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
-from cdewlr._fitting.arrays import AnyDesign, as_observations
-from cdewlr._fitting.fit import Covariance
-from cdewlr._fitting.hurdle import HurdleFit, numbered
-from cdewlr._fitting.piles import off_atoms
 from cdewlr._likelihood.likelihood import Likelihood
+from cdewlr._models.arrays import AnyDesign, as_observations
+from cdewlr._models.fit import Covariance
+from cdewlr._models.hurdle import HurdleFit, numbered
+from cdewlr._response.atoms import off_atoms
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, InferenceWarning, UnsupportedError
@@ -67,14 +67,6 @@ def read_request(
     return kind, keywords
 
 
-def symmetric_root(matrix: Array) -> Array:
-    """A square root of a positive semi-definite matrix, whatever its scaling."""
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    safe = np.where(size > 0, size, 1)
-    values, vectors = np.linalg.eigh(matrix / safe / safe[:, None])
-    return size[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-
-
 def row_scorer(design: AnyDesign, likelihood: Likelihood, phi: Array) -> Callable[[Rows], Array]:
     """A function that gives any rows' unweighted scores (d, n)."""
     scorer = likelihood.scorer(phi)
@@ -91,10 +83,10 @@ class Scores:
 
     @classmethod
     def of_parts(cls, fit: HurdleFit, sample: Sample) -> Scores:
-        assert fit.structure.atoms is not None
-        values, width = fit.structure.atoms.values, len(fit.body.phi)
+        assert fit.spec.atoms is not None
+        values, width = fit.spec.atoms.values, len(fit.body.phi)
         body, odds = (
-            row_scorer(own.structure.design, own.likelihood(part.sample), own.phi)
+            row_scorer(own.spec.design, own.likelihood(part.sample), own.phi)
             for own, part in fit.parts(sample)
         )
 

@@ -10,12 +10,12 @@ import dataclasses
 import numpy as np
 from scipy import optimize, stats
 
+from cdewlr._building import kernel
+from cdewlr._building.reading import ModelOptions, Reader, Training
 from cdewlr._data.subsample import subsample
-from cdewlr._fitting import kernel
-from cdewlr._fitting.reading import ModelOptions, Reader, Training
-from cdewlr._fitting.structure import Structure
 from cdewlr._formula import coding
 from cdewlr._formula.parser import Parsed
+from cdewlr._models.specification import Specification
 from cdewlr._regression.design import predictor
 from cdewlr._response.transforms import ShiftedLog
 
@@ -26,7 +26,7 @@ _OVERDISPERSED = 2.0  # nats by which that must beat the Poisson
 
 def build(
     formula: str, parsed: Parsed, training: Training, read: Reader, options: ModelOptions
-) -> Structure:
+) -> Specification:
     support, offsets = options.discrete, coding.check_offsets(parsed)
     assert support is not None
     y = formula.partition("~")[0].strip()
@@ -47,10 +47,8 @@ def build(
         terms.append(f"offset(({inside} * {y})" if term[0] in offsets else ":".join([*term, y]))
     text = f"{y} ~ {' + '.join(terms)}"
     read = read.with_our_functions(formula)
-    structure = kernel.build(text, read(text), training, read, options)
-    return dataclasses.replace(
-        structure, aliased=tuple(name for name in structure.aliased if name != y)
-    )
+    spec = kernel.build(text, read(text), training, read, options)
+    return dataclasses.replace(spec, aliased=tuple(name for name in spec.aliased if name != y))
 
 
 def _scale_for_counts(formula: str, parsed: Parsed, training: Training) -> ShiftedLog | None:

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from cdewlr._covariance import covariance, misfit
+from cdewlr._covariance.smoothing_error import smoothing_error
 from cdewlr._data.sample import Sample
-from cdewlr._fitting import covariance, misfit
-from cdewlr._fitting.fit import Covariance, Fit
-from cdewlr._fitting.hurdle import HurdleFit
 from cdewlr._fitting.maximum import information_root
-from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._fitting.smoothing_error import smoothing_error
-from cdewlr._fitting.structure import Structure
 from cdewlr._likelihood.coordinates import r_factor
+from cdewlr._models.fit import Covariance, Fit
+from cdewlr._models.hurdle import HurdleFit
+from cdewlr._models.regression import RegressionSpecification
+from cdewlr._models.specification import Specification
 from cdewlr._regression.rules import is_sharp
 from cdewlr._regression.smoothing import RegressionSmoothing
 from cdewlr._solvers.base import History, Solution, SolverOptions, inverse_root
@@ -32,55 +32,55 @@ from cdewlr.exceptions import UnsupportedError
 class Solved:
     """One likelihood at its maximum. ``root`` is that of the inverse penalised information."""
 
-    structure: Structure
+    spec: Specification
     solution: Solution
     search: Smoothing | None
     root: Array
 
     @classmethod
     def of(cls, fit: Fit, sample: Sample) -> Solved:
-        structure, likelihood, search = fit.structure, fit.likelihood(sample), None
+        spec, likelihood, search = fit.spec, fit.likelihood(sample), None
         at = dataclasses.replace(likelihood.evaluate(fit.phi), information=fit.information)
         failure = fit.convergence.failure
         solution = Solution("newton", likelihood, fit.phi, at, History(), failure, fit.penalty)
-        if names := structure.components:
+        if names := spec.components:
             strength = np.array([fit.smoothing[name] for name in names])
-            search = structure.smoothing(np.where(np.isin(names, fit.held), strength, np.nan))
+            search = spec.smoothing(np.where(np.isin(names, fit.held), strength, np.nan))
             search.strength = strength
-        root = information_root(solution, SolverOptions(structure.design.names))
-        return cls(structure, solution, search, root)
+        root = information_root(solution, SolverOptions(spec.design.names))
+        return cls(spec, solution, search, root)
 
     @property
     def strengths(self) -> dict[str, float]:
         values = [] if self.search is None else self.search.strength.tolist()
-        return dict(zip(self.structure.components, values, strict=True))
+        return dict(zip(self.spec.components, values, strict=True))
 
     @property
     def held(self) -> tuple[str, ...]:
         """The smoothing parameters that were not estimated."""
         fixed = [] if self.search is None else self.search.fixed.tolist()
-        return tuple(n for n, v in zip(self.structure.components, fixed, strict=True) if v > 0)
+        return tuple(n for n, v in zip(self.spec.components, fixed, strict=True) if v > 0)
 
     @property
-    def freedom(self) -> Array:
+    def edf(self) -> Array:
         """Each coefficient's effective degrees of freedom."""
         root, at = self.root, self.solution.at
         found = np.array(root.any(axis=1), dtype=float)
         if isinstance(self.search, RegressionSmoothing):
-            found = self.search.freedom(at)
+            found = self.search.edf(at)
         elif self.solution.penalty.ridge is not None:
             found = ((root @ root.T) * at.information).sum(axis=1)
-        found[self.structure.pinned] = 0
+        found[self.spec.constrained] = 0
         return found
 
     def bread(self) -> tuple[Array, Array | None]:
         """A sandwich's root, with a learned shape's penalty eased; and what its meat must add."""
         ridge, at = self.solution.penalty.ridge, self.solution.at
         if isinstance(self.search, RegressionSmoothing) and ridge is not None:
-            relief = np.diag(self.search.relief(at))
+            relaxation = np.diag(self.search.relaxation(at))
             for share in (1, 0.5):  # with less penalty, the observed information may be indefinite
                 with contextlib.suppress(np.linalg.LinAlgError):
-                    eased = ridge - share * relief
+                    eased = ridge - share * relaxation
                     return inverse_root(at.information + eased), self.variance_of(eased)
         return self.root, None if ridge is None else self.variance_of(ridge)
 
@@ -88,30 +88,34 @@ class Solved:
         """The variance of a ridge's pull. Sampling weights make it stronger than its prior."""
         if self.search is None:
             return ridge
-        size = np.sqrt(np.append(self.structure.charges, 1)[self.search.group])
+        size = np.sqrt(np.append(self.spec.edf_multipliers, 1)[self.search.group])
         return size[:, None] * ridge * size
 
     def widened(self, root: Array, parameters: float) -> Array:
         """A covariance's root, with further columns for what the likelihood takes as known."""
-        structure, search = self.structure, self.search
+        spec, search = self.spec, self.search
         if search is None:
             return root
-        if isinstance(structure, RegressionStructure) and structure.learned:
+        if isinstance(spec, RegressionSpecification) and spec.learned:
             sharp = is_sharp(self.strengths)
-            root = misfit.widened_root(root, structure, self.solution, parameters, sharp)
+            root = misfit.widened_root(root, spec, self.solution, parameters, sharp)
         # A random effect's variance is taken as known, as in every mixed model's table.
-        pairs = zip(structure.design.columns, search.group.tolist(), strict=True)
-        doubts = search.doubts
-        group = np.array([g if g >= 0 and doubts[g] and not c.random else -1 for c, g in pairs])
-        more = smoothing_error(self.solution.phi, self.root, search.diagonal(), group, doubts)
-        return np.hstack([root, more * np.sqrt(structure.census.design_effect)])
+        pairs = zip(spec.design.columns, search.group.tolist(), strict=True)
+        uncertainties = search.uncertainties
+        group = np.array(
+            [g if g >= 0 and uncertainties[g] and not c.random else -1 for c, g in pairs]
+        )
+        more = smoothing_error(
+            self.solution.phi, self.root, search.diagonal(), group, uncertainties
+        )
+        return np.hstack([root, more * np.sqrt(spec.sample_summary.design_effect)])
 
 
 def of_solved(
     kind: str, keywords: Mapping[str, Any], solved: Solved, sample: Sample, parameters: float
 ) -> Covariance:
     solution = solved.solution
-    scorer = covariance.row_scorer(solved.structure.design, solution.likelihood, solution.phi)
+    scorer = covariance.row_scorer(solved.spec.design, solution.likelihood, solution.phi)
     scores = covariance.Scores([scorer], len(solution.phi))
     return _joint(kind, keywords, scores, sample, [(solved, parameters)])
 
@@ -120,7 +124,7 @@ def of_hurdle(kind: str, keywords: Mapping[str, Any], fit: HurdleFit, sample: Sa
     if kind in ("nonrobust", "bootstrap"):
         roots = fit.body.covariance.root, fit.odds.covariance.root
         return Covariance("nonrobust", linalg.block_diag(*roots))
-    parts = [(Solved.of(own, part.sample), own.freedom.sum()) for own, part in fit.parts(sample)]
+    parts = [(Solved.of(own, part.sample), own.edf.sum()) for own, part in fit.parts(sample)]
     return _joint(kind, keywords, covariance.Scores.of_parts(fit, sample), sample, parts)
 
 
@@ -131,7 +135,7 @@ def another(fit: Fit, sample: Sample, cov_type: str, cov_kwds: Mapping[str, Any]
         raise UnsupportedError('For the bootstrap, or with method="lcc", use fit(cov_type=...).')
     if isinstance(fit, HurdleFit):
         return of_hurdle(kind, keywords, fit, sample)
-    return of_solved(kind, keywords, Solved.of(fit, sample), sample, fit.freedom.sum())
+    return of_solved(kind, keywords, Solved.of(fit, sample), sample, fit.edf.sum())
 
 
 def _joint(
@@ -148,8 +152,8 @@ def _joint(
     if any(own is not None for own in ridges):
         pairs = zip(breads, ridges, strict=True)
         ridge = linalg.block_diag(*(np.zeros((len(b),) * 2) if r is None else r for b, r in pairs))
-    bread, parameters = linalg.block_diag(*breads), sum(freedom for _, freedom in parts)
-    random = np.array([c.random for solved, _ in parts for c in solved.structure.design.columns])
+    bread, parameters = linalg.block_diag(*breads), sum(edf for _, edf in parts)
+    random = np.array([c.random for solved, _ in parts for c in solved.spec.design.columns])
     found = covariance.estimate(kind, keywords, scores, sample, bread, ridge, parameters, random)
     # 2. Each factor widens its own rows. The columns that it adds are independent of the others'.
     width = found.root.shape[1]

@@ -25,7 +25,7 @@ _NEGATIVE = (
 
 
 @dataclass(frozen=True)
-class Reach:
+class TrainingRange:
     """The ranges of the numeric ``covariates``, and of the responses and censoring points.
 
     ``hidden`` says on which sides censoring or truncation hides the response. A ``confined`` model
@@ -55,7 +55,7 @@ class Reach:
             "levels off and a line runs on, so the prediction and its interval are guesses."
         )
 
-    def guesses(self, law: Law, which: str, at: Array, found: Array) -> Array:
+    def extrapolations(self, law: Law, which: str, at: Array, found: Array) -> Array:
         """For each answer (k, rows), the flags of the unseen tails that it mostly rests on."""
         flags = np.zeros(found.shape, dtype=np.int8)
         for side, flag in enumerate((BELOW, ABOVE)):
@@ -144,12 +144,12 @@ class Reach:
         )
 
     def check(self, law: Law, which: str, at: Array, found: Array) -> Array:
-        """:meth:`guesses`, with their warning."""
-        flags = self.guesses(law, which, at, found)
+        """:meth:`extrapolations`, with their warning."""
+        flags = self.extrapolations(law, which, at, found)
         self.note(law, which, flags)
         if self._is_negative(which, at, found):
             law.notes.found[_NEGATIVE.format(which)] = ExtrapolationWarning
         return flags
 
 
-EVERYWHERE = Reach({}, (-np.inf, np.inf), (False, False), False)
+EVERYWHERE = TrainingRange({}, (-np.inf, np.inf), (False, False), False)

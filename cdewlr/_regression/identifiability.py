@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from cdewlr._likelihood.kernels import Covariates
+from cdewlr._regression.constraints import MEAN, MEDIAN, SPREAD, Constraints
 from cdewlr._regression.kernel_shape import KernelShape
 from cdewlr._regression.learned_shape import LearnedShape, PilotShape
-from cdewlr._regression.pins import MEAN, MEDIAN, SPREAD, Pins
 from cdewlr._regression.start import weighted_quantiles
 from cdewlr._typing import Array
 
@@ -62,10 +62,12 @@ def reference_rows(covariates: Covariates) -> Covariates:
     return covariates[distinct]
 
 
-def for_learned(shape: PilotShape | LearnedShape, reference: Covariates, centre: int) -> Pins:
-    weights = np.repeat(reference.a, shape.pinned.shape[1], axis=0) / len(reference)
-    conditions = np.tile([centre, SPREAD][: shape.pinned.shape[1]], len(reference.a))
-    return Pins(shape.pinned.ravel(), conditions, weights, reference)
+def for_learned(
+    shape: PilotShape | LearnedShape, reference: Covariates, centre: int
+) -> Constraints:
+    weights = np.repeat(reference.a, shape.constrained.shape[1], axis=0) / len(reference)
+    conditions = np.tile([centre, SPREAD][: shape.constrained.shape[1]], len(reference.a))
+    return Constraints(shape.constrained.ravel(), conditions, weights, reference)
 
 
 def _explained(target: Array, columns: Array) -> float:
@@ -99,7 +101,7 @@ def for_kernel(
     reference: Covariates,
     spans: Sequence[Array],
     centre: int,
-) -> Pins | None:
+) -> Constraints | None:
     """Pin each unpenalised column that could do what the location or the scale does.
 
     Sliding adds a(x) e′(z) to the exponent, and stretching a(x) z e′(z). If the kernel's columns
@@ -125,4 +127,4 @@ def for_kernel(
         return None
     entries, conditions, which = np.array(found).T
     weights = reference.a[which] / np.abs(reference.a[which]).sum(axis=1, keepdims=True)
-    return Pins(entries, conditions, weights, reference)
+    return Constraints(entries, conditions, weights, reference)

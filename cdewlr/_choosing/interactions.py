@@ -7,9 +7,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cdewlr._fitting import choosing
-from cdewlr._fitting.pilot import Problem
-from cdewlr._fitting.regression import Prepared
+from cdewlr._choosing import choosing
+from cdewlr._choosing.pilot import Problem
+from cdewlr._choosing.regression import Prepared
 from cdewlr._formula.design import CodedFactor, Column, Design, width
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor
@@ -48,14 +48,14 @@ def joint_smooth(
     transform = problem.design.transform
     if choose_transform:
         trial = choosing.best_skew_t(problem, choose_transform)
-        transform, start = trial.structure.design.transform, trial.start
+        transform, start = trial.spec.design.transform, trial.start
     else:
         start = problem.first_fit(transform, flexible=prepared.options.shape == "auto", robust=True)
     inputs = tuple(_variable(location.factors[name]) for name in names)
     standardizer, v, variable = standardize_inputs(inputs, problem.few)
     # Repeats of a row leave no residual between them, and tempt the fit to pass through it.
     distinct = np.unique(np.vstack([v, rows.y]), axis=1).shape[1]
-    nobs = problem.census.n_rows * distinct / len(rows)
+    nobs = problem.sample_summary.n_rows * distinct / len(rows)
     usual = min(_SIZE_AT_1000 * (nobs / 1000) ** (1 / 3), _LARGEST)
     # Rows are taken evenly along the response, so their order in the data does not matter.
     count = min(len(rows), max(_FEWEST_ROWS, int(_ROWS_EACH * usual)))
@@ -64,10 +64,8 @@ def joint_smooth(
     limit = max(5 * start.sigma, _WILD * np.quantile(np.abs(start.residuals), 0.98))
     target = np.clip(start.residuals[some], -limit, limit)
     guess = _guess(problem, names, problem.white[0].scale @ start.location)
-    stretch, freedom = learn_stretch(standardizer(v[:, some]), variable, target, guess)
-    wanted = np.clip(
-        _SPARE * freedom * (nobs / count) ** 0.25, usual * _LEEWAY[0], usual * _LEEWAY[1]
-    )
+    stretch, edf = learn_stretch(standardizer(v[:, some]), variable, target, guess)
+    wanted = np.clip(_SPARE * edf * (nobs / count) ** 0.25, usual * _LEEWAY[0], usual * _LEEWAY[1])
     repeats = problem.few.nobs / distinct
     size = max(int(min(wanted, nobs * _MOST_EACH / repeats**2)), 3)
     basis = JointBasis.learn(

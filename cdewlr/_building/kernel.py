@@ -9,18 +9,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cdewlr._building import domain
+from cdewlr._building.aliasing import find_coordinates
+from cdewlr._building.reading import ModelOptions, Reader, Training, check_rows
 from cdewlr._checks import listing, warn
 from cdewlr._data.rows import Rows
-from cdewlr._fitting import domain
-from cdewlr._fitting.aliasing import find_coordinates
-from cdewlr._fitting.reading import ModelOptions, Reader, Training, check_rows
-from cdewlr._fitting.structure import Structure
 from cdewlr._formula import coding, parser
 from cdewlr._formula.design import Design
 from cdewlr._formula.factors import Factor
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.mixed_nodes import MixedNodes
+from cdewlr._models.specification import Specification
 from cdewlr._response.atoms import Atoms, as_seen
 from cdewlr._response.supports import read_support
 from cdewlr._response.transforms import Transform
@@ -34,7 +34,7 @@ def is_flexible(parsed: parser.Parsed) -> bool:
 
 def build(
     formula: str, parsed: parser.Parsed, training: Training, read: Reader, options: ModelOptions
-) -> Structure:
+) -> Specification:
     _refuse_labels(parsed, training)
     written = set(parsed.factors)
     if training.atoms is not None:
@@ -55,10 +55,10 @@ def build(
         )
         return dataclasses.replace(found, columns=tuple(columns))
 
-    structure = assemble(training, design, options)
-    _warn_of_lost_jumps(structure, training)
-    aliased = tuple(name for name in structure.aliased if not name.startswith(added))
-    return dataclasses.replace(structure, aliased=aliased)
+    spec = assemble(training, design, options)
+    _warn_of_lost_jumps(spec, training)
+    aliased = tuple(name for name in spec.aliased if not name.startswith(added))
+    return dataclasses.replace(spec, aliased=aliased)
 
 
 def _refuse_labels(parsed: parser.Parsed, training: Training) -> None:
@@ -93,16 +93,16 @@ def _atom_terms(formula: str, parsed: parser.Parsed, atoms: Atoms) -> str:
     )
 
 
-def _warn_of_lost_jumps(structure: Structure, training: Training) -> None:
+def _warn_of_lost_jumps(spec: Specification, training: Training) -> None:
     """A term such as I(y == 0) is the same at every node, and so is dropped."""
-    design = structure.design
+    design = spec.design
     assert isinstance(design, Design)
     for name, factor in design.factors.items():
         alone = factor.expression.uses_response and not factor.expression.columns
-        if not alone or structure.support.discrete or not any(name in n for n in structure.aliased):
+        if not alone or spec.support.discrete or not any(name in n for n in spec.aliased):
             continue
 
-        on_nodes = factor(None, as_seen(design.transform, design.atoms, structure.nodes.y))
+        on_nodes = factor(None, as_seen(design.transform, design.atoms, spec.nodes.y))
         if np.ptp(on_nodes, axis=-1).any():
             continue
         differs = functools.partial(_differs, design, factor, on_nodes[..., :1])
@@ -123,14 +123,14 @@ def assemble(
     make_design: Callable[[Transform | None, bool], Design | FunctionDesign],
     options: ModelOptions,
     start: Array | None = None,
-) -> Structure:
+) -> Specification:
     """``make_design`` takes the transform, and whether the density needs its Jacobian."""
     if (options.scale, options.shape) != ("auto", "auto"):
         raise UnsupportedError(
             "scale= and shape= belong to a regression formula for a continuous response. A "
             "kernel's own terms already give the scale and the shape."
         )
-    sample, response, census = training.sample, training.response, training.census
+    sample, response, sample_summary = training.sample, training.response, training.sample_summary
     asked, fixed = read_support(options.support), options.quadrature != "auto"
     atoms, rest = training.atoms, training.continuous.sample
     transform = domain.read_transform(options.transform, rest)
@@ -139,7 +139,7 @@ def assemble(
 
     where = domain.Domain(design, rest, start)
     support = where.support(asked, fixed) if atoms is None else where.support_with(asked, atoms)
-    if isinstance(asked, str) and census.censored:
+    if isinstance(asked, str) and sample_summary.censored:
         domain.check_response(response.name, sample, support)
     nodes, points = where.nodes(support, None if fixed else options.n_points), None
     if fixed:
@@ -162,5 +162,5 @@ def assemble(
         size = len(design.columns)
         coordinates = Coordinates(np.eye(size), np.array(start), np.empty((0, size)))
     center = float(support.nearest(where.quantiles[2:3])[0])
-    fields = (nodes, points, options.quadrature, coordinates, aliased, census, ties)
-    return Structure(design, support, center, *fields, atoms=atoms)
+    fields = (nodes, points, options.quadrature, coordinates, aliased, sample_summary, ties)
+    return Specification(design, support, center, *fields, atoms=atoms)

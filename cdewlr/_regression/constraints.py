@@ -31,7 +31,7 @@ def _conditions(z: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Pins:
+class Constraints:
     """Pin j says Σ_r weights[j, r] · E_r(condition j) = 0, and is met through θ[entries[j]].
 
     r runs over the ``reference`` rows: one, if all rows have the same shape.
@@ -80,7 +80,7 @@ class Pins:
     def solve(self, shape: Shape, theta: Array, nodes: Nodes) -> Array | None:
         """``theta`` with its pinned entries solved for; None if they cannot be."""
         found = self._newton(shape, theta, nodes)
-        return self._newton(shape, shape.pin_guess(theta), nodes) if found is None else found
+        return self._newton(shape, shape.constraint_guess(theta), nodes) if found is None else found
 
     def derivatives(
         self, shape: Shape, theta: Array, nodes: Nodes, score: Array

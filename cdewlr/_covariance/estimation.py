@@ -11,12 +11,10 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import listing, warn
+from cdewlr._covariance import covariance, uncertainty
+from cdewlr._covariance.bootstrap import REPLICATES, bootstrap
 from cdewlr._data.sample import Sample
-from cdewlr._fitting import covariance, hurdle, uncertainty
-from cdewlr._fitting.bootstrap import REPLICATES, bootstrap
-from cdewlr._fitting.fit import Fit
 from cdewlr._fitting.guarding import build_guard
-from cdewlr._fitting.hurdle import HurdleStructure
 from cdewlr._fitting.maximum import (
     Vector,
     convergence,
@@ -26,15 +24,18 @@ from cdewlr._fitting.maximum import (
     with_noise,
     without_guard,
 )
-from cdewlr._fitting.regression_structure import (
-    RegressionStructure,
-    as_regression_fit,
-    residual_extent,
-)
-from cdewlr._fitting.structure import Part, Structure
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.refinement import adapt, negligible
+from cdewlr._models import hurdle
+from cdewlr._models.fit import Fit
+from cdewlr._models.hurdle import HurdleSpecification
+from cdewlr._models.regression import (
+    RegressionSpecification,
+    as_regression_fit,
+    residual_extent,
+)
+from cdewlr._models.specification import Part, Specification
 from cdewlr._regression.design import RegressionDesign
 from cdewlr._solvers.base import Solution, SolverOptions, newton_step
 from cdewlr._solvers.penalty import Penalty, Prior
@@ -61,7 +62,7 @@ _AS_REGRESSION = (
     "such as y ~ s(x1) + s(x2) or y ~ ., does not."
 )
 
-Strengths: TypeAlias = float | Mapping[str, float] | pd.Series
+SmoothingParameters: TypeAlias = float | Mapping[str, float] | pd.Series
 
 
 @dataclass(frozen=True)
@@ -73,14 +74,16 @@ class FitOptions:
     start_params: Vector | None = None
     cov_type: str = "nonrobust"
     cov_kwds: Mapping[str, Any] | None = None
-    smoothing: Strengths | None = None
+    smoothing: SmoothingParameters | None = None
     shrinkage: tuple[Array, Array] | None = None
     use_t: bool = False
 
 
-def smoothing_search(structure: Structure, given: Strengths | None = None) -> Smoothing | None:
+def smoothing_search(
+    spec: Specification, given: SmoothingParameters | None = None
+) -> Smoothing | None:
     """``given`` fixes strengths: all of them, or some by the name of a component or a term."""
-    names, columns = structure.components, structure.design.columns
+    names, columns = spec.components, spec.design.columns
     if not names:
         if given is not None:
             raise CDEError("smoothing= applies only to a formula with s().")
@@ -98,30 +101,30 @@ def smoothing_search(structure: Structure, given: Strengths | None = None) -> Sm
             if not (isinstance(value, int | float | np.number) and 0 < value < np.inf):
                 raise CDEError(f"A smoothing parameter must be a positive number, not {value!r}.")
             fixed[chosen] = value
-    return structure.smoothing(fixed)
+    return spec.smoothing(fixed)
 
 
-def obstacle(structure: Structure, sample: Sample, penalized: bool = False) -> str | None:
+def obstacle(spec: Specification, sample: Sample, penalized: bool = False) -> str | None:
     """What keeps a model from being one stacked GLM, if anything does."""
     reasons = {
-        "a regression formula": isinstance(structure.design, RegressionDesign),
-        "a penalised or smooth model": penalized or structure.smooth,
+        "a regression formula": isinstance(spec.design, RegressionDesign),
+        "a penalised or smooth model": penalized or spec.smooth,
         "censored or truncated responses": sample.roles.windows,
-        "a kernel that is not linear in its parameters": not structure.linear,
+        "a kernel that is not linear in its parameters": not spec.linear,
         "a Dask DataFrame": not sample.local,
     }
     return next((reason for reason, holds in reasons.items() if holds), None)
 
 
-def _shrink(structure: Structure, ridge: Array, lasso: Array) -> tuple[Coordinates, Penalty]:
-    if structure.smooth:
+def _shrink(spec: Specification, ridge: Array, lasso: Array) -> tuple[Coordinates, Penalty]:
+    if spec.smooth:
         raise UnsupportedError(
             'A model with s(), or with an "auto" scale or shape, is already penalised. Use '
             "fit(smoothing=...)."
         )
-    if isinstance(structure, RegressionStructure) and structure.pins is not None:
+    if isinstance(spec, RegressionSpecification) and spec.constraints is not None:
         raise UnsupportedError("fit_regularized needs a named shape, and not a kernel.")
-    coordinates = structure.coordinates
+    coordinates = spec.coordinates
     if lasso.any():  # columns are scaled but not mixed, so that a zero in φ is a zero in θ
         sizes = np.linalg.norm(coordinates.inverse(), axis=0)
         coordinates = dataclasses.replace(coordinates, scale=np.diag(1 / sizes))
@@ -133,28 +136,27 @@ def _shrink(structure: Structure, ridge: Array, lasso: Array) -> tuple[Coordinat
     return coordinates, penalty
 
 
-def estimate(structure: Structure, sample: Sample, options: FitOptions) -> Fit:
+def estimate(spec: Specification, sample: Sample, options: FitOptions) -> Fit:
     kind, keywords = covariance.read_request(options.cov_type, options.cov_kwds, sample)
     noise = None
-    if isinstance(structure, HurdleStructure):
+    if isinstance(spec, HurdleSpecification):
         fits = [
-            _estimate(p.structure, p.sample, _for_part(options, structure, p))[0]
-            for p in structure.parts(sample)
+            _estimate(p.spec, p.sample, _for_part(options, spec, p))[0] for p in spec.parts(sample)
         ]
-        both = hurdle.joined(structure, *fits)
+        both = hurdle.joined(spec, *fits)
         found = uncertainty.of_hurdle(kind, keywords, both, sample)
         fit: Fit = dataclasses.replace(both, covariance=found)
     else:
-        fit, noise = _estimate(structure, sample, options, kind, keywords)
+        fit, noise = _estimate(spec, sample, options, kind, keywords)
         found = fit.covariance
     if kind == "bootstrap":
         count = keywords.get("n_boot", REPLICATES)
         found = bootstrap(fit, sample, count, keywords.get("groups"), options.solver.rng)
     found = dataclasses.replace(found, root=with_noise(found.root, noise), use_t=options.use_t)
-    return dataclasses.replace(fit, covariance=found, llf=fit.llf + structure.pile_llf(sample))
+    return dataclasses.replace(fit, covariance=found, llf=fit.llf + spec.point_mass_llf(sample))
 
 
-def _for_part(options: FitOptions, whole: Structure, part: Part) -> FitOptions:
+def _for_part(options: FitOptions, whole: Specification, part: Part) -> FitOptions:
     start, shrinkage, smoothing = options.start_params, options.shrinkage, None
     if start is not None:
         start = read_vector("start_params", start, whole.design.names)[part.block]
@@ -162,54 +164,52 @@ def _for_part(options: FitOptions, whole: Structure, part: Part) -> FitOptions:
         shrinkage = shrinkage[0][part.block], shrinkage[1][part.block]
     if (search := smoothing_search(whole, options.smoothing)) is not None:
         fixed = zip(whole.components, search.fixed.tolist(), strict=True)
-        smoothing = {n: v for n, v in fixed if n in part.structure.components and v > 0} or None
-    solver = dataclasses.replace(options.solver, names=part.structure.design.names)
+        smoothing = {n: v for n, v in fixed if n in part.spec.components and v > 0} or None
+    solver = dataclasses.replace(options.solver, names=part.spec.design.names)
     method = "newton" if options.method == "auto" else options.method
     return FitOptions(method, solver, start, smoothing=smoothing, shrinkage=shrinkage)
 
 
 def _estimate(
-    structure: Structure,
+    spec: Specification,
     sample: Sample,
     options: FitOptions,
     kind: str = "nonrobust",
     keywords: Mapping[str, Any] = {},
 ) -> tuple[Fit, Array | None]:
     """The fit of one likelihood, and the covariance that subsampling adds to it, if any."""
-    search, advice = smoothing_search(structure, options.smoothing), ""
+    search, advice = smoothing_search(spec, options.smoothing), ""
     if search is not None:
-        search.guard = build_guard(structure, sample)
+        search.guard = build_guard(spec, sample)
         advice = "" if search.guard is None else f" {_AS_REGRESSION}"
     prior: Prior | None = search
-    coordinates = structure.coordinates
+    coordinates = spec.coordinates
     if options.shrinkage is not None:
-        coordinates, prior = _shrink(structure, *options.shrinkage)
-    likelihood = structure.likelihood(sample, coordinates)
-    blocked = obstacle(structure, sample, options.shrinkage is not None)
-    start = structure.start if options.start_params is None else options.start_params
+        coordinates, prior = _shrink(spec, *options.shrinkage)
+    likelihood = spec.likelihood(sample, coordinates)
+    blocked = obstacle(spec, sample, options.shrinkage is not None)
+    start = spec.start if options.start_params is None else options.start_params
     try:
         solution = maximize(likelihood, options.method, start, options.solver, prior, blocked)
         solution = without_guard(solution)
         if solution.failure:
             solution = dataclasses.replace(solution, failure=solution.failure + advice)
-        extent = residual_extent(solution) if isinstance(structure, RegressionStructure) else None
+        extent = residual_extent(solution) if isinstance(spec, RegressionSpecification) else None
         root = information_root(solution, options.solver)
     except NormalizationError as failure:
-        if not sample.roles.windows or not structure.linear:
+        if not sample.roles.windows or not spec.linear:
             raise
-        raise NormalizationError(
-            _ON_THE_BOUNDARY.format(y=structure.design.response.name)
-        ) from failure
+        raise NormalizationError(_ON_THE_BOUNDARY.format(y=spec.design.response.name)) from failure
     except NoMaximumError as failure:
-        hint = "" if structure.fixed is None else ' Or try quadrature="auto", for finer nodes.'
+        hint = "" if spec.fixed is None else ' Or try quadrature="auto", for finer nodes.'
         raise NoMaximumError(f"{failure}{hint}{advice}") from None
     likelihood, phi, at = solution.likelihood, solution.phi, solution.at
-    solved = uncertainty.Solved(structure, solution, search, root)
-    freedom = solved.freedom
-    found = uncertainty.of_solved(kind, keywords, solved, sample, freedom.sum())
-    nodes, error = _vouch_for_integrals(structure, solution)
+    solved = uncertainty.Solved(spec, solution, search, root)
+    edf = solved.edf
+    found = uncertainty.of_solved(kind, keywords, solved, sample, edf.sum())
+    nodes, error = _vouch_for_integrals(spec, solution)
     fit = Fit(
-        structure=structure,
+        spec=spec,
         coordinates=coordinates,
         phi=phi,
         llf=likelihood.as_recorded(phi, at),
@@ -217,7 +217,7 @@ def _estimate(
         covariance=found,
         nodes=nodes,
         convergence=convergence(solution, options.solver, error),
-        freedom=freedom,
+        edf=edf,
         ridge=solution.penalty.ridge,
         lasso=solution.penalty.lasso,
         smoothing=solved.strengths,
@@ -239,21 +239,21 @@ def warn_if_inaccurate(error: float, nobs: float) -> None:
         )
 
 
-def _vouch_for_integrals(structure: Structure, solution: Solution) -> tuple[Nodes, float]:
+def _vouch_for_integrals(spec: Specification, solution: Solution) -> tuple[Nodes, float]:
     """Nodes that are accurate at the estimate, and the error of those that the fit used."""
     likelihood = solution.likelihood
-    if structure.fixed is None:
+    if spec.fixed is None:
         if solution.failure is None:
             warn_if_inaccurate(solution.integration_error, likelihood.nobs)
         return likelihood.nodes, solution.integration_error
-    accurate = adapt(likelihood.on(structure.nodes), solution.phi)[0]
+    accurate = adapt(likelihood.on(spec.nodes), solution.phi)[0]
     at = accurate.evaluate(solution.phi)
     error = abs(at.llf - solution.at.llf) / likelihood.nobs
     gap = dataclasses.replace(at, score=at.score - solution.at.score)
     shift = newton_step(0 * solution.phi, gap, Penalty(solution.penalty.ridge))[1]
     if shift > 0.1 or error * likelihood.nobs > 0.5:
         warn(
-            f'quadrature="{structure.quadrature}" with {len(likelihood.nodes.y)} points moves the '
+            f'quadrature="{spec.quadrature}" with {len(likelihood.nodes.y)} points moves the '
             f"estimate by about {shift:.2g} standard errors, and llf by "
             f"{error * likelihood.nobs:.2g}. "
             'Use quadrature="auto", or raise n_points.',

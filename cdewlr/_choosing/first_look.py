@@ -15,29 +15,6 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import NoMaximumError
 
 
-def _codes(name: str, sample: Sample) -> Array:
-    """A column in a form that is the same for its copies, whatever their units or labels."""
-    column = sample.whole("").frame[name]
-    if sample.kinds[name] != "numbers":
-        return pd.factorize(column)[0]
-    values = column.to_numpy(dtype=float)
-    return ((values - values.min()) / (np.ptp(values) or 1)).round(10)
-
-
-def distinct(names: Sequence[str], sample: Sample, notes: list[str]) -> list[str]:
-    """The columns less those that are constant in the rows used, or that repeat another."""
-    if not sample.local:
-        return list(names)  # the penalties cope with repeats; they only cost time
-    kept: dict[bytes, str] = {}
-    for name in names:
-        codes = _codes(name, sample)
-        if not codes.any():
-            notes.append(f"Left out: {name}, which is constant.")
-        elif (first := kept.setdefault(codes.tobytes(), name)) != name:
-            notes.append(f"Left out: {name}, which repeats {first}.")
-    return list(kept.values())
-
-
 def refuse_an_identity(response: str, names: Sequence[str], few: Sample) -> None:
     """Tables often hold a total beside its parts, and shrinkage would hide that."""
     rows = few.whole("")

@@ -12,8 +12,7 @@ import numpy as np
 from cdewlr._data.roles import Roles
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
-from cdewlr._distribution.reach import Reach
-from cdewlr._fitting import arrays
+from cdewlr._distribution.training_range import TrainingRange
 from cdewlr._formula.design import Column, Design
 from cdewlr._formula.factors import Factor
 from cdewlr._likelihood.coordinates import Coordinates
@@ -21,6 +20,7 @@ from cdewlr._likelihood.kernels import Kernel
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes, Points
 from cdewlr._likelihood.ties import Ties
+from cdewlr._models import arrays
 from cdewlr._regression.design import RegressionDesign
 from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import Support
@@ -29,7 +29,7 @@ from cdewlr._typing import Array
 
 
 @dataclass(frozen=True)
-class Census:
+class SampleSummary:
     """The rows, counted. Two fits with the same ``fingerprint`` saw the same responses.
 
     ``design_effect`` is Kish's: the factor by which sampling weights overstate the information.
@@ -56,17 +56,17 @@ class Expansion:
 class Part:
     """A factor of the likelihood, with its own ``block`` of θ. ``keeps`` marks the rows it uses."""
 
-    structure: Structure
+    spec: Specification
     sample: Sample
     block: slice
     keeps: Callable[[Rows], Array] = lambda rows: np.ones(len(rows), dtype=bool)
 
 
 @dataclass(frozen=True)
-class Structure:
+class Specification:
     """``nodes`` are the ones to refine; ``fixed`` replaces them under the paper's rules.
 
-    Only a smooth model has a ``reach``.
+    Only a smooth model has a ``training_range``.
     """
 
     design: arrays.AnyDesign
@@ -77,10 +77,10 @@ class Structure:
     quadrature: str
     coordinates: Coordinates
     aliased: tuple[str, ...]
-    census: Census
+    sample_summary: SampleSummary
     ties: Ties | None
     expansion: Expansion | None = None
-    reach: Reach | None = None
+    training_range: TrainingRange | None = None
     atoms: Atoms | None = None
 
     @functools.cached_property
@@ -110,7 +110,9 @@ class Structure:
     def smoothing(self, fixed: Array) -> Smoothing:
         """A search for those of the :attr:`components` that are NaN in ``fixed``."""
         group = penalty_groups(self.design.columns)
-        return Smoothing(group, np.diag(self.coordinates.scale) ** 2, fixed, charge=self.charges)
+        return Smoothing(
+            group, np.diag(self.coordinates.scale) ** 2, fixed, edf_multiplier=self.edf_multipliers
+        )
 
     @property
     def factors(self) -> list[Factor]:
@@ -118,13 +120,15 @@ class Structure:
         return [factor for each in self.design.designs for factor in each.factors.values()]
 
     @property
-    def charges(self) -> Array:
+    def edf_multipliers(self) -> Array:
         """What each component's degrees of freedom count for, or it would chase the heavy rows.
 
         A random effect's strength is reported as a variance, so that is left alone.
         """
         random = {column.penalty for column in self.design.columns if column.random}
-        return np.array([1 if n in random else self.census.design_effect for n in self.components])
+        return np.array(
+            [1 if n in random else self.sample_summary.design_effect for n in self.components]
+        )
 
     @property
     def learned(self) -> bool:
@@ -132,11 +136,11 @@ class Structure:
         return False
 
     @property
-    def pinned(self) -> Array:
+    def constrained(self) -> Array:
         """The entries of θ that are solved for, and not estimated."""
         return np.empty(0, dtype=int)
 
-    def as_recorded(self) -> Structure:
+    def as_recorded(self) -> Specification:
         """The model as a function of any θ, with nothing averaged over or solved for."""
         return dataclasses.replace(self, ties=None)
 
@@ -153,16 +157,16 @@ class Structure:
         """The factors of the likelihood that can be maximised one at a time."""
         return [Part(self, sample, slice(0, len(self.design.columns)))]
 
-    def pile_heights(self, rows: Rows) -> Array:
+    def point_mass_heights(self, rows: Rows) -> Array:
         """What each row adds to the log-likelihood, if its pile is spread over a cell."""
         if self.atoms is None or self.atoms.declared:
             return np.zeros(len(rows))
         return self.atoms.log_height(rows.y) * rows.weight
 
-    def pile_llf(self, sample: Sample) -> float:
+    def point_mass_llf(self, sample: Sample) -> float:
         if self.atoms is None or self.atoms.declared:
             return 0.0
-        return float(sample.partitions.total(lambda rows: self.pile_heights(rows).sum()))
+        return float(sample.partitions.total(lambda rows: self.point_mass_heights(rows).sum()))
 
     def kernel_with(self, steps: Array | None) -> Kernel:
         """The kernel, with other ``steps`` for its numerical derivatives if they are given."""

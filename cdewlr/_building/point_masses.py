@@ -14,22 +14,13 @@ from cdewlr._data.sample import Sample
 from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import Support
 from cdewlr._runtime.partitions import systematic
-from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, SupportError, SupportWarning, UnsupportedError
 
 _LOOKED_AT = 20_000  # rows: enough to tell a share of 5% from one of 4.5%
 # A pile holds this share of the rows, and this many times as many as any value that is no pile.
-_LEAST_SHARE, _RATIO, _MOST_PILES = 0.05, 3.0, 3
+_LEAST_SHARE, _RATIO, _MOST_MASSES = 0.05, 3.0, 3
 _FEWEST_OTHERS = 8  # with fewer other values the response is discrete, and has no piles
 _CELL = 0.06  # a pile's width, in mean distances from it: it moves the mean by at most 3% of one
-
-
-def on_atom(values: tuple[float, ...], rows: Rows) -> Array:
-    return np.isin(rows.y, values) & rows.exact
-
-
-def off_atoms(values: tuple[float, ...], rows: Rows) -> Array:
-    return ~on_atom(values, rows)
 
 
 def declared(given: Any, name: str, sample: Sample, support: Support | str) -> Atoms | None:
@@ -77,17 +68,17 @@ def undeclared(name: str, sample: Sample, flexible: bool) -> Atoms | None:
     tallies, totals, distinct = zip(*sample.partitions.collect(look), strict=True)
     tally = pd.concat(tallies).groupby(level=0).sum().sort_values(ascending=False, kind="stable")
     others, total = max(len(tally), *distinct) - _FEWEST_OTHERS, sum(totals)
-    counts = tally.to_numpy()[: np.clip(others, 0, _MOST_PILES) + 1]
+    counts = tally.to_numpy()[: np.clip(others, 0, _MOST_MASSES) + 1]
     towering = counts[:-1] > _RATIO * counts[1:] + 4 * np.sqrt(counts[1:])
     found = np.flatnonzero(towering & (counts[:-1] >= _LEAST_SHARE * total))
     if not found.size:
         return None
-    piles = tally.iloc[: found[-1] + 1].sort_index()
-    values, modelled = piles.index.to_numpy(), flexible and not sample.roles.windows
+    masses = tally.iloc[: found[-1] + 1].sort_index()
+    values, modelled = masses.index.to_numpy(), flexible and not sample.roles.windows
     texts = [f"{value:.15g}" for value in values]
     done = "The fit spreads them over a narrow cell. " if modelled else ""
     warn(
-        f"{piles.sum() / total:.0%} of the rows have {name} equal to {' or '.join(texts)}, which "
+        f"{masses.sum() / total:.0%} of the rows have {name} equal to {' or '.join(texts)}, which "
         f"rounding does not explain. {done}To give them probability, pass "
         f"atoms=[{', '.join(texts)}]; if they are censored there, pass censored=.",
         SupportWarning,

@@ -12,18 +12,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cdewlr._choosing.groups import with_effects
+from cdewlr._choosing.pilot import Problem, standard_mesh, with_named_shape
 from cdewlr._data.sample import Sample, are_times
 from cdewlr._data.subsample import in_memory
-from cdewlr._fitting.groups import with_effects
-from cdewlr._fitting.pilot import Problem, standard_mesh, with_named_shape
-from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._fitting.structure import Census
 from cdewlr._likelihood.kernels import Covariates
-from cdewlr._regression import pinning
+from cdewlr._models.regression import RegressionSpecification
+from cdewlr._models.specification import SampleSummary
+from cdewlr._regression import identifiability
+from cdewlr._regression.constraints import MEAN, MEDIAN
 from cdewlr._regression.design import in_block
 from cdewlr._regression.learned_shape import Drift, LearnedShape, PilotShape
 from cdewlr._regression.likelihood import FISHER_ROWS
-from cdewlr._regression.pins import MEAN, MEDIAN
 from cdewlr._regression.predictors import RegressionCovariates
 from cdewlr._regression.rules import is_sharp
 from cdewlr._regression.start import Start, weighted_quantiles
@@ -53,29 +53,29 @@ _ROUGH, _ROUGH_A_ROW = 0.15, 5e-4  # in nats: a pilot need be no nearer to its m
 class Trial:
     """A structure that starts at its pilot's estimate, and how well that pilot did."""
 
-    structure: RegressionStructure
+    spec: RegressionSpecification
     start: Start
     score: float
-    freedom: Array
+    edf: Array
     converged: bool = False
     steps: int = 0
 
     @property
     def shape(self) -> LearnedShape:
-        assert isinstance(self.structure.design.shape, LearnedShape)
-        return self.structure.design.shape
+        assert isinstance(self.spec.design.shape, LearnedShape)
+        return self.spec.design.shape
 
     @property
     def theta(self) -> Array:
         """The shape's."""
-        return self.structure.first[self.structure.design.blocks[2]]
+        return self.spec.first[self.spec.design.blocks[2]]
 
     def residuals(self, problem: Problem, y: Array | None = None) -> Array:
         """Each pilot row's z, at its own response unless others are given."""
         covariates, y = problem.observations.covariates, problem.observations.y if y is None else y
         assert isinstance(covariates, RegressionCovariates)
-        m, log_sigma = covariates.place(self.structure.first)
-        return (forward(self.structure.design.transform, y) - m) * np.exp(-log_sigma)
+        m, log_sigma = covariates.place(self.spec.first)
+        return (forward(self.spec.design.transform, y) - m) * np.exp(-log_sigma)
 
 
 def _skew_ts(
@@ -84,12 +84,12 @@ def _skew_ts(
     """A pilot with no spline on each plausible scale, and the merit by which to compare them."""
     transform = problem.design.transform
     if choose_transform and (tame := _without_wild_rows(problem)) is not None:
-        transform, choose_transform = learn(tame, True).structure.design.transform, False
+        transform, choose_transform = learn(tame, True).spec.design.transform, False
     starts, handicaps = {transform: problem.first_fit(transform, True, True)}, {transform: 0.0}
     if choose_transform:
         starts, handicaps = _plausible_transforms(problem, starts[None])
-    trials = [_try(problem, _structure(problem, t, s, PilotShape()), s) for t, s in starts.items()]
-    return trials, lambda trial: trial.score - handicaps[trial.structure.design.transform]
+    trials = [_try(problem, _spec(problem, t, s, PilotShape()), s) for t, s in starts.items()]
+    return trials, lambda trial: trial.score - handicaps[trial.spec.design.transform]
 
 
 def best_skew_t(problem: Problem, choose_transform: bool) -> Trial:
@@ -103,10 +103,14 @@ def learn(problem: Problem, choose_transform: bool) -> Trial:
     least = max(map(merit, trials)) - _SPLINE_LEEWAY * n - _MARGIN
     best = max((_with_spline(problem, t) for t in trials if merit(t) >= least), key=merit)
     # 2. A median between two modes is ill determined, so then start again and pin the mean.
-    pins = best.structure.pins
-    if pins and MEDIAN in pins.conditions and pinning.has_two_modes(best.shape, best.theta):
+    constraints = best.spec.constraints
+    if (
+        constraints
+        and MEDIAN in constraints.conditions
+        and identifiability.has_two_modes(best.shape, best.theta)
+    ):
         start = dataclasses.replace(best.start, two_modes=True)
-        pilot = _structure(problem, best.structure.design.transform, start, PilotShape())
+        pilot = _spec(problem, best.spec.design.transform, start, PilotShape())
         again = _with_spline(problem, _try(problem, pilot, start))
         best = again if again.score > -np.inf else best
     best = _recentred(problem, best)
@@ -116,9 +120,9 @@ def learn(problem: Problem, choose_transform: bool) -> Trial:
         changing = _try(problem, _carried(problem, shape, best), best.start)
         if changing.score > best.score + _MARGIN + _DRIFT_MARGIN * n:
             best = changing
-    if problem.census.n_rows > FISHER_ROWS and problem.design.scale.formula == "auto":
+    if problem.sample_summary.n_rows > FISHER_ROWS and problem.design.scale.formula == "auto":
         smaller = _carried(_without_idle_curves(problem, best), best.shape, best)
-        return dataclasses.replace(best, structure=smaller)
+        return dataclasses.replace(best, spec=smaller)
     return best
 
 
@@ -126,42 +130,42 @@ def try_named(problem: Problem) -> Trial:
     return _try(problem, *with_named_shape(problem))
 
 
-def on_all_levels(problem: Problem, trial: Trial, sample: Sample) -> RegressionStructure:
+def on_all_levels(problem: Problem, trial: Trial, sample: Sample) -> RegressionSpecification:
     """The whole problem's structure, from a pilot on some of a random effect's levels."""
-    small = trial.structure
+    small = trial.spec
     start = dataclasses.replace(trial.start, location=np.zeros(problem.design.blocks[0].stop))
     assert small.nodes.mesh is not None
-    shape = small.design.shape, small.nodes.mesh, small.pins, small.reference
-    structure = problem.structure(small.design.transform, start, *shape)
+    shape = small.design.shape, small.nodes.mesh, small.constraints, small.reference
+    spec = problem.spec(small.design.transform, start, *shape)
     known = dict(zip(small.design.names, small.first, strict=True))
-    strengths = {**structure.strengths, **small.strengths}
-    first = np.array([known.get(name, 0.0) for name in structure.design.names])
-    strength = np.array([strengths.get(c.penalty, 0.0) for c in structure.design.columns])
-    first = with_effects(structure.design, first, strength, sample)
-    return dataclasses.replace(structure, first=first, strengths=strengths)
+    strengths = {**spec.strengths, **small.strengths}
+    first = np.array([known.get(name, 0.0) for name in spec.design.names])
+    strength = np.array([strengths.get(c.penalty, 0.0) for c in spec.design.columns])
+    first = with_effects(spec.design, first, strength, sample)
+    return dataclasses.replace(spec, first=first, strengths=strengths)
 
 
 def _with_spline(problem: Problem, trial: Trial) -> Trial:
     """The spline's resolution grows slowly with the rows, and its reach with the tails."""
-    structure, rows = trial.structure, problem.observations
+    spec, rows = trial.spec, problem.observations
     far = weighted_quantiles(np.abs(trial.residuals(problem)), rows.weight, [0.99])[0]
     reach = float(np.clip(np.arcsinh(far).round(1), *_REACH))
-    half = 2.5 * np.log10(problem.census.nobs) + 2
-    if structure.ties is not None:  # knots within one tie's cell could peak where it is sampled
-        ends = trial.residuals(problem, structure.ties.points(rows.y)[0][[0, -1]])
+    half = 2.5 * np.log10(problem.sample_summary.nobs) + 2
+    if spec.ties is not None:  # knots within one tie's cell could peak where it is sampled
+        ends = trial.residuals(problem, spec.ties.points(rows.y)[0][[0, -1]])
         cells = weighted_quantiles(ends[1] - ends[0], rows.weight, [0.97])[0]
         half = min(half, reach / max(0.7 * cells, 1e-9))
     spline = StandardSpline.with_spans(2 * int(np.clip(half, 3, 13)), reach)
-    assert structure.pins is not None
-    shape = PilotShape().with_spline(trial.theta, structure.pins, structure.nodes, spline)
+    assert spec.constraints is not None
+    shape = PilotShape().with_spline(trial.theta, spec.constraints, spec.nodes, spline)
     return _try(problem, _carried(problem, shape, trial), trial.start)
 
 
 def _off_centre(problem: Problem, trial: Trial) -> tuple[float, float]:
     """The residuals' own median or mean, and how many standard errors that is from zero."""
-    assert trial.structure.pins is not None
+    assert trial.spec.constraints is not None
     z, weight = trial.residuals(problem), problem.observations.weight
-    if MEDIAN in trial.structure.pins.conditions:
+    if MEDIAN in trial.spec.constraints.conditions:
         centre, z = weighted_quantiles(z, weight, [0.5])[0], np.sign(z)
     else:
         centre = np.average(z, weights=weight)
@@ -174,8 +178,8 @@ def _recentred(problem: Problem, trial: Trial) -> Trial:
     A density's sharp edges lock on to knots. They then hold the intercept wherever the skew t left
     it, against the evidence of the rows.
     """
-    sharp = is_sharp(trial.structure.strengths)
-    if problem.census.roles.windows or trial.score == -np.inf or not sharp:
+    sharp = is_sharp(trial.spec.strengths)
+    if problem.sample_summary.roles.windows or trial.score == -np.inf or not sharp:
         return trial
     for _ in range(2):
         centre, off = _off_centre(problem, trial)
@@ -188,59 +192,63 @@ def _recentred(problem: Problem, trial: Trial) -> Trial:
     return trial
 
 
-def _carried(problem: Problem, shape: LearnedShape, trial: Trial) -> RegressionStructure:
+def _carried(problem: Problem, shape: LearnedShape, trial: Trial) -> RegressionSpecification:
     """A structure with this shape, which starts from whatever it shares with an earlier trial."""
-    earlier = trial.structure
-    structure = _structure(problem, earlier.design.transform, trial.start, shape)
+    earlier = trial.spec
+    spec = _spec(problem, earlier.design.transform, trial.start, shape)
     known = dict(zip(earlier.design.names, earlier.first, strict=True))
-    first = np.array([known.get(name, 0.0) for name in structure.design.names])
+    first = np.array([known.get(name, 0.0) for name in spec.design.names])
     if isinstance(earlier.design.shape, PilotShape):
-        first[structure.design.blocks[2]] = shape.start
-    strengths = {name: earlier.strengths.get(name, v) for name, v in structure.strengths.items()}
-    return dataclasses.replace(structure, first=first, strengths=strengths)
+        first[spec.design.blocks[2]] = shape.start
+    strengths = {name: earlier.strengths.get(name, v) for name, v in spec.strengths.items()}
+    return dataclasses.replace(spec, first=first, strengths=strengths)
 
 
-def _structure(
+def _spec(
     problem: Problem, transform: Transform | None, start: Start, shape: PilotShape | LearnedShape
-) -> RegressionStructure:
+) -> RegressionSpecification:
     design = dataclasses.replace(problem.design, shape=shape)
     reference = Covariates(np.ones((1, 1)))
     if shape.varies:
-        reference = pinning.reference_rows(design.covariates(problem.few.whole("").frame).shape)
+        reference = identifiability.reference_rows(
+            design.covariates(problem.few.whole("").frame).shape
+        )
     centre = (
         MEAN
         if start.two_modes
-        else pinning.centre_for(start.residuals, problem.observations.weight)
+        else identifiability.centre_for(start.residuals, problem.observations.weight)
     )
-    pins = pinning.for_learned(shape, reference, centre)
-    return problem.structure(transform, start, shape, standard_mesh(shape.breaks), pins, reference)
+    constraints = identifiability.for_learned(shape, reference, centre)
+    return problem.spec(
+        transform, start, shape, standard_mesh(shape.breaks), constraints, reference
+    )
 
 
-def pilot_score(llf: float, edf: float, nobs: float, census: Census) -> float:
+def pilot_score(llf: float, edf: float, nobs: float, sample_summary: SampleSummary) -> float:
     """Minus half of the corrected AIC."""
-    edf *= census.design_effect
+    edf *= sample_summary.design_effect
     return llf - edf * nobs / max(nobs - edf - 1, 1)
 
 
-def _try(problem: Problem, structure: RegressionStructure, start: Start) -> Trial:
+def _try(problem: Problem, spec: RegressionSpecification, start: Start) -> Trial:
     """A pilot that fails scores minus infinity, and leaves it to the full fit to say why."""
-    search = structure.smoothing(np.full(len(structure.components), np.nan))
+    search = spec.smoothing(np.full(len(spec.components), np.nan))
     search.tolerance = max(_ROUGH, _ROUGH_A_ROW * problem.few.nobs)
-    options = SolverOptions(structure.design.names, tol=np.sqrt(search.tolerance), maxiter=50)
-    failed = Trial(structure, start, -np.inf, np.ones(len(structure.first)))
+    options = SolverOptions(spec.design.names, tol=np.sqrt(search.tolerance), maxiter=50)
+    failed = Trial(spec, start, -np.inf, np.ones(len(spec.first)))
     try:
-        likelihood = structure.likelihood(problem.few)
-        phi = structure.coordinates.from_theta(structure.first)
+        likelihood = spec.likelihood(problem.few)
+        phi = spec.coordinates.from_theta(spec.first)
         solution = newton.solve(likelihood, phi, options, search, warm=True)
         theta = solution.likelihood.theta(solution.phi)
     except (CDEError, np.linalg.LinAlgError):
         return failed
-    freedom = search.freedom(solution.at)
-    score = pilot_score(solution.at.llf, freedom.sum(), problem.few.nobs, structure.census)
-    strengths = dict(zip(structure.components, search.strength.tolist(), strict=True))
+    edf = search.edf(solution.at)
+    score = pilot_score(solution.at.llf, edf.sum(), problem.few.nobs, spec.sample_summary)
+    strengths = dict(zip(spec.components, search.strength.tolist(), strict=True))
     learned = {"first": theta, "strengths": strengths, "nodes": solution.likelihood.nodes}
-    structure = dataclasses.replace(structure, **learned)  # type: ignore[arg-type]
-    return Trial(structure, start, score, freedom, not solution.failure, solution.history.rounds)
+    spec = dataclasses.replace(spec, **learned)  # type: ignore[arg-type]
+    return Trial(spec, start, score, edf, not solution.failure, solution.history.rounds)
 
 
 def _without_wild_rows(problem: Problem) -> Problem | None:
@@ -303,9 +311,9 @@ def _drifts(problem: Problem, trial: Trial) -> tuple[Drift, ...]:
 
     The test regresses smooth functions of z, less what location and scale explain, on each term.
     """
-    structure, rows = trial.structure, problem.few.whole("")
-    design, shape, n = structure.design, trial.shape, problem.few.nobs
-    if trial.score == -np.inf or problem.census.roles.windows or shape.spline.width < 12:
+    spec, rows = trial.spec, problem.few.whole("")
+    design, shape, n = spec.design, trial.shape, problem.few.nobs
+    if trial.score == -np.inf or problem.sample_summary.roles.windows or shape.spline.width < 12:
         return ()
     covariates, root = design.covariates(rows.frame), np.sqrt(rows.weight)
     z = trial.residuals(problem)
@@ -341,13 +349,13 @@ def _drifts(problem: Problem, trial: Trial) -> tuple[Drift, ...]:
 
 def _without_idle_curves(problem: Problem, trial: Trial) -> Problem:
     """On very many rows, spare every pass the scale's curves that the pilot had no use for."""
-    structure, scale = trial.structure, problem.design.scale
-    terms = np.array([column.term for column in structure.design.columns])
+    spec, scale = trial.spec, problem.design.scale
+    terms = np.array([column.term for column in spec.design.columns])
     idle = [
         name
         for name, factor in scale.factors.items()
         if factor.smooth
         and name not in problem.design.location.factors
-        and trial.freedom[terms == in_block("scale", name)].sum() < 1
+        and trial.edf[terms == in_block("scale", name)].sum() < 1
     ]
     return problem.without_scale_terms(idle)

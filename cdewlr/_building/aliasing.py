@@ -9,7 +9,6 @@ import numpy as np
 from cdewlr._checks import listing, warn
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
-from cdewlr._fitting import arrays
 from cdewlr._formula.design import Design
 from cdewlr._likelihood.coordinates import (
     Coordinates,
@@ -20,6 +19,7 @@ from cdewlr._likelihood.coordinates import (
 from cdewlr._likelihood.kernels import DENSE_CELLS, IMPOSSIBLE
 from cdewlr._likelihood.observations import GroupedObservations, Observations, merge_equal
 from cdewlr._likelihood.sums import Integrals
+from cdewlr._models import arrays
 from cdewlr._runtime.jobs import blocks
 from cdewlr._runtime.partitions import Partitions
 from cdewlr._typing import Array

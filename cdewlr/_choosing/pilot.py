@@ -10,15 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from cdewlr._building import domain
+from cdewlr._building.aliasing import find_coordinates
+from cdewlr._building.kernel import is_flexible
+from cdewlr._building.whitening import Whitening
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
-from cdewlr._fitting import domain
-from cdewlr._fitting.aliasing import find_coordinates
-from cdewlr._fitting.arrays import as_observations
-from cdewlr._fitting.kernel import is_flexible
-from cdewlr._fitting.regression_structure import RegressionStructure
-from cdewlr._fitting.structure import Census, penalty_groups
-from cdewlr._fitting.whitening import Whitening
 from cdewlr._formula import coding
 from cdewlr._formula.design import Design
 from cdewlr._formula.parser import Parsed
@@ -28,12 +25,15 @@ from cdewlr._likelihood.kernels import Covariates
 from cdewlr._likelihood.nodes import Mesh
 from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.ties import Ties
-from cdewlr._regression import pinning
+from cdewlr._models.arrays import as_observations
+from cdewlr._models.regression import RegressionSpecification
+from cdewlr._models.specification import SampleSummary, penalty_groups
+from cdewlr._regression import identifiability
 from cdewlr._regression.automatic_scale import without_terms
+from cdewlr._regression.constraints import Constraints
 from cdewlr._regression.design import RegressionDesign, predictor
 from cdewlr._regression.kernel_shape import KernelShape
 from cdewlr._regression.learned_shape import LearnedShape
-from cdewlr._regression.pins import Pins
 from cdewlr._regression.responses import prepare
 from cdewlr._regression.shapes import Shape
 from cdewlr._regression.start import Start, first_fit, weighted_quantiles
@@ -63,7 +63,7 @@ class Problem:
     white: tuple[Whitening, Whitening]
     spread: Spread
     asked: Support | str
-    census: Census
+    sample_summary: SampleSummary
     extent: tuple[float, float]
     aliased: tuple[str, ...]
     smaller: Problem | None = None
@@ -109,24 +109,24 @@ class Problem:
         design = dataclasses.replace(self.design, scale=without_terms(scale, terms))
         return dataclasses.replace(self, design=design, white=(self.white[0], white))
 
-    def structure(
+    def spec(
         self,
         transform: Transform | None,
         start: Start,
         shape: Shape,
         mesh: Mesh,
-        pins: Pins | None = None,
+        constraints: Constraints | None = None,
         reference: Covariates | None = None,
-    ) -> RegressionStructure:
+    ) -> RegressionSpecification:
         design = dataclasses.replace(self.design, transform=transform, shape=shape)
         location, scale = self.white
         sizes = np.ones(shape.size)
         if isinstance(shape, KernelShape):
             sizes = np.linalg.norm(shape.coordinates.inverse(), axis=0)
-            sizes[[] if pins is None else pins.entries] = 1
+            sizes[[] if constraints is None else constraints.entries] = 1
         white = linalg.block_diag(location.scale * start.sigma, scale.scale, np.diag(1 / sizes))
         own = np.eye(shape.size)[[bool(column.a) for column in shape.columns]] * sizes
-        own[:, [] if pins is None else pins.entries] = 0
+        own[:, [] if constraints is None else constraints.entries] = 0
         varying = linalg.block_diag(location.varying / start.sigma, scale.varying, own)
         offset = self._offset(self.design.scale)
         first = (
@@ -137,7 +137,7 @@ class Problem:
         low, middle, high = weighted_quantiles(t, self.observations.weight, [0.16, 0.5, 0.84])
         spread = (high - low) / 2 if shape.robust and high > low else t.std()
         flat = location.constant * middle, scale.constant * (np.log(spread) - offset.mean())
-        structure = RegressionStructure(
+        spec = RegressionSpecification(
             design=design,
             support=self.support(transform),
             center=float(self.spread.quantiles[len(self.spread.quantiles) // 2]),
@@ -146,9 +146,9 @@ class Problem:
             quadrature="auto",
             coordinates=Coordinates(white, np.concatenate([*flat, shape.start]), varying),
             aliased=(),
-            census=self.census,
+            sample_summary=self.sample_summary,
             ties=self.ties(transform, shape.flexible),
-            pins=pins,
+            constraints=constraints,
             reference=reference or Covariates(np.ones((1, 1))),
             first=np.concatenate([*first, shape.start]),
             strengths={},
@@ -158,13 +158,13 @@ class Problem:
         effect[design.blocks[1]], effect[design.blocks[2]] = _SCALE_EFFECT, _SHAPE_EFFECT
         strength = np.bincount(group + 1, (np.diag(white) * effect) ** -2)[1:]
         strength[: len(start.strength)] = start.strength
-        strengths = dict(zip(structure.components, strength.tolist(), strict=True))
+        strengths = dict(zip(spec.components, strength.tolist(), strict=True))
         strengths |= {
             name: _FIRST_ROUGHNESS**-2
             for name in strengths
             if name.startswith("shape[s(z)") and isinstance(shape, LearnedShape)
         }
-        return dataclasses.replace(structure, strengths=strengths)
+        return dataclasses.replace(spec, strengths=strengths)
 
     def _offset(self, design: Design) -> Array:
         frame = self.few.whole("").frame
@@ -185,10 +185,10 @@ def standard_mesh(breaks: Array) -> Mesh:
     return Mesh(axis, edges, order, _PANEL_TOLERANCE)
 
 
-def with_named_shape(problem: Problem) -> tuple[RegressionStructure, Start]:
+def with_named_shape(problem: Problem) -> tuple[RegressionSpecification, Start]:
     transform, shape = problem.design.transform, problem.design.shape
     start = problem.first_fit(transform, flexible=False, robust=shape.robust)
-    return problem.structure(transform, start, shape, standard_mesh(np.empty(0))), start
+    return problem.spec(transform, start, shape, standard_mesh(np.empty(0))), start
 
 
 def _standardized(design: RegressionDesign, theta: Array, sigma: float, rows: Rows) -> Rows:
@@ -203,7 +203,9 @@ def _standardized(design: RegressionDesign, theta: Array, sigma: float, rows: Ro
     return dataclasses.replace(rows, y=z(rows.y), censored=censored, truncated=truncated)
 
 
-def with_kernel(problem: Problem, text: str, parsed: Parsed, sample: Sample) -> RegressionStructure:
+def with_kernel(
+    problem: Problem, text: str, parsed: Parsed, sample: Sample
+) -> RegressionSpecification:
     """The user's kernel learns its knots and its scale from the first fit's residuals."""
     assert parsed.response is not None
     transform = problem.design.transform
@@ -224,8 +226,8 @@ def with_kernel(problem: Problem, text: str, parsed: Parsed, sample: Sample) -> 
     aliased, design = tuple(np.array(design.names)[~keep].tolist()), design.keeping(keep)
     mesh = mesh.with_edges(np.concatenate([[0], *(t.ladder[:5] for t in mesh.axis.tails)]))
     covariates = design.covariates(problem.few.whole("").frame)
-    reference = pinning.reference_rows(covariates)
-    flat = pinning.nearest_normal(KernelShape(design, coordinates), reference)
+    reference = identifiability.reference_rows(covariates)
+    flat = identifiability.nearest_normal(KernelShape(design, coordinates), reference)
     shape = KernelShape(design, dataclasses.replace(coordinates, flat=flat))
     whole = problem.design.covariates(problem.few.whole("").frame)
     spans = [
@@ -235,7 +237,7 @@ def with_kernel(problem: Problem, text: str, parsed: Parsed, sample: Sample) -> 
             (whole.scale, problem.design.scale),
         )
     ]
-    centre = pinning.centre_for(start.residuals, problem.observations.weight)
-    pins = pinning.for_kernel(shape, covariates, reference, spans, centre)
-    structure = problem.structure(transform, start, shape, mesh, pins, reference)
-    return dataclasses.replace(structure, aliased=aliased)
+    centre = identifiability.centre_for(start.residuals, problem.observations.weight)
+    constraints = identifiability.for_kernel(shape, covariates, reference, spans, centre)
+    spec = problem.spec(transform, start, shape, mesh, constraints, reference)
+    return dataclasses.replace(spec, aliased=aliased)

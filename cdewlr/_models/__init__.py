@@ -1,0 +1,1 @@
+"""The records of a model: its specification before θ, and its fit."""
