@@ -12,6 +12,7 @@ import pandas as pd
 from cdewlr._checks import check_count, listing, warn
 from cdewlr._data import intake
 from cdewlr._data.alignment import Beside, Selection
+from cdewlr._data.roles import columns_given
 from cdewlr._formula import dot
 from cdewlr._formula.parser import caller_scope
 from cdewlr._inference import diagnostics
@@ -70,9 +71,13 @@ def cross_validate(
     texts, each = [text for text, _ in pairs], [{**keywords, **own} for _, own in pairs]
     scope, frame = caller_scope(eval_env, 1), intake.as_frame(data)
     # A column of groups or folds has a role, so a dot does not stand for it.
-    aside = "".join(f" - {dot.code_for(name)}" for name in (groups, folds) if isinstance(name, str))
+    given = {"groups": groups, "folds": folds}
+    aside = [name for name in given.values() if isinstance(name, str) and name in frame.columns]
+    if any(map(dot.has_dot, texts)):
+        arrays = {role: values for role, values in given.items() if np.ndim(values) == 1}
+        aside += columns_given(frame, frame.columns.drop_duplicates(keep=False), arrays)
     models = [
-        CDEModel(text + aside if dot.has_dot(text) else text, frame, eval_env=scope, **own)
+        CDEModel(dot.without(text, aside), frame, eval_env=scope, **own)
         for text, own in zip(texts, each, strict=True)
     ]
     if len({model._spec.design.response.source for model in models}) != 1:
@@ -85,7 +90,8 @@ def cross_validate(
     for rows in used[1:]:
         common = common[np.isin(common, rows.position)]
     generator = np.random.default_rng(rng)
-    unit, fold = _folds(Selection(frame, common), folds, groups, generator)
+    dropped = used[0].dropped + len(used[0]) - len(common)
+    unit, fold = _folds(Selection(frame, common, dropped), folds, groups, generator)
     # The same seed for every fold and formula, so that random nodes do not favour one of them.
     seed = int(generator.integers(2**63))
     fit_kwds, losses = {"rng": seed, **(fit_kwds or {})}, np.empty((len(models), len(common)))
@@ -94,8 +100,12 @@ def cross_validate(
         for text, own, model, rows, loss in zip(texts, each, models, used, losses, strict=True):
             own = {name: value for name, value in own.items() if name != "subset"} | {"rng": seed}
             shared = np.isin(rows.position, common)
+            # The formula may subtract columns that the model did not read.
+            kept = {*rows.frame.columns, *dot.remaining(text, frame.columns)}
+            unread = [name for name in frame.columns.unique() if name not in kept]
+            table = rows.frame[shared].reindex(columns=[*rows.frame.columns, *unread])
             for held in fold == np.unique(fold)[:, None]:
-                loss[held] = _held_out(text, model, rows.frame[shared], held, scope, own, fit_kwds)
+                loss[held] = _held_out(text, model, table, held, scope, own, fit_kwds)
                 work.advance()
     scored = ~np.isnan(losses).any(axis=0)
     if not scored.any():

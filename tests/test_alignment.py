@@ -120,6 +120,22 @@ def test_what_is_ambiguous_is_refused():
         cdewlr.cross_validate(NORMAL, DATA, "year", groups="firm")
 
 
+@pytest.mark.parametrize("gaps", [0, 3])
+def test_an_array_beside_a_subset_that_reorders_all_rows_is_refused(gaps):
+    data, order = DATA.assign(x=DATA.x.mask(np.arange(240) < gaps)), SHUFFLED.index
+    model, firm = cdewlr.cde(NORMAL, data, order), SHUFFLED.firm.to_numpy()
+    for call in (
+        lambda: clustered(model, firm),
+        lambda: cdewlr.cde(NORMAL, data, order, freq_weights=SHUFFLED.w.to_numpy()),
+        lambda: cdewlr.cross_validate(NORMAL, data, groups=firm, subset=order),
+    ):
+        with pytest.raises(DataError, match="subset puts the rows in another order"):
+            call()
+    assert_allclose(clustered(model, SHUFFLED.firm).bse, clustered(model, "firm").bse)
+    fewer = cdewlr.cde(NORMAL, data, order[:200])
+    assert_allclose(clustered(fewer, DATA.firm.to_numpy()).bse, clustered(fewer, "firm").bse)
+
+
 def test_dask_takes_only_columns():
     lazy = dd.from_pandas(DATA, npartitions=3)
     model = cdewlr.cde(NORMAL, lazy, support=LINE)

@@ -45,6 +45,7 @@ def build(
 ) -> tuple[Specification, Sample]:
     read = read.with_our_functions(formula)
     names, notes = dot_columns.covariates(formula, source, read, options)
+    as_given, formula = formula, dot.simplified(formula)
     parsed = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
     assert parsed.response is not None
     options = options.for_response(parsed.response, source)
@@ -73,7 +74,7 @@ def build(
             "complete. Leave out the columns with most gaps, as in . - name, or fill them in.",
             FormulaWarning,
         )
-    expansion = Expansion(formula, tuple(notes))
+    expansion = Expansion(as_given, tuple(notes))
     return dataclasses.replace(spec, expansion=expansion), training.sample
 
 

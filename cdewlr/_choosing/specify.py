@@ -13,6 +13,7 @@ import pandas as pd
 from cdewlr._building import discrete, domain, kernel
 from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
 from cdewlr._choosing import automatic, regression
+from cdewlr._data.roles import columns_given
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Remote, Sample, unseen_sides
 from cdewlr._distribution.training_range import TrainingRange
@@ -101,7 +102,9 @@ def from_function(
 ) -> tuple[Specification, Sample]:
     if covariates is None:
         taken = [response, *options.roles.columns]
-        covariates = [name for name in source.columns if name not in taken]
+        free = [name for name in source.columns if name not in taken]
+        given = columns_given(source, free, options.arrays)
+        covariates = [name for name in free if name not in given]
     names = list(covariates)
     columns = tuple(Column(name, name, 0, 0, 0) for name in start.index)
     theta = start.to_numpy()

@@ -51,10 +51,14 @@ def label_columns(labels: Labels, what: str) -> list[Beside]:
 
 @dataclass(frozen=True)
 class Selection:
-    """The rows in use: those at ``position`` in ``table``. Values come back in their order."""
+    """The rows in use: those at ``position`` in ``table``. Values come back in their order.
+
+    Another ``dropped`` rows were chosen, but are incomplete.
+    """
 
     table: pd.DataFrame
     position: Array
+    dropped: int = 0
 
     @classmethod
     def all_of(cls, table: pd.DataFrame) -> Selection:
@@ -78,8 +82,15 @@ class Selection:
             )
         column = pd.Series(given if isinstance(given, list) else np.asarray(given))
         # As in statsmodels, an array may instead go with the rows that remain.
-        column = column.iloc[self.position] if len(column) == len(self.table) else column
-        return column.set_axis(self.index)
+        if len(column) != len(self.table):
+            return column.set_axis(self.index)
+        as_many = len(self.position) + self.dropped == len(column)
+        if as_many and (np.diff(self.position) <= 0).any() and column.nunique() > 1:
+            raise DataError(
+                f"subset puts the rows in another order, so {what} could be in the data's order or "
+                "in the subset's. Pass a column's name, or a Series with the data's index."
+            )
+        return column.iloc[self.position].set_axis(self.index)
 
     def _by_index(self, given: pd.Series, what: str) -> pd.Series:
         whole, index = self.table.index, self.index

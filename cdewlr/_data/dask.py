@@ -13,7 +13,7 @@ import dask
 import pandas as pd
 from dask.delayed import Delayed, delayed
 
-from cdewlr._data.intake import missing_column
+from cdewlr._data.intake import as_frame, is_ordered_arrow, missing_column
 from cdewlr._runtime.jobs import job, tick
 from cdewlr._runtime.partitions import Partitions
 
@@ -72,11 +72,12 @@ class DaskTable:
         return self.frame[[name for name in self.columns if name in names]]
 
     def frames(self, names: Sequence[str]) -> DaskPartitions[pd.DataFrame]:
-        return DaskPartitions(self._select(names).to_delayed())
+        return DaskPartitions(self._select(names).to_delayed()).map(as_frame)
 
     def dtype(self, name: str) -> Any:
         """Dask may not know a categorical column's levels until it has read some of it."""
-        if isinstance(dtype := self.frame.dtypes[name], pd.CategoricalDtype):
+        dtype = self.frame.dtypes[name]
+        if isinstance(dtype, pd.CategoricalDtype) or is_ordered_arrow(dtype):
             return self.frames([name]).first(lambda frame: frame[name].dtype)
         return dtype
 

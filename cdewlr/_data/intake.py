@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import re
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -12,15 +13,14 @@ import pandas as pd
 from pandas.api import types
 
 from cdewlr._checks import listing
+from cdewlr._data.labels import Levels
+from cdewlr._data.labels import plain_label as plain_label
+from cdewlr._data.text import misread
 from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, UnsupportedError
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _DATES = ("date", "datetime", "datetime64")
-_NUMBER_TEXT = re.compile(
-    r"[(<>]?\s*[-+\u2212]?[$€£]?\s*[-+]?[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?\s*[-%$€£)]?"
-)
-_DATE_TEXT = re.compile(r"\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}([ T].*)?")
 
 
 def is_dask(data: object) -> bool:
@@ -29,6 +29,19 @@ def is_dask(data: object) -> bool:
 
 def as_frame(data: Any, wanted: Collection[str] = ()) -> pd.DataFrame:
     """``data`` as a DataFrame. A Series is one row, unless it is one of the ``wanted`` columns."""
+    frame = _as_pandas(data, wanted)
+    if ordered := [k for k, dtype in enumerate(frame.dtypes) if is_ordered_arrow(dtype)]:
+        frame = frame.copy(deep=False)
+    for k in ordered:
+        frame.isetitem(k, frame.iloc[:, k].array.__arrow_array__().to_pandas().array)
+    return frame
+
+
+def is_ordered_arrow(dtype: object) -> bool:
+    return getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False)
+
+
+def _as_pandas(data: Any, wanted: Collection[str]) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
@@ -167,37 +180,6 @@ def clean(
     return pd.DataFrame(plain, index=pd.RangeIndex(count), copy=False), complete
 
 
-def are_dates(texts: Collection[str]) -> bool:
-    return sum(bool(_DATE_TEXT.fullmatch(text.strip())) for text in texts) > len(texts) / 2
-
-
-def misread(name: str, values: Collection[object]) -> str | None:
-    """Why text that looks like numbers or dates should not pass as labels; None if it may."""
-    texts = [str(value).strip() for value in values]
-    labels = (
-        f"If its values are labels, write C({name if name.isidentifier() else f'Q({name!r})'})."
-    )
-    if are_dates(texts):
-        return f"Column {name!r} holds dates as text. Convert them to a number of days. {labels}"
-    strays = [text for text in texts if not _NUMBER_TEXT.fullmatch(text)]
-    if len(strays) > len(texts) / 2 or not texts:
-        return None
-    odd = [
-        text
-        for text, bad in zip(texts, pd.isna(pd.to_numeric(texts, errors="coerce")), strict=True)
-        if bad
-    ]
-    if strays:
-        cause = f"numbers mixed with text such as {listing(strays, 3)}"
-        cure = 'Pass na_values= to read_csv, or use pd.to_numeric(..., errors="coerce").'
-    elif odd:
-        cause = f"numbers as text, with decimal commas or other marks: {listing(odd, 3)}"
-        cure = "Pass decimal= or thousands= to read_csv, or strip the marks."
-    else:
-        cause, cure = f"numbers as text, such as {texts[0]!r}", "Convert it with pd.to_numeric."
-    return f"Column {name!r} holds {cause}. {cure} {labels}"
-
-
 def not_numeric(name: str, column: pd.Series) -> DataError:
     """The error for a column of labels or dates where numbers are needed."""
     if kind_of(column) == "dates":
@@ -221,31 +203,35 @@ def numbers(frame: pd.DataFrame, name: str) -> Array:
     return frame[name].to_numpy(dtype=float)
 
 
-def plain_label(value: object) -> str | int | float:
-    """A label as a plain Python value, so that it can be compared and saved."""
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if isinstance(value, str | int | float) else str(value)
-
-
 def label_scores(labels: Sequence[Any], values: Any) -> Array:
     """Each value's place among an ordered response's labels; NaN if it is missing."""
     codes, found = pd.factorize(np.asarray(values, dtype=object).ravel())
-    place = {label: k for k, label in enumerate(labels)}
-    if unknown := [value for value in found if plain_label(value) not in place]:
+    places = np.array(Levels(tuple(labels)).find(found), dtype=int)
+    if len(unknown := found[places < 0]):
         raise DataError(
             f"The response has no level {listing(unknown)}. Its levels are {listing(labels, 12)}."
         )
-    scores = np.array([*(place[plain_label(value)] for value in found), np.nan])
+    scores = np.append(places, np.nan)
     return scores[codes].reshape(np.shape(values))
 
 
-def new_rows(data: pd.DataFrame, kinds: Mapping[str, str]) -> tuple[pd.DataFrame, Array]:
-    """Clean new data, holding each column to the kind that it had in the fit."""
+def new_rows(
+    data: pd.DataFrame, kinds: Mapping[str, str], labelled: Collection[str] = ()
+) -> tuple[pd.DataFrame, Array]:
+    """Clean new data, holding each column to the kind that it had in the fit.
+
+    The fit took the ``labelled`` columns as labels, so there "101" can stand for 101.
+    """
     frame, complete = clean(select(data, list(kinds)), len(data))
     for name, kind in kinds.items():
         column = frame[name]
         if kind == "numbers" and isinstance(column.dtype, pd.CategoricalDtype):
             frame[name] = column = pd.Series(_plain(name, column.astype(object)))
+        if kind == "numbers" and kind_of(column) == "labels" and name in labelled:
+            with contextlib.suppress(ValueError, TypeError):
+                frame[name] = column = pd.to_numeric(column)
         if kind == "numbers" and kind_of(column) != kind:
             frame[name] = numbers(frame, name)
+        if kind == "labels" and column.dtype.kind == "i" and column.abs().max() > 2**53:
+            frame[name] = column.astype(object)  # a formula would round these IDs to floats
     return frame, complete

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from cdewlr._data.alignment import Beside
-from cdewlr.exceptions import CDEError, UnsupportedError
+from cdewlr._data import intake
+from cdewlr._data.alignment import Beside, Selection
+from cdewlr.exceptions import CDEError, DataError, UnsupportedError
 
 Bounds = tuple[str | float, str | float]
 
@@ -74,3 +77,43 @@ def read_roles(**given: Any) -> tuple[Roles, dict[str, Beside]]:
         else:
             raise CDEError(f"{role} must be a pair (lower, upper).")
     return Roles(**given), arrays
+
+
+def was_array(column: str) -> bool:
+    """Whether this is the name that ``read_roles`` gives to an array."""
+    return str(column).endswith(("=", "=[0]", "=[1]"))
+
+
+def columns_given(
+    table: object, names: Sequence[str], arrays: Mapping[str, Beside]
+) -> dict[str, str]:
+    """Which of these columns were passed for a role by value, and for which role."""
+    found: dict[str, str] = {}
+    if not isinstance(table, pd.DataFrame) or not arrays:
+        return found
+    columns = intake.select(table, names)
+    for role, given in arrays.items():
+        if isinstance(given, pd.Series) and given.index.is_unique and table.index.is_unique:
+            position = np.flatnonzero(table.index.isin(given.index))
+        else:
+            position = np.arange(len(table))
+        try:
+            values = Selection(table, position).values(given, role)
+        except DataError:  # it may be for the complete rows alone; if not, reading them says so
+            continue
+        for name, column in columns.items():
+            if _gives(role, values, name, column.iloc[position]):
+                found[name] = role.partition("=")[0]
+    return found
+
+
+def _gives(role: str, values: pd.Series, name: str, column: pd.Series) -> bool:
+    """Whether the values are the column's own. Any that tell of the outcome may be recoded."""
+    if role.startswith(("event", "censored")) and values.name == name:
+        return True
+    both = ~(intake.is_missing(values) | intake.is_missing(column))
+    given, own = (np.asarray(each[both]) for each in (values, column))
+    if role == "event=" and len(set(given)) == 2:  # as in status == "dead"
+        codes = pd.factorize(own.astype(str) if own.dtype == object else own)[0]
+        return codes.max() < 3 and len(set(zip(codes, given, strict=True))) == codes.max() + 1
+    return bool(both.any()) and np.array_equal(given, own)

@@ -101,7 +101,7 @@ class Sample:
         """Where the rows in memory are in their table. Loaded results have only the rows used."""
         rows = self.whole("An array beside the rows")
         if isinstance(self.source, pd.DataFrame):
-            return Selection(self.source, rows.position)
+            return Selection(self.source, rows.position, self.dropped)
         table = rows.frame.set_axis(rows.index)
         order = np.argsort(rows.position)
         if np.array_equal(rows.position[order], np.arange(len(rows))):  # all, perhaps reordered
@@ -172,7 +172,11 @@ def read(
     partitions: Partitions[Rows]
     cleaner = functools.partial(complete_rows, names=names, roles=roles, missing=missing)
     if isinstance(source, pd.DataFrame):
-        partitions = Local.of([complete_rows(source, names, roles, arrays, subset, missing)])
+        rows = complete_rows(source, names, roles, arrays, subset, missing)
+        for name, given in arrays.items() if subset is not None else ():
+            if np.shape(given) == (len(source),):  # refuse one that could be in either order
+                Selection(source, rows.position, rows.dropped).values(given, name)
+        partitions = Local.of([rows])
     elif arrays or subset is not None:
         raise UnsupportedError(
             "With a Dask DataFrame, weights and bounds must be column names, and rows must be "

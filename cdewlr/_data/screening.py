@@ -1,18 +1,28 @@
-"""Which of a table's columns can serve as covariates when the user names none."""
+"""Which of a table's columns can serve as covariates when the user names none.
+
+The answer is the same for any order or partition of the rows, and for frequency weights as for
+repeated rows.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import re
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from cdewlr._data import intake
+from cdewlr._data import intake, text
+from cdewlr._data.alignment import Beside
+from cdewlr._data.roles import Roles
+from cdewlr._data.rows import complete_rows
 from cdewlr._data.sample import Remote
 from cdewlr._runtime.partitions import Local
+from cdewlr._typing import Array
+from cdewlr.exceptions import DataError
 
 _MOST_LEVELS = 2_000  # past this, labels are not counted further
 _ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|rowname|rownames|key)$|^unnamed)|[a-z]Id$|ID$")
@@ -21,36 +31,72 @@ _PROSE = 40  # labels longer than this, on average, are sentences
 
 @dataclass(frozen=True)
 class Survey:
-    """One column's complete values: their kind and count, and some of the distinct ones."""
+    """One column's complete values: their kind, and their ``count`` among all the ``rows``.
+
+    ``values`` maps some of the distinct ones, of numbers the least, to the hash of their row; or to
+    None, if they are in rows that differ. ``categorical`` labels were declared to be labels.
+    """
 
     kind: str
-    count: int
-    rows: int
-    values: frozenset[Hashable]
+    categorical: bool
+    count: float
+    rows: float
+    values: Mapping[Hashable, int | None]
 
     def __add__(self, other: Survey) -> Survey:
-        kind = self.kind if self.count else other.kind
-        return Survey(
-            kind, self.count + other.count, self.rows + other.rows, self.values | other.values
-        )
+        clashes = [v for v, row in other.values.items() if self.values.get(v, row) != row]
+        values = {**self.values, **other.values, **dict.fromkeys(clashes)}
+        count, rows = self.count + other.count, self.rows + other.rows
+        return replace(self if self.count else other, count=count, rows=rows, values=values)
 
 
-def _survey(names: Sequence[str], frame: pd.DataFrame) -> list[Survey]:
-    found = []
-    for name, column in intake.select(frame, names).items():
-        values = intake.clean({name: column}, len(frame), [name])[0][name]
-        distinct = frozenset(values[: 50 * _MOST_LEVELS].unique()[: _MOST_LEVELS + 1].tolist())
-        if len(distinct) < 3:
-            distinct = frozenset(values.unique()[:3].tolist())
-        found.append(Survey(intake.kind_of(values), len(values), len(frame), distinct))
-    return found
+def _survey_column(name: str, column: pd.Series, weight: Array, hashes: Array) -> Survey:
+    frame, complete = intake.clean({name: column}, len(column), [name])
+    values, hashes, kind = frame[name], hashes[complete], intake.kind_of(frame[name])
+    if kind == "numbers" and (broken := values.to_numpy() != values.to_numpy().round()).any():
+        some = [values.argmin(), values.argmax(), broken.argmax()]  # it varies, and is no ID
+        values, hashes = values.iloc[some], hashes[some]
+    codes, found = pd.factorize(values, sort=kind == "numbers")
+    row = np.empty(len(found), dtype=hashes.dtype)
+    row[codes] = hashes
+    shared = np.bincount(codes, row[codes] != hashes) > 0
+    values = found[: _MOST_LEVELS + 1].tolist()
+    seen = {value: None if shared[k] else int(row[k]) for k, value in enumerate(values)}
+    categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    return Survey(kind, categorical, weight[complete].sum(), weight.sum(), seen)
 
 
-def survey(source: pd.DataFrame | Remote, names: Sequence[str]) -> dict[str, Survey]:
+def survey(
+    source: pd.DataFrame | Remote,
+    names: Sequence[str],
+    others: Sequence[str],
+    roles: Roles,
+    arrays: Mapping[str, Beside],
+    subset: Beside | None,
+) -> dict[str, Survey]:
+    """Survey ``names`` in the subset's rows that have weight. ``others`` help tell rows apart."""
+    weights = [] if roles.weights is None else [roles.weights]
+    weighted = Roles(roles.freq_weights, roles.sampling_weights)
+    beside = {name: arrays[name] for name in weights if name in arrays}
+
+    def of_partition(frame: pd.DataFrame) -> list[Survey]:
+        rows = complete_rows(frame, [], Roles(), {}, subset)
+        with contextlib.suppress(DataError):  # weights may be for the complete rows alone
+            rows = complete_rows(frame, weights, weighted, beside, subset)
+        weight = np.ones(len(rows)) if roles.freq_weights is None else rows.weight
+        frame = frame[[*names, *others]].iloc[rows.position]
+        columns = intake.select(frame, names)
+        try:
+            hashes = pd.util.hash_pandas_object(frame, index=False).to_numpy()
+        except TypeError:  # a column of lists, which cleaning refuses by name
+            hashes = rows.position
+        return [_survey_column(name, column, weight, hashes) for name, column in columns.items()]
+
     if not names:
         return {}
-    frames = Local.of([source]) if isinstance(source, pd.DataFrame) else source.frames(names)
-    each = zip(*frames.collect(functools.partial(_survey, names)), strict=True)
+    needed = [*names, *others, *(name for name in weights if name not in arrays)]
+    frames = Local.of([source]) if isinstance(source, pd.DataFrame) else source.frames(needed)
+    each = zip(*frames.collect(of_partition), strict=True)
     return {
         name: functools.reduce(Survey.__add__, found)
         for name, found in zip(names, each, strict=True)
@@ -59,28 +105,27 @@ def survey(source: pd.DataFrame | Remote, names: Sequence[str]) -> dict[str, Sur
 
 def objection(name: Hashable, column: Survey) -> str | None:
     """Why the column is no covariate as it stands, and what to do if it should be one."""
-    distinct, many = len(column.values), min(column.count, _MOST_LEVELS)
-    texts = [str(value) for value in column.values] if column.kind == "labels" else []
+    labels, distinct = list(column.values) if column.kind == "labels" else [], len(column.values)
     if column.count < column.rows / 2:
         return "is mostly missing, and would cost the fit those rows"
-    if column.kind == "dates" or intake.are_dates(texts):
+    if column.kind == "dates" or (not column.categorical and text.are_dates(labels)):
         return "holds dates: convert it to a number of days to use it"
-    if texts and intake.misread(str(name), texts):
+    if not column.categorical and text.misread(str(name), labels):
         return None  # numbers read as text, which the fit refuses with the cause
-    if texts and np.mean([len(text) for text in texts]) > _PROSE and distinct > many / 10:
+    many = min(column.count, _MOST_LEVELS)
+    if labels and np.mean([len(str(label)) for label in labels]) > _PROSE and distinct > many / 10:
         return "holds free text"
-    if (
-        texts
-        and distinct > max(many * 0.5, 10)
-        and (distinct > _MOST_LEVELS or distinct > column.count / 2)
-    ):
+    if len(labels) > _MOST_LEVELS:
+        return f"has more than {_MOST_LEVELS:,} labels, too many levels for a factor: merge some"
+    if len(labels) > 10 and (distinct > column.count / 2 or None not in column.values.values()):
         return "has a different label in most rows, like an ID or free text"
     if column.kind == "numbers" and distinct > 10:
-        values = np.array(list(column.values), dtype=float)
-        unique = distinct >= many and (values % 1 == 0).all()
-        counts_rows = values.min() <= 1 and distinct == np.ptp(values) + 1
-        if (unique and counts_rows and values.min() >= 0) or (
-            _ID_NAME.search(str(name)) and unique
-        ):
+        every = np.array(list(column.values), dtype=float)
+        least = np.argsort(every)[: _MOST_LEVELS + 1]
+        values, rows = every[least], np.array(list(column.values.values()), dtype=object)[least]
+        whole, unique = (every == every.round()).all(), None not in rows
+        counts_rows = unique and 0 <= values[0] <= 1 and len(values) == np.ptp(values) + 1
+        named = _ID_NAME.search(str(name)) and (unique or distinct > _MOST_LEVELS)
+        if whole and (counts_rows or named):
             return "numbers the rows, like an ID: add it as a term if it is a covariate"
     return None

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
+
 import patsy
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
@@ -25,12 +28,13 @@ def _products(left: Terms, right: Terms) -> Terms:
     return found
 
 
-def _expand(node: ParseNode) -> Terms:
+def expand(node: ParseNode) -> Terms:
+    """A node's terms, each as the code of its factors. The intercept is not among them."""
     if node.type == "PYTHON_EXPR":
         return {frozenset([node.origin.relevant_code()])}
     if len(node.args) < 2:
-        return _expand(node.args[0]) if node.args and node.type != "-" else set()
-    left, right = map(_expand, node.args)
+        return expand(node.args[0]) if node.args and node.type != "-" else set()
+    left, right = map(expand, node.args)
     if node.type == "**":
         power, found = node.args[1].origin.relevant_code(), left
         for _ in range(min(int(power), len(left)) - 1 if power.isdigit() else 0):
@@ -41,13 +45,45 @@ def _expand(node: ParseNode) -> Terms:
     return left - right if node.type == "-" else left | right
 
 
-def describe(formula: str) -> patsy.ModelDesc:
+def _joined(operator: str, left: ParseNode, right: ParseNode) -> ParseNode:
+    return ParseNode(operator, None, [left, right], patsy.Origin.combine([left, right]))
+
+
+def _sum(nodes: Sequence[ParseNode]) -> ParseNode:
+    half = len(nodes) // 2
+    return _joined("+", _sum(nodes[:half]), _sum(nodes[half:])) if half else nodes[0]
+
+
+def _balanced(node: ParseNode) -> ParseNode:
+    """Patsy nests a sum as deep as it is long, and then recurses. This one nests by halves."""
+    steps = []
+    while node.type in ("+", "-") and len(node.args) == 2:
+        steps.append((node.type, _balanced(node.args[1])))
+        node = node.args[0]
+    node = ParseNode(node.type, node.token, list(map(_balanced, node.args)), node.origin)
+    # Terms can be regrouped, but not whatever may add or remove the intercept.
+    for (operator, terms), run in itertools.groupby(
+        reversed(steps), lambda step: (step[0], step[1].type in ("PYTHON_EXPR", ":", "*"))
+    ):
+        operands = [operand for _, operand in run]
+        for operand in [_sum(operands)] if terms else operands:
+            node = _joined(operator, node, operand)
+    return node
+
+
+def syntax_tree(formula: str) -> ParseNode:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string, not a {type(formula).__name__}.")
     try:
-        if "*" in formula or ":" in formula:
-            _expand(parse_formula(formula))
-        return patsy.ModelDesc.from_formula(formula)
+        return _balanced(parse_formula(formula))
+    except patsy.PatsyError as error:
+        raise FormulaError(f"Cannot read the formula: {error}") from error
+
+
+def describe(tree: ParseNode) -> patsy.ModelDesc:
+    expand(tree)
+    try:
+        return patsy.ModelDesc.from_formula(tree)
     except patsy.PatsyError as error:
         raise FormulaError(f"Cannot read the formula: {error}") from error
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import datetime
 import functools
-import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,8 +15,8 @@ import patsy
 from patsy.util import SortAnythingKey
 
 from cdewlr._checks import listing, warn
-from cdewlr._data import intake
-from cdewlr._data.intake import plain_label
+from cdewlr._data import intake, text
+from cdewlr._data.labels import Level, Levels, plain_label, spelling
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._formula.expression import Expression
@@ -39,8 +38,8 @@ from cdewlr.exceptions import (
 MAX_COLUMNS = 2_000  # a Newton step factors a square matrix of this size in about a second
 _MANY_LEVELS = 50
 
-Level = str | int | float
 Response = Callable[[Rows], Array | None]  # the value that stands for the response in a formula
+_levels = functools.lru_cache(maxsize=64)(Levels)
 
 
 @dataclass(frozen=True)
@@ -108,14 +107,22 @@ class Factor:
 
     def codes(self, levels: tuple[Level, ...], values: object, allow_new: bool = False) -> Array:
         codes, found = pd.factorize(pd.Series(values))
-        number = {level: i for i, level in enumerate(levels)}
-        unseen = [value for value in found if plain_label(value) not in number]
-        if (unseen and not allow_new) or (codes < 0).any():
+        known = _levels(levels)
+        numbers = np.array(known.find(found), dtype=int)
+        unseen = found[numbers < 0]
+        doubt = known.doubt(unseen) if len(unseen) else ""
+        if (len(unseen) and not allow_new) or (codes < 0).any():
             raise DataError(
-                f"{self.name} has the level {listing(unseen or [np.nan])}, which the fit did not "
-                f"see. Its levels are {listing(levels, 12)}."
+                f"{self.name} has the level {listing(list(unseen) or [np.nan])}, which the fit did "
+                f"not see. Its levels are {listing(levels, 12)}. {doubt}".strip()
             )
-        return np.array([number.get(plain_label(value), -1) for value in found], dtype=int)[codes]
+        if doubt and self.random:
+            warn(
+                f"In {self.name}, {doubt} It counts as a new group. If it is a known one, spell it "
+                "as the fit's data did.",
+                FormulaWarning,
+            )
+        return numbers[codes]
 
 
 def read_options(options: Expression, sample: Sample, response: Response) -> Any:
@@ -184,12 +191,13 @@ def check_row_wise(expression: Expression, rows: Rows, y: Array | None, whole: A
     if expression.simple and np.shape(whole)[:1] == (n,):
         return
     picks = np.unique(np.linspace(0, n - 1, 48).astype(int))
+    own = rows.frame[list(expression.columns)]
     try:
         whole = np.asarray(whole)
         agrees = len(whole) == n
         for chosen in (picks[::-2], picks[-2::-2], picks[:1], picks[-1:]):
             if agrees and len(chosen):
-                frame = rows.frame.iloc[chosen].reset_index(drop=True)
+                frame = own.iloc[chosen].reset_index(drop=True)
                 again = np.asarray(expression(frame, None if y is None else y[chosen]))
                 agrees = again.size == whole[chosen].size and _same(again, whole[chosen])
     except (CDEError, TypeError):
@@ -246,8 +254,9 @@ def _survey(expression: Expression, as_labels: bool, response: Response, rows: R
 
 def _refuse_misread(expression: Expression, rows: Rows) -> None:
     for name in expression.columns if expression.simple else ():
-        if problem := intake.misread(name, rows.frame[name].unique()[:MAX_COLUMNS]):
-            raise DataError(problem)
+        if problem := text.misread(name, rows.frame[name].unique()[:MAX_COLUMNS]):
+            code = name if str(name).isidentifier() else f"Q({name!r})"
+            raise DataError(f"{problem} If its values are labels, write C({code}).")
 
 
 def _merge_levels(name: str, surveys: list[_Survey]) -> list[Level]:
@@ -259,8 +268,7 @@ def _merge_levels(name: str, surveys: list[_Survey]) -> list[Level]:
         )
     spellings: dict[str, list[str]] = {}
     for level in sorted(level for level in seen if isinstance(level, str)):
-        plain = unicodedata.normalize("NFKC", level).casefold().strip().rstrip(".\0")
-        spellings.setdefault(plain, []).append(level)
+        spellings.setdefault(spelling(level), []).append(level)
     if twins := next((found for found in spellings.values() if len(found) > 1), None):
         warn(
             f"{name} has levels that differ only by spaces, case or encoding: {listing(twins)}. "

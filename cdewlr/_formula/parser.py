@@ -17,12 +17,11 @@ import numpy as np
 import pandas as pd
 import patsy
 import patsy.builtins
-from patsy.parse_formula import parse_formula
 from scipy import special
 
 from cdewlr._data.alignment import Beside
 from cdewlr._data.intake import missing_column
-from cdewlr._formula.algebra import describe, warn_of_bare_powers
+from cdewlr._formula.algebra import describe, syntax_tree, warn_of_bare_powers
 from cdewlr._formula.expression import Expression, Module
 from cdewlr._formula.integers import keep_integers
 from cdewlr._formula.spellings import refuse_mgcv_spellings
@@ -327,8 +326,8 @@ def parse(
     formula: str, columns: Sequence[Hashable], scope: Mapping[str, Any], rows: int | None
 ) -> Parsed:
     """Read a formula. One with nothing on its left has no response."""
-    description = describe(formula)
-    warn_of_bare_powers(parse_formula(formula))
+    description = describe(tree := syntax_tree(formula))
+    warn_of_bare_powers(tree)
     left = [factor.code for term in description.lhs_termlist for factor in term.factors]
     if len(left) > 1:
         raise FormulaError(f"The formula can have one response only, not {' and '.join(left)}.")
@@ -365,14 +364,20 @@ def column_draft(name: str) -> Draft:
     return resolver.draft(str(name), _call("_col", ast.Constant(name)))
 
 
-def response_name(formula: str) -> str:
-    """The one column on a formula's left, found without any data."""
-    left = [f.code for term in describe(formula).lhs_termlist for f in term.factors]
-    tree = _syntax(" + ".join(left) or "None")
+def names_in(code: str) -> set[Any]:
+    """The names in some code that could be columns, found without any data."""
+    tree = _syntax(code)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     functions = {id(node) for call in calls for node in ast.walk(call.func)}
     names = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in functions}
-    names |= {ast.literal_eval(call.args[0]) for call in calls if _called(call) == "Q"}
+    quoted = [arg for call in calls if _called(call) == "Q" for arg in call.args]
+    return names | {arg.value for arg in quoted if isinstance(arg, ast.Constant)}
+
+
+def response_name(formula: str) -> str:
+    """The one column on a formula's left."""
+    left = describe(syntax_tree(formula)).lhs_termlist
+    names = {name for term in left for factor in term.factors for name in names_in(factor.code)}
     if len(names) != 1:
         raise FormulaError(f"The left side of {formula!r} must name exactly one column.")
     return names.pop()

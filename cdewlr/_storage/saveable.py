@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 from cdewlr._storage import archive
+from cdewlr.exceptions import StorageError
 
 _LOADERS: dict[str, Callable[..., Saveable]] = {}
 
@@ -41,7 +42,13 @@ class Saveable:
     @classmethod
     def _from_bytes(cls, data: bytes) -> Any:
         kind, content = archive.loads(data)
-        return _LOADERS[kind](**content)
+        try:
+            return _LOADERS[kind](**content)
+        except (AttributeError, LookupError, TypeError) as error:
+            raise StorageError(
+                f"The file holds results that this cdewlr does not know ({error!r}). It was "
+                "edited, or saved by a newer cdewlr: upgrade, or save the fit again."
+            ) from error
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self)._from_bytes, (archive.dumps(self._kind, self._content(True)),)

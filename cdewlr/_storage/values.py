@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import datetime
 import functools
 import importlib
 import sys
+import uuid
 from collections.abc import Callable, Mapping
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -17,6 +20,13 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import StorageError
 
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
+_AS_TEXT = {  # a datetime is also a date, so it comes first
+    "timestamp": datetime.datetime,
+    "date": datetime.date,
+    "time": datetime.time,
+    "decimal": Decimal,
+    "uuid": uuid.UUID,
+}
 
 
 def _address(value: Any) -> list[str]:
@@ -79,10 +89,15 @@ class Encoder:
             return {"intervals": self([value.left, value.right, value.closed])}
         if isinstance(value, pd.api.extensions.ExtensionArray | np.ndarray):
             return self._column(value)
-        if hasattr(value, "isoformat"):
-            return {
-                "timedelta" if isinstance(value, pd.Timedelta) else "timestamp": value.isoformat()
-            }
+        if isinstance(value, pd.Interval):
+            return {"interval": self([value.left, value.right, value.closed])}
+        if isinstance(value, pd.Period):
+            return {"period": self([value.ordinal, value.freqstr])}
+        if isinstance(value, datetime.timedelta):
+            return {"timedelta": pd.Timedelta(value).isoformat()}
+        for tag, kind in _AS_TEXT.items():
+            if isinstance(value, kind):
+                return {tag: str(value)}
         return None
 
     def _column(self, values: Any) -> Any:
@@ -93,7 +108,7 @@ class Encoder:
             return self(plain)
         codes, labels = pd.factorize(plain)
         period = str(values.dtype) if isinstance(values.dtype, pd.PeriodDtype) else None
-        return {"labels": self([codes, [str(v) if period else v for v in labels], period])}
+        return {"labels": self([codes, list(labels), period])}
 
 
 def _labels(codes: Array, labels: list[Any], period: str | None) -> Any:
@@ -121,6 +136,8 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     ),
     "categorical": pd.Categorical.from_codes,
     "intervals": pd.arrays.IntervalArray.from_arrays,
+    "interval": pd.Interval,
+    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
     "zoned": lambda utc, zone: pd.DatetimeIndex(utc, tz="UTC").tz_convert(zone).array,
     "labels": _labels,
 }
@@ -128,6 +145,10 @@ _LEAVES: dict[str, Callable[[Any], Any]] = {
     "float": float,
     "timestamp": pd.Timestamp,
     "timedelta": pd.Timedelta,
+    "date": datetime.date.fromisoformat,
+    "time": datetime.time.fromisoformat,
+    "decimal": Decimal,
+    "uuid": uuid.UUID,
     "import": lambda address: _import(*address),
 }
 
