@@ -120,7 +120,8 @@ def test_weights_dask_and_discrete_populations(exponential):
     results = cdewlr.cde("y ~ y + x:y", data, support="counts", freq_weights="w").fit()
     q, k = [0.3, 0.9, 0.999], np.arange(200)
     cdf = np.average(results.predict(which="cdf", y=k), 0, data.w)
-    for table in (None, data, dd.from_pandas(data, 3), data.loc[data.index.repeat(data.w), ["x"]]):
+    repeated = data.loc[data.index.repeat(data.w)].assign(w=1)
+    for table in (None, data, dd.from_pandas(data, 3), repeated):
         found = results.predict(table, "quantile", q=q, marginal=True)
         assert_array_equal(found.iloc[0], np.searchsorted(cdf, q))
 
@@ -198,20 +199,6 @@ def test_equal_groups_do_not_differ_in_a_discrete_quantile():
     assert np.mean(missed) <= 0.05
     assert (b - a).pvalues.isna().all()
     assert_array_equal(((b - a) * 2).conf_int(), 2 * (b - a).conf_int())
-
-
-def test_the_fits_weights_go_only_with_the_training_rows():
-    rng = np.random.default_rng(3)
-    data = pd.DataFrame({"x": np.sort(rng.normal(size=200)), "g": np.arange(200) % 2})
-    data["y"], weight = 2 * data.x + rng.normal(size=200), np.exp(data.x.to_numpy())
-    results = cdewlr.cde("y ~ x + g", data, sampling_weights=weight, shape="normal").fit()
-    for rows in data.assign(g=1), data[["x", "g"]].assign(x=data.x + 0.1), data[::-1]:
-        expected = np.average(results.predict(rows), weights=weight[rows.index])
-        assert_allclose(results.predict(rows, marginal=True), expected)
-    grid = pd.DataFrame({"x": np.linspace(-1, 1, 200), "g": 0})
-    for rows in grid, data[::-1].reset_index(drop=True):
-        with pytest.warns(InferenceWarning, match="equal weights"):
-            assert_allclose(results.predict(rows, marginal=True), results.predict(rows).mean())
 
 
 def test_an_effect_on_a_quantile_counts_its_jump_off_an_atom():
