@@ -96,3 +96,10 @@ def expected_failures(estimator):
 @parametrize_with_checks([CDERegressor()], expected_failed_checks=expected_failures)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("weights", [np.ones(400), np.ones(200), -np.ones(300), np.zeros(300), 2.0])
+def test_score_refuses_weights_that_do_not_fit_the_rows(normal, weights):
+    estimator = CDERegressor("y ~ y + I(y**2) + x:y").fit(normal[["x"]], normal.y)
+    with pytest.raises(ValueError, match="sample_weight"):
+        estimator.score(normal[["x"]], normal.y, sample_weight=weights)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import pandas as pd
 from cdewlr._checks import warn
 from cdewlr._data import intake
 from cdewlr._data.alignment import Selection
+from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, read_table
 from cdewlr._inference.prediction import PredictionRows
 from cdewlr._inference.views import Weighted
@@ -26,58 +29,67 @@ def weighted_rows(fit: Fit, sample: Sample | None, exog: Any, weights: Any) -> P
         assert sample is not None
         if weights is None:
             return sample.partitions.map(lambda rows: (rows.frame, rows.weight))
-        given = _checked(sample.selection().values(weights, "marginal"))
+        given = checked_weights(sample.selection().values(weights, "marginal"), "marginal")
         return Local.of([(sample.whole("").frame, given)])
-    design, name = fit.spec.design, fit.spec.sample_summary.roles.weights
-    if not intake.is_dask(exog):
-        data = intake.as_frame(exog, design.kinds)
-        if weights is None and name is not None:
-            weights = name if name in data.columns else _training_weights(fit, sample, data)
-        return Local.of([_clean(fit, weights, data)])
-    if not isinstance(weights, str | None):
+    design, own = fit.spec.design, fit.spec.sample_summary.roles.weights
+    lazy, dropped = intake.is_dask(exog), fit.spec.sample_summary.dropped
+    if lazy and not isinstance(weights, str | None):
         raise UnsupportedError("With a Dask DataFrame, marginal= is True or a column's name.")
-    weights = name if weights is None and name in exog.columns else weights
-    names = [*design.kinds, *([] if weights is None else [weights])] or list(exog.columns[:1])
-    return read_table(exog).frames(names).map(functools.partial(_clean, fit, weights))
+    data = exog if lazy else intake.as_frame(exog, design.kinds)
+    weights = own if weights is None and own in data.columns else weights
+    names = [*design.kinds, *(name for name in design.response.columns if name in data.columns)]
+    if lazy:
+        needed = dict.fromkeys([*names, weights] if weights else names or data.columns[:1])
+        frames = read_table(exog).frames(list(needed))
+    else:
+        frames = Local.of([data])
+    if weights is None and own is not None and design.kinds:
+        rows = sample.whole("") if sample and sample.local else None
+        # A table that is longer than the one that was fitted has other rows too.
+        if rows and frames.total(len) <= max(rows.position.max() + 1, len(rows) + dropped):
+            frames = Local.of([data := pd.concat(frames.collect(lambda frame: frame))])
+            table = pd.DataFrame(intake.select(data, names))
+            weights = _training_weights(rows, table, design.response.columns)
+        if weights is None:
+            warn(
+                "These rows have no column of the fit's weights, and cannot be matched to its "
+                "training rows, so they get equal weights. To choose their weights, pass "
+                "marginal= a column's name or an array.",
+                InferenceWarning,
+            )
+    cleaned = frames.map(functools.partial(_clean, fit, weights))
+    return cleaned if lazy else cleaned.keep()
 
 
-def _training_weights(fit: Fit, sample: Sample | None, data: pd.DataFrame) -> Array | None:
-    """The fit's weights, which these rows have no column for, if they are the training rows."""
-    if sample is None or not isinstance(sample.source, pd.DataFrame):
-        return None
-    source, rows = sample.source, sample.whole("")
-    place = _training_places(fit, source, data)
-    if place is not None:
-        return np.bincount(rows.position, rows.weight, len(source))[place]
-    if len(data) == len(source):
-        warn(
-            "These rows do not match the training rows, so they get equal weights and not the "
-            "fit's. To choose their weights, pass marginal= an array or a column's name.",
-            InferenceWarning,
-        )
-    return None
+def _training_weights(rows: Rows, table: pd.DataFrame, response: Collection[str]) -> Array | None:
+    """The weight of the training row that each row equals, in the columns that were not changed.
 
-
-def _training_places(fit: Fit, source: pd.DataFrame, data: pd.DataFrame) -> Array | None:
-    """Where the rows are in the training table. A label alone does not show that: any table may
-    be numbered from 0. The response must agree; or if it is absent, half of the columns that vary.
+    The table must hold all the training rows, or else only training rows and their responses. The
+    index may tell equal rows apart, but shows nothing by itself: any table may count from 0.
     """
-    whole = data.index.equals(source.index)
-    if not (whole or source.index.is_unique):
+    n, varying = len(rows), [name for name in table if table[name].nunique() > 1]
+    if set(varying) <= set(response):
+        return np.ones(len(table))  # every row has the same distribution
+    keys = {}
+    for name in (name for name in varying if name in rows.frame):
+        codes = pd.factorize(pd.concat([rows.frame[name], table[name]]))[0]
+        if np.isin(codes[:n], codes[n:]).all() or np.isin(codes[n:], codes[:n]).all():
+            keys[name] = codes
+    responses = [name for name in varying if name in response]
+    if not keys.keys() >= set(responses):
         return None
-    place = np.arange(len(data)) if whole else source.index.get_indexer(data.index)
-    if place.min(initial=0) < 0:
-        return None
-    design = fit.spec.design
-    shared = [n for n in (*design.response.columns, *design.kinds) if n in source and n in data]
-    agree = {
-        name: source[name].iloc[place].astype(object).equals(data[name].astype(object))
-        for name in shared
-        if data[name].nunique() > 1
-    }
-    if response := [agree[name] for name in design.response.columns if name in agree]:
-        return place if all(response) else None
-    return place if whole and 2 * sum(agree.values()) >= len(agree) else None
+    labels = pd.factorize(np.append(rows.index.to_numpy(object), table.index.to_numpy(object)))[0]
+    for names, index in itertools.product(filter(None, (list(keys), responses)), ([labels], [])):
+        group = (
+            pd.Series(labels).groupby([keys[name] for name in names] + index).ngroup().to_numpy()
+        )
+        old, new = (np.bincount(part, minlength=group.max() + 1) for part in np.split(group, [n]))
+        seen = (old > 0) & (new > 0)
+        # Equal rows share their weight, which is right only if all are here, and are still equal.
+        sure = (new == old)[seen].all() and (names == varying or (old[seen] == 1).all())
+        if sure and (seen[old > 0].all() or (responses and seen[new > 0].all())):
+            return (np.bincount(group[:n], rows.weight, len(old)) / np.maximum(old, 1))[group[n:]]
+    return None
 
 
 def _clean(fit: Fit, weights: Any, data: pd.DataFrame) -> Weighted:
@@ -85,15 +97,15 @@ def _clean(fit: Fit, weights: Any, data: pd.DataFrame) -> Weighted:
     if weights is None:
         return target.frame, np.ones(len(target.frame))
     selection = Selection(data, np.flatnonzero(target.complete))
-    weight = _checked(selection.values(weights, "marginal"))
+    weight = checked_weights(selection.values(weights, "marginal"), "marginal")
     return target.frame[weight > 0], weight[weight > 0]
 
 
-def _checked(weights: pd.Series) -> Array:
+def checked_weights(weights: pd.Series, name: str) -> Array:
     """A row with no weight is left out, as in a fit."""
-    frame, known = intake.clean({"marginal": weights}, len(weights))
+    frame, known = intake.clean({name: weights}, len(weights))
     out = np.zeros(len(weights))
-    out[known] = intake.numbers(frame, "marginal")
+    out[known] = intake.numbers(frame, name)
     if (out < 0).any():
-        raise DataError("The weights of a marginal distribution must not be negative.")
+        raise DataError(f"The weights in {name}= must not be negative.")
     return out

@@ -30,6 +30,7 @@ from cdewlr._data.alignment import Selection
 from cdewlr._distribution.frozen import ConditionalDistribution
 from cdewlr._formula import parser
 from cdewlr._inference import diagnostics
+from cdewlr._inference.populations import checked_weights
 from cdewlr._runtime.jobs import job
 from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, FormulaError
@@ -37,6 +38,7 @@ from cdewlr.model import CDEModel
 from cdewlr.results import CDEResults
 
 _WEIGHT, _EVENT = "<sample weight>", "<event>"
+_MAY_BE_ORDERED = pd.CategoricalDtype, pd.ArrowDtype
 _BLUR = 1e-4  # the noise, in standard deviations, that gives an exact function of X a density
 
 
@@ -121,7 +123,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
             columns[_EVENT], columns[self._response] = _event_and_time(y)
         for name, values in columns.items():
             if values is not None:
-                if not isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+                if not isinstance(getattr(values, "dtype", None), _MAY_BE_ORDERED):
                     values = np.asarray(values)
                     values = column_or_1d(values, warn=True) if name == self._response else values
                 given = (
@@ -129,7 +131,9 @@ class CDERegressor(RegressorMixin, BaseEstimator):
                     if np.shape(values) == (len(frame),)
                     else values
                 )
-                frame[name] = Selection.all_of(frame).values(given, name)
+                frame[name] = Selection.all_of(frame).values(
+                    given, "sample_weight" if name == _WEIGHT else name
+                )
         return frame
 
     def fit(
@@ -193,7 +197,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         return self.results_.get_distribution(self._frame(X))
 
     def predict(self, X: Any) -> Array:
-        """Conditional means."""
+        """Conditional means. Ordered labels count as themselves if numbers, or else as 0, 1, 2."""
         return self.predict_distribution(X).mean()
 
     def predict_quantiles(self, X: Any, q: ArrayLike = (0.1, 0.5, 0.9)) -> Array:
@@ -205,7 +209,7 @@ class CDERegressor(RegressorMixin, BaseEstimator):
     ) -> float:
         """The mean log-likelihood of complete rows; higher is better."""
         check_is_fitted(self, "results_")
-        fit, frame = self.results_._fit, self._observed(self._frame(X), y, None)
+        fit, frame = self.results_._fit, self._observed(self._frame(X), y, sample_weight)
         if fit.spec.sample_summary.roles.event and _EVENT not in frame.columns:
             frame[_EVENT] = True
         elif _is_survival(y) and not fit.spec.sample_summary.roles.event:
@@ -215,8 +219,11 @@ class CDERegressor(RegressorMixin, BaseEstimator):
             law = fit.law(rows.frame)
             logs = diagnostics.log_likelihoods(law, rows)
         law.notes.flush()
-        weights = np.ones(len(frame)) if sample_weight is None else np.asarray(sample_weight)
-        weights = weights[rows.position]
+        if sample_weight is None:
+            return float(logs.mean())
+        weights = checked_weights(frame[_WEIGHT].iloc[rows.position], "sample_weight")
+        if not weights.any():
+            raise DataError("sample_weight must be above zero for some complete row.")
         return float(np.average(logs[weights > 0], weights=weights[weights > 0]))
 
 
