@@ -220,7 +220,8 @@ class ConditionalDistribution:
         def value() -> Array:
             law, mass = self._law, np.ones(len(self._law))
             if np.isfinite(window).any():
-                if not conditional and not law.support.overlaps(*np.array(window)):
+                on_atom = ((window[0] <= law.atoms) & (law.atoms <= window[1])).any()
+                if not (conditional or on_atom or law.support.overlaps(*np.array(window))):
                     return 0 * mass
                 law = Given(law, *window)
                 mass = mass if conditional else law.mass

@@ -45,6 +45,10 @@ class Given(_Restricted):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        if self.discrete:  # the window's ends move in to values of the support
+            own = self.inner.values_between(self.lower, min(self.upper, 1e300), 2)
+            if own.size:
+                self.lower, self.upper = own[0], own[-1] if self.upper < 1e300 else np.inf
         self._start = float(self.inner.alive_from(np.array(self.lower)))
         self._ends = self.everywhere(self._start), self.everywhere(self.upper)
         self._mass = self._between(*self._ends)
@@ -152,7 +156,9 @@ class Clipped(_Restricted):
         """Each end that cuts the support; the point, probability and side of the tail cut off."""
         low, high = self.inner.bounds
         ends = [(self.lower, self.lower, 0)] if self.lower > low else []
-        if self.upper < high:
+        if self.lower == self.upper:
+            ends = [(self.lower, np.inf, 0)]
+        elif self.upper < high:
             ends.append((self.upper, float(self.inner.alive_from(np.array(self.upper))), 1))
         return [
             (end, self.everywhere(y), self.inner.tail(self.everywhere(y), side), side)
@@ -207,7 +213,8 @@ class Clipped(_Restricted):
         low, high = self.inner.bounds
         upper = float(self.inner.alive_from(np.array(self.upper))) if self.upper < high else np.inf
         power = of.power if np.isinf(self.bounds).any() else 0
-        of = of.within(self.lower if self.lower > low else -np.inf, upper)
+        cut = self.lower > low or self.lower == self.upper
+        of = of.within(self.lower if cut else -np.inf, upper)
         return dataclasses.replace(of, power=power)
 
     def expectation(self, of: Expectation) -> Array:
