@@ -9,7 +9,7 @@ from typing import Any
 
 from cdewlr.exceptions import CDEError, SizeError
 
-MAX_NUMBERS = 250_000_000  # 2 GB, of which the work holds a few copies
+MAX_NUMBERS = 250_000_000  # 2 GB
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 

@@ -9,11 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special, stats
 
-from cdewlr._checks import check_between
+from cdewlr._checks import check_between, check_memory
+from cdewlr._inference.views import BLOCK_CELLS
 from cdewlr._runtime.jobs import blocks, job
 from cdewlr._typing import Array, Seed
 
 _DRAWS = 10_000  # gives a simultaneous band's coverage to about 0.2%
+BESIDE_SLOPES = 16  # numbers for each estimate in its band, its interval and its table
 Limits = tuple[float, float]
 LINE = (-np.inf, np.inf)
 USUAL = stats.norm.isf(0.025)  # a stepped quantile's se is read off its interval at this distance
@@ -40,9 +42,12 @@ def shifted(value: Array, change: Array, lower: float, upper: float) -> Array:
 
 def length(slopes: Array) -> Array:
     """The norm along the last axis, even where its square would underflow."""
-    size = np.abs(slopes).max(axis=-1, keepdims=True, initial=1e-300)
-    with np.errstate(invalid="ignore"):
-        return size[..., 0] * np.linalg.norm(slopes / size, axis=-1)
+    out = np.empty(slopes.shape[:-1])
+    for block in blocks(len(slopes), max(slopes[:1].size, 1), BLOCK_CELLS):
+        size = np.abs(slopes[block]).max(axis=-1, keepdims=True, initial=1e-300)
+        with np.errstate(invalid="ignore"):
+            out[block] = size[..., 0] * np.linalg.norm(slopes[block] / size, axis=-1)
+    return out
 
 
 @dataclass(frozen=True)
@@ -90,13 +95,11 @@ class Band:
         known = (self.delta_se > 0) & ~self.extrapolated
         if not simultaneous or known.sum() < 2:
             return pointwise
-        unit, generator = (
-            self.slopes[known] / self.delta_se[known, None],
-            np.random.default_rng(rng),
-        )
-        draws, largest = generator.standard_normal((unit.shape[1], _DRAWS)), np.zeros(_DRAWS)
-        for block in blocks(len(unit), _DRAWS, 2**21):
-            largest = np.maximum(largest, np.abs(unit[block] @ draws).max(axis=0))
+        slopes, generator = self.slopes.reshape(known.size, -1), np.random.default_rng(rng)
+        draws, largest = generator.standard_normal((slopes.shape[1], _DRAWS)), np.zeros(_DRAWS)
+        chosen, se = np.flatnonzero(known), self.delta_se.reshape(-1, 1)
+        for own in (chosen[block] for block in blocks(len(chosen), _DRAWS, BLOCK_CELLS)):
+            largest = np.maximum(largest, np.abs(slopes[own] / se[own] @ draws).max(axis=0))
         if self.df < np.inf:
             largest /= np.sqrt(generator.chisquare(self.df, _DRAWS) / self.df)
         return max(pointwise, float(np.quantile(largest, 1 - alpha)))
@@ -125,7 +128,10 @@ class Band:
     def combined(self, operator: str, other: Band) -> Band:
         """One of + - * /. A product or ratio of positive quantities keeps to the log scale."""
         a, b, positive = self.value, other.value, min(self.limits[0], other.limits[0]) >= 0
-        one = np.ones((1, 1))
+        one, size = np.ones((1, 1)), np.broadcast(a, b).size
+        check_memory(
+            size * (4 * self.slopes.shape[-1] + BESIDE_SLOPES), "Combining the predictions"
+        )
         with np.errstate(all="ignore"):
             value, left, right = {
                 "+": (a + b, one, one),

@@ -9,7 +9,7 @@ from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Law, Notes, just_below
 from cdewlr._distribution.restricted import Clipped
 from cdewlr._distribution.training_range import ABOVE, BELOW, CUT
-from cdewlr._inference.bands import LINE, USUAL, Band, Limits, length, shifted
+from cdewlr._inference.bands import BESIDE_SLOPES, LINE, USUAL, Band, Limits, length, shifted
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._models.fit import Fit
 from cdewlr._runtime.jobs import job
@@ -47,9 +47,8 @@ class _Prediction:
         self.fit, self.target, self.which = fit, target, quantity.which
         self.at, self.rows = target.points(quantity), np.flatnonzero(target.complete)
         shape = len(target.index), len(self.at)
-        check_memory(
-            np.prod(shape, dtype=float) * fit.root.shape[1], "The predictions' derivatives"
-        )
+        width = fit.root.shape[1] + BESIDE_SLOPES
+        check_memory(np.prod(shape, dtype=float) * width, "The predictions and their derivatives")
         self.value, self.level_se, self.known, self.known_se = np.full((4, *shape), np.nan)
         self.slopes = np.full((*shape, fit.root.shape[1]), np.nan)
         self.flags, self.on_step = np.zeros(shape, dtype=np.int8), np.zeros(shape, dtype=bool)
