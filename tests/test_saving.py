@@ -17,7 +17,8 @@ import pandas as pd
 import pytest
 from helpers import LINE, NORMAL, fit_normal
 from numpy.testing import assert_allclose
-from saved.make import observe, observe_tails
+from saved.make import NEW, observe, observe_tails
+from scipy import special
 from test_paper import gaussian
 
 import cdewlr
@@ -44,6 +45,26 @@ SAVED = {
 pytestmark = pytest.mark.filterwarnings("ignore::cdewlr.exceptions.ExtrapolationWarning")
 
 
+def ratings_in_their_labels(results, recorded):
+    """The means, CRPS and width that were recorded for the ratings 1, 2 and 5 are wrong: they are
+    on the scores 0, 1 and 2. These are worked out from the recorded coefficients instead.
+    """
+    theta, labels = dict(zip(results.params.index, recorded["params"], strict=True)), [1, 2, 5]
+
+    def chances(rows):
+        tilt = [theta["x:y"] * r.x + theta.get(f"g[T.{r.g}]:y", 0) for r in rows.itertuples()]
+        baseline = [theta.get(f"C(y)[T.{label}]", 0) for label in labels]
+        return special.softmax(baseline + np.outer(tilt, range(3)), axis=1)
+
+    data = cdewlr.datasets.simulate_model_i(150, rng=0).assign(g=["a", "b", "c"] * 50)
+    cdf, score = chances(data).cumsum(axis=1), np.digitize(data.y, [0.1, 0.4])
+    crps = (cdf[:, :2] - (score[:, None] <= [0, 1])) ** 2 @ np.diff(labels)
+    lower, upper = (np.take(labels, (cdf < q).sum(axis=1)) for q in (0.025, 0.975))
+    log_score, _, coverage, _ = recorded["scores"]
+    scores = [log_score, crps.mean(), coverage, np.mean(upper - lower)]
+    return {"predict": chances(pd.DataFrame(NEW)) @ labels, "scores": scores}
+
+
 def check_saved(name):
     file, expected = Path(__file__).parent / "saved" / name, SAVED[name]
     results = pickle.loads(file.read_bytes()) if name.endswith("pickle") else cdewlr.load(file)
@@ -51,6 +72,8 @@ def check_saved(name):
     for twin in (results, reloaded(results)):
         found = observe(twin) | (observe_tails(twin) if "tails" in expected else {})
         assert found.keys() == expected.keys()
+        if name == "v2/ordered.cde":
+            expected = expected | ratings_in_their_labels(twin, expected)
         for key, values in found.items():
             assert_allclose(values, expected[key], rtol=1e-6, atol=1e-8, err_msg=key)
 

@@ -235,3 +235,16 @@ def test_robust_errors_keep_the_random_effects_share():
     average = (each.get_prediction(marginal=True).se for each in (clustered, results))
     assert_allclose(*average, rtol=0.05)
     assert_allclose(results.bootstrap(40, rng=0).bse["t"], results.bse["t"], rtol=0.1)
+
+
+def test_a_panel_names_the_values_that_it_depends_on(normal):
+    data = normal.assign(hour=np.arange(300) % 25)
+    results = cdewlr.cde("y ~ x + hour * g", data, shape="normal", scale="1").fit()
+
+    def titles(which):
+        return {
+            ax.get_xlabel(): ax.get_title("left") for ax in results.plot_terms(which=which).axes
+        }
+
+    assert titles("location") == {"x": "", "g": "At hour = 12", "hour": ""}
+    assert "hour = 12" in titles("mean")["x"]

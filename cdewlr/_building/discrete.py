@@ -12,14 +12,19 @@ from scipy import optimize, stats
 
 from cdewlr._building import kernel
 from cdewlr._building.reading import ModelOptions, Reader, Training
+from cdewlr._data.rows import Rows
 from cdewlr._data.subsample import subsample
 from cdewlr._formula import coding
 from cdewlr._formula.parser import Parsed
 from cdewlr._models.specification import Specification
 from cdewlr._regression.design import predictor
 from cdewlr._response.transforms import ShiftedLog
+from cdewlr._typing import Array
+from cdewlr.exceptions import FormulaError
 
 _FEW_VALUES = 12  # up to this many each get a coefficient, if all were seen
+_MOST_RATINGS = 101  # as on a scale from 0 to 100
+_NO_ACCIDENT = 5  # where so many rows are expected, there are none under 1% of the time
 _SIZES = 0.05, 1e6  # the range in which a negative binomial's size is sought
 _OVERDISPERSED = 2.0  # nats by which that must beat the Poisson
 
@@ -42,6 +47,16 @@ def build(
         seen, support.between(*support.bounds, _FEW_VALUES + 1)
     ):
         terms = [f"C({y})", y] if len(seen) > 2 else [y]
+    elif options.transform is None:
+        terms += _avoided(y, support.between(*support.bounds, _MOST_RATINGS + 1), training)
+    if () not in parsed.terms:
+        smooth = any(draft.wrapper == "s" for draft in parsed.factors.values())
+        if terms != [y] or smooth or not parsed.terms:
+            raise FormulaError(
+                f"On the support {support} this model has a free baseline, so its intercept cannot "
+                f"be removed. Leave out the - 1 or 0, or write a kernel such as {y} ~ x:{y}."
+            )
+        terms = []
     for term in filter(None, parsed.terms):
         inside = term[0].partition("(")[2]
         terms.append(f"offset(({inside} * {y})" if term[0] in offsets else ":".join([*term, y]))
@@ -49,6 +64,27 @@ def build(
     read = read.with_our_functions(formula)
     spec = kernel.build(text, read(text), training, read, options)
     return dataclasses.replace(spec, aliased=tuple(name for name in spec.aliased if name != y))
+
+
+def _avoided(y: str, values: Array, training: Training) -> list[str]:
+    """An offset for values that no row chose, though many chose their neighbours.
+
+    A smooth would fill such a gap. The offset leaves it under one expected row, so that a new row
+    may still have the value. A row counts for each value that its censoring or truncation hides.
+    """
+
+    def count(rows: Rows) -> Array:
+        low, high = (rows.y, rows.y) if rows.censored is None else rows.censored
+        first, last = (-np.inf, np.inf) if rows.truncated is None else rows.truncated
+        each = (((low <= v) & (v <= high)) | (v < first) | (v > last) for v in values)
+        return np.array([rows.weight @ possible for possible in each])
+
+    if len(values) > _MOST_RATINGS:
+        return []
+    counts = training.sample.partitions.total(count)
+    expected = np.interp(values, values[counts > 0], counts[counts > 0]) * (counts == 0)
+    tests = " | ".join(f"({y} == {v:.17g})" for v in values[expected >= _NO_ACCIDENT])
+    return [f"offset(-{np.log(2 * expected.max()):.1f} * ({tests}))"] if tests else []
 
 
 def _scale_for_counts(formula: str, parsed: Parsed, training: Training) -> ShiftedLog | None:

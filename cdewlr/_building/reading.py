@@ -71,16 +71,17 @@ class ModelOptions:
         if not getattr(dtype, "ordered", False):
             return self
         labels = tuple(map(intake.plain_label, dtype.categories))
-        scores = Discrete(range(len(labels))).values
-        if read_support(self.support) not in ("auto", "open", FiniteSet(scores)):
+        support = FiniteSet(Discrete(range(len(labels))).values, labels)
+        same = FiniteSet(support.values), read_support(support.argument())
+        if read_support(self.support) not in ("auto", "open", *same):
             raise SupportError(
                 f"{columns[0]} is categorical, so its levels are the support. Leave out support=."
             )
-        return dataclasses.replace(self, support=FiniteSet(scores, labels))
+        return dataclasses.replace(self, support=support)
 
 
 def _observe(
-    sample: Sample, draft: parser.Draft, labels: tuple[Any, ...]
+    sample: Sample, draft: parser.Draft, support: Support | None
 ) -> tuple[Sample, Expression]:
     response = draft.expression
     if sample.roles.censored is None:
@@ -88,11 +89,12 @@ def _observe(
         sample.partitions.collect(
             lambda p: factors.check_row_wise(response, p, None, response(p.frame))
         )
+    labels, ratings = ((), ()) if support is None else (support.named, support.ratings)
     response = dataclasses.replace(response, labels=labels)
-    sample = sample.map(functools.partial(observe, response.numbers, response.name, sample.roles))
+    sample = sample.map(functools.partial(observe, response, sample.roles, ratings))
     source = sample.source
     comparable = isinstance(source, pd.DataFrame) and set(response.columns) <= set(source.columns)
-    if sample.roles.censored is not None and comparable and not draft.steps:
+    if sample.roles.censored is not None and comparable and not (draft.steps or labels):
         _check_bounds_agree(response, sample.whole(""), source)
     return sample, response
 
@@ -200,7 +202,7 @@ def read_sample(
     names = [*(draft.expression.columns if roles.censored is None else ()), *covariates]
     beside = {**options.arrays, **outside}
     sample = samples.read(source, names, roles, beside, options.subset, options.missing)
-    sample, response = _observe(sample, draft, () if isinstance(asked, str) else asked.named)
+    sample, response = _observe(sample, draft, options.discrete)
     censored = domain.check_response(response.name, sample, asked)
     counts = (sample.n_rows, sample.nobs, sample.dropped, censored)
     fingerprint = sample.split().total(_fingerprint) % 2**64

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -71,6 +71,29 @@ class Rows:
         if self.censored is None:
             return np.ones(len(self), dtype=bool)
         return self.censored[0] == self.censored[1]
+
+    def recoded(self, old: Sequence[float], new: Sequence[float]) -> Rows:
+        """The rows with each ``old`` value of a finite response as the ``new`` one.
+
+        Either list may rise or fall. A window keeps the same values, and its open ends.
+        """
+        before, after = np.sort(old), np.array(new, dtype=float)[np.argsort(old)]
+
+        def window(ends: Array | None) -> Any:
+            if ends is None:
+                return None
+            first, stop = (
+                np.searchsorted(before, ends[0]),
+                np.searchsorted(before, ends[1], "right"),
+            )
+            problem = f"The bounds include none of the response's levels {listing(old, 12)}"
+            self.refuse(first >= stop, problem, "Give them in those labels.")
+            open_ends = ends * np.sign(after[1] - after[0])
+            return np.sort(np.where(np.isinf(ends), open_ends, after[[first, stop - 1]]), axis=0)
+
+        y, censored = np.interp(self.y, before, after), window(self.censored)
+        y = y if censored is None else np.where(censored[0] == censored[1], censored[0], y)
+        return dataclasses.replace(self, y=y, censored=censored, truncated=window(self.truncated))
 
     def refuse(
         self, bad: Array | np.bool_, problem: str, cure: str, error: type[CDEError] = DataError
@@ -148,15 +171,26 @@ def complete_rows(
     )
 
 
-def observe(
-    response: Callable[[pd.DataFrame], Array] | None, name: str, roles: Roles, rows: Rows
-) -> Rows:
-    """Fill in the response and its windows. With ``censored``, the bounds alone may give it."""
+def observe(response: Any, roles: Roles, ratings: Sequence[float], rows: Rows) -> Rows:
+    """Fill in the response and its windows. With ``censored``, the bounds alone may give it.
+
+    ``response`` is the formula's left side. ``ratings`` are its labels, if they are numbers: bounds
+    are then given in those.
+    """
+    name = response.name
+
+    def in_labels(scores: Array) -> Array:
+        return np.take(ratings, scores.astype(int)) if ratings else scores
+
+    def bound(column: str) -> Array:
+        if response.labels and intake.kind_of(rows.frame[column]) == "labels":
+            return in_labels(intake.label_scores(response.labels, rows.frame[column]))
+        return intake.numbers(rows.frame, column)
 
     def window(role: str) -> Array | None:
         if (pair := getattr(roles, role)) is None:
             return None
-        ends = [intake.numbers(rows.frame, e) if isinstance(e, str) else e for e in pair]
+        ends = [bound(end) if isinstance(end, str) else end for end in pair]
         ends = [np.broadcast_to(end, len(rows)) for end in ends]
         backward = ~(ends[0] <= ends[1]) | (ends[0] == np.inf) | (ends[1] == -np.inf)
         problem = f"In {role}={pair} the lower bound is above the upper, or both are infinite"
@@ -170,8 +204,7 @@ def observe(
         rows.refuse(~finite.any(axis=0), problem, "Such a row says nothing: remove it.")
         y = np.where(finite, censored, censored[::-1]).mean(axis=0)
     else:
-        assert response is not None
-        y = response(rows.frame)
+        y = in_labels(response.numbers(rows.frame))
         if y.shape != (len(rows),):
             raise DataError(f"The response {name} must be one number a row, not shape {y.shape}.")
         rows.refuse(~np.isfinite(y), f"The response {name} is not finite", "Correct or drop them.")
@@ -193,4 +226,5 @@ def observe(
         )
         problem = f"The response {name} is outside its truncation bounds"
         rows.refuse(outside, problem, "Such a row could not have been observed.")
-    return dataclasses.replace(rows, y=y, censored=censored, truncated=truncated)
+    rows = dataclasses.replace(rows, y=y, censored=censored, truncated=truncated)
+    return rows.recoded(ratings, range(len(ratings))) if ratings else rows

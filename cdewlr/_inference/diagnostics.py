@@ -41,7 +41,7 @@ def observed(fit: Fit, data: object) -> Rows:
     if not len(rows):
         raise DataError("The new data has no complete row.")
     rows.frame[list(kinds)] = intake.new_rows(rows.frame, kinds)[0]
-    return observe(design.response.numbers, design.response.name, roles, rows)
+    return observe(design.response, roles, fit.spec.support.ratings, rows)
 
 
 def rows_to_judge(fit: Fit, training: Callable[[], Sample], data: object) -> Rows:

@@ -17,7 +17,7 @@ from cdewlr._data.sample import Sample
 from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._distribution.training_range import FLAGS
-from cdewlr._inference import covariates
+from cdewlr._inference import covariates, slopes
 from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._inference.views import BLOCK_CELLS, View, Weighted, merged
@@ -47,6 +47,7 @@ class Effects:
     title: str
     index: pd.Index
     band: Band
+    notes: list[str]
 
 
 @dataclass(frozen=True)
@@ -113,10 +114,7 @@ class _Question:
     def slope(self, name: str, span: Array, size: float, rows: Rows) -> Array:
         """A central difference within the observed range, where every term is defined."""
         frame, weight = self._rows(rows)
-        x = frame[name].to_numpy(dtype=float)
-        low, high, spread = min(span[0], x.min()), max(span[1], x.max()), span[2]
-        step = size * (np.minimum(spread, x) if low > 0 else spread)
-        below, above = np.maximum(x - step, low), np.minimum(x + step, high)
+        below, above = slopes.around(frame[name].to_numpy(dtype=float), span, size)
         share = weight / (above - below)
         first, second = (self._with(frame, name, values, share) for values in (below, above))
         found = second - first
@@ -204,22 +202,26 @@ def average_effects(
             levels = covariates.labels(spec, sample, name).levels
         else:
             x = covariates.numeric(sample, name)
+            span = np.array([x.min, x.max, x.std()])
             binary = dummy and np.array_equal(x.distinct(2), [0, 1])  # type: ignore[arg-type]
             levels = [0, 1] if binary else [x.min] if x.min == x.max else []
-        if len(levels) == 1:
+        if len(levels) == 1 or not (
+            levels or slopes.exist(spec, sample, question.held, name, span)
+        ):
             skipped.add(name)
             continue
         if levels:
             task = functools.partial(question.contrasts, name, levels)
         else:
-            task = functools.partial(question.slope, name, np.array([x.min, x.max, x.std()]), step)
+            task = functools.partial(question.slope, name, span, step)
         labels += [f"{name}[T.{level}]" for level in levels[1:]] or [name]
         totals.append(sample.split().total(task) / sample.nobs)
     question.notes.flush()
     if skipped:
         warn(
-            f"No effect is given for {listing(sorted(skipped))}: a constant, a date or a number "
-            "cut into classes has no slope. Compare get_prediction at two values instead.",
+            f"No effect is given for {listing(sorted(skipped))}: a constant, a date, or a number "
+            "in a term that moves in steps or is infinitely steep at some rows, has no slope to "
+            "average. Compare get_prediction(marginal=True) at two values instead.",
             InferenceWarning,
         )
     if not totals:
@@ -231,10 +233,10 @@ def average_effects(
     index, points = pd.Index(labels), quantity.columns(spec.support)
     if points is not None:
         index = pd.MultiIndex.from_product([labels, points], names=[None, points.name])
-    title = f"marginal effects on the {quantity.describe(view.describe(design.response.name))}"
-    slopes = found[..., _VALUE + 1 :] @ fit.root
-    band = Band(found[..., _VALUE], slopes, LINE, np.asarray(extrapolated.any(axis=-1)), fit.df)
-    return Effects(_titled(title, at), index, band)
+    title = f"marginal effects on the {quantity.describe(spec, view)}"
+    gradient = found[..., _VALUE + 1 :] @ fit.root
+    band = Band(found[..., _VALUE], gradient, LINE, np.asarray(extrapolated.any(axis=-1)), fit.df)
+    return Effects(_titled(title, at), index, band, quantity.notes(spec))
 
 
 def _titled(title: str, at: str | Mapping[str, Any]) -> str:

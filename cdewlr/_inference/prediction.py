@@ -20,8 +20,10 @@ from cdewlr._distribution import quantities
 from cdewlr._distribution.density import ImproperRows
 from cdewlr._distribution.frozen import check_levels
 from cdewlr._distribution.law import Law, Notes
+from cdewlr._distribution.quantities import AT_RESPONSE
 from cdewlr._inference.views import BLOCK_CELLS, View, Weighted, population, row_width
 from cdewlr._models.fit import Fit
+from cdewlr._models.specification import Specification
 from cdewlr._response.supports import Interval, Support
 from cdewlr._runtime.jobs import blocks, job
 from cdewlr._runtime.partitions import Partitions
@@ -35,6 +37,7 @@ from cdewlr.exceptions import (
 )
 
 _LINE = Interval(-np.inf, np.inf)
+_PLAIN = View()
 _RELATIONS = {"pmf": "is", "cdf": "is at most", "sf": "exceeds"}
 _WORDS = {
     "std": "standard deviation",
@@ -63,7 +66,7 @@ class Quantity:
         check_choice("which", which, quantities.ALL)
         if (q is None) == (which == "quantile"):
             raise CDEError('which="quantile" and q= go together, as in q=[0.1, 0.9].')
-        if y is not None and which not in quantities.AT_RESPONSE:
+        if y is not None and which not in AT_RESPONSE:
             raise CDEError(f'y= has no meaning for which="{which}".')
         if which in quantities.OF_ROW:
             return cls(which, np.array(0.5))
@@ -101,17 +104,22 @@ class Quantity:
             self.points if self.label == "q" else support.shown(self.points), name=self.label
         )
 
-    def describe(self, response: str) -> str:
+    def describe(self, spec: Specification, view: View = _PLAIN) -> str:
         """As in "0.9 quantile of wage"."""
+        response = view.describe(spec.design.response.name, spec.support)
         single = self.points is not None and not self.points.ndim
         if self.which == "quantile":
             return (
                 f"{self.points:g} quantile of {response}" if single else f"quantiles of {response}"
             )
-        if single and self.which in _RELATIONS:
-            return f"probability that {response} {_RELATIONS[self.which]} {self.points:g}"
-        at = f" at {self.points:g}" if single and self.which in quantities.AT_RESPONSE else ""
-        return f"{_WORDS.get(self.which, self.which)} of {response}{at}"
+        point = spec.support.text(self.points) if single and self.which in AT_RESPONSE else ""
+        if point and self.which in _RELATIONS:
+            return f"probability that {response} {_RELATIONS[self.which]} {point}"
+        return f"{_WORDS.get(self.which, self.which)} of {response}" + f" at {point}" * bool(point)
+
+    def notes(self, spec: Specification) -> list[str]:
+        """What a table of these values must say of their scale."""
+        return [] if self.which in AT_RESPONSE else spec.support.notes(spec.design.response.name)
 
 
 @dataclass(frozen=True)
@@ -127,7 +135,7 @@ class PredictionRows:
     index: pd.Index
     y: Array | None = None
     selection: Selection | None = None
-    view: View = View()
+    view: View = _PLAIN
     mixture: Partitions[Weighted] | None = None
 
     @classmethod
@@ -217,15 +225,17 @@ def values(fit: Fit, target: PredictionRows, quantity: Quantity, check: bool = T
 def predict(fit: Fit, target: PredictionRows, quantity: Quantity) -> pd.Series | pd.DataFrame:
     support, found = fit.spec.support, values(fit, target, quantity)
     labels = quantity.columns(support)
-    if support.named and quantity.is_response:
+    # A quantile of ratings is a level, unless clip= ends between two.
+    as_levels = (
+        support.named and quantity.is_response and (support.contains(found) | np.isnan(found)).all()
+    )
+    if as_levels:
         found = support.shown(found)
     if labels is None:
         out = pd.Series(found[:, 0], target.index, name=quantity.which)
     else:
         out = pd.DataFrame(found, target.index, labels, copy=False)
-    if support.named and quantity.is_response:
-        return out.astype(pd.CategoricalDtype(support.named, ordered=True))
-    return out
+    return out.astype(pd.CategoricalDtype(support.named, ordered=True)) if as_levels else out
 
 
 def predict_new(fit: Fit, quantity: Quantity, view: View, data: object) -> pd.Series | pd.DataFrame:

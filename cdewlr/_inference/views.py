@@ -40,11 +40,11 @@ class View:
         law = law if self.given is None else Given(law, *self.given)
         return law if self.clip is None else Clipped(law, *self.clip)
 
-    def describe(self, name: str) -> str:
+    def describe(self, name: str, support: Support) -> str:
         """The response, in words."""
-        if self.clip is not None:
-            name += " clipped to [{:g}, {:g}]".format(*self.clip)
-        return name if self.given is None else name + " given [{:g}, {:g}]".format(*self.given)
+        for words, window in (("clipped to", self.clip), ("given", self.given)):
+            name += f" {words} [{', '.join(map(support.text, window))}]" if window else ""
+        return name
 
 
 def _window(name: str, pair: Any, support: Support) -> tuple[float, float] | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +11,7 @@ from cdewlr._data.intake import missing_column
 from cdewlr._inference.bands import Band
 from cdewlr._reporting import canvas
 from cdewlr._reporting.captions import Caption
+from cdewlr._response.supports import Support
 from cdewlr.exceptions import CDEError
 
 if TYPE_CHECKING:
@@ -47,13 +47,12 @@ def _layout(caption: Caption, x: str | None) -> tuple[pd.Series, str, pd.DataFra
 def prediction(
     band: Band,
     caption: Caption,
-    named: Sequence[object],
+    support: Support,
     x: str | None,
     alpha: float | None,
     simultaneous: bool,
     ax: Axes | None,
 ) -> Figure:
-    """``named`` are the labels of the values 0, 1, 2 and so on, if they have any."""
     along, name, keys = _layout(caption, x)
     curves = (
         keys.groupby(list(keys.columns), sort=False).indices
@@ -87,9 +86,10 @@ def prediction(
         canvas.name_ticks(ax, range(len(levels)), list(levels))
     if caption.null is not None:
         ax.axhline(caption.null, color="0.5", linewidth=0.8)
-    if named:
-        ax.set_yticks(range(len(named)), list(map(str, named)), **canvas.TEXT)
-    canvas.label(ax, name, caption.text)
+    if caption.is_response:
+        canvas.name_levels(ax, support)
+    scored = bool(caption.scale_notes) and not caption.is_response
+    canvas.label(ax, name, caption.text + ", in scores" * scored)
     labels = [canvas.settings({n: keys[n].iloc[own[0]] for n in keys}) for own in curves.values()]
     canvas.heading(ax, "", handles * (len(curves) > 1), labels)
     return canvas.figure_of(ax)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from cdewlr._response.supports import Support
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
 
@@ -87,6 +88,12 @@ def name_ticks(ax: Axes, places: Any, names: Sequence[Any]) -> None:
         {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     )
     ax.set_xticks(list(places)[::step], texts[::step], **slant, **TEXT)
+
+
+def name_levels(ax: Axes, support: Support) -> None:
+    """A categorical response's labels, along the y axis."""
+    if support.named:
+        ax.set_yticks(support.scores(support.named), list(map(str, support.named)), **TEXT)
 
 
 def heading(

@@ -34,6 +34,7 @@ class Caption:
     is_response: bool = False
     null: float | None = None
     differing: frozenset[str] = frozenset()
+    scale_notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, fit: Fit, target: PredictionRows, quantity: Quantity) -> Caption:
@@ -44,10 +45,10 @@ class Caption:
             frame = frame.set_axis(np.flatnonzero(target.complete)).reindex(
                 range(len(target.index))
             )
-        text = quantity.describe(target.view.describe(design.response.name))
+        text = quantity.describe(fit.spec, target.view)
         text = text if target.mixture is None else f"marginal {text}"
         own = target.index, points, frame.set_axis(target.index), quantity.is_response
-        return cls(text, design.response.name, *own)
+        return cls(text, design.response.name, *own, scale_notes=tuple(quantity.notes(fit.spec)))
 
     @property
     def index(self) -> pd.Index:
@@ -79,7 +80,7 @@ class Caption:
 
     @property
     def notes(self) -> list[str]:
-        return [f"At {text}." for text in self._settings(varying=False)]
+        return [f"At {text}." for text in self._settings(varying=False)] + [*self.scale_notes]
 
     def with_number(self, operator: str, number: Any, reverse: bool) -> Caption:
         parts = [f"({self.text})", operator, f"{number:g}"]
@@ -117,7 +118,8 @@ class Caption:
         null = {"difference": 0.0, "ratio": 1.0}.get(result)
         differing = self.differing | other.differing | _differing(self, other, order)
         rows = larger.rows, points, larger.covariates
-        return order, Caption(text, self.response, *rows, False, null, differing)
+        notes = self.scale_notes or other.scale_notes
+        return order, Caption(text, self.response, *rows, False, null, differing, notes)
 
 
 def _paired_points(ours: pd.Index, theirs: pd.Index) -> pd.Index:

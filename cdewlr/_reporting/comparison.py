@@ -67,7 +67,7 @@ def _cells(result: Any, stars: bool, digits: int) -> dict[tuple[str, int], tuple
 
 def _notes(result: Any, stars: bool) -> list[str]:
     if isinstance(result, MarginalEffects):
-        return [f"{result._title}."]
+        return [f"{result._title}.", *result._notes]
     if isinstance(result, PredictionResults):
         caption = result._caption
         tested = ["Ratios are tested against 1."] * (stars and caption.null == 1)

@@ -29,7 +29,7 @@ class MarginalEffects:
 
     def __init__(self, effects: Effects) -> None:
         index, band = effects.index, effects.band
-        self._title, self._df = effects.title, band.df
+        self._title, self._notes, self._df = effects.title, effects.notes, band.df
         self.margeff = pd.Series(band.value[:, 0], index)
         self.margeff_se = pd.Series(band.se[:, 0], index)
         self.margeff_cov = pd.DataFrame(band.cov(), index, index)
@@ -54,13 +54,14 @@ class MarginalEffects:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The same as a table for print, HTML, LaTeX or CSV."""
-        return Summary(self._title, [estimate_table(self.summary_frame(alpha), alpha)])
+        table = estimate_table(self.summary_frame(alpha), alpha)
+        return Summary(self._title, [table], notes=self._notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
         """Plot the effects and their intervals."""
         frame = self.summary_frame(alpha)
         values = frame[["effect", "ci_lower", "ci_upper"]].to_numpy().T
-        label = "effect" + self._title.partition("effects")[2]
+        label = "effect" + self._title.partition("effects")[2] + ", in scores" * bool(self._notes)
         return term_plots.forest(row_labels(frame.index), values, {}, label, ax)
 
     def _repr_html_(self) -> str:

@@ -55,7 +55,7 @@ class PlottedResults(PredictingResults):
         ax : Axes, optional
         """
         check_choice("which", which, quantities.AT_RESPONSE)
-        return plots.density(self._fit, self.model._sample, exog, y, which, alpha, simultaneous, ax)
+        return plots.density(self._reported, self._sample, exog, y, which, alpha, simultaneous, ax)
 
     def plot_heatmap(
         self,
@@ -78,7 +78,7 @@ class PlottedResults(PredictingResults):
             the values of the other covariates. Censored rows are crosses.
         ax : Axes, optional
         """
-        return plots.heatmap(self._fit, self.model._sample, x, at, points, ax)
+        return plots.heatmap(self._reported, self._sample, x, at, points, ax)
 
     def plot_quantiles(
         self,
@@ -94,7 +94,7 @@ class PlottedResults(PredictingResults):
 
         Other arguments are those of :meth:`plot_heatmap`.
         """
-        return plots.centiles(self._fit, self.model._sample, x, q, at, alpha, points, ax)
+        return plots.centiles(self._reported, self._sample, x, q, at, alpha, points, ax)
 
     def plot_terms(
         self,
@@ -108,8 +108,9 @@ class PlottedResults(PredictingResults):
     ) -> Figure:
         """Plot each term's effect with a band, centred on its average over the training rows.
 
-        Other covariates are at their medians or commonest levels, and a random effect stands for
-        its population. Two covariates that share a term get a curve for each level, or a surface.
+        Other covariates are at their medians or commonest levels, which a panel's title names if
+        they matter to it. A random effect stands for its population. Two covariates that share a
+        term get a curve for each level, or a surface.
 
         Parameters
         ----------
@@ -122,9 +123,7 @@ class PlottedResults(PredictingResults):
         """
         which = which or ("location" if isinstance(self._fit.main, RegressionFit) else "mean")
         with job():
-            return term_plots.terms(
-                self._fit, self.model._rows(), variables, which, q, y, alpha, ax
-            )
+            return term_plots.terms(self._reported, self._rows(), variables, which, q, y, alpha, ax)
 
     def plot_coefficients(
         self,
@@ -175,14 +174,12 @@ class PlottedResults(PredictingResults):
         (a number, or their edges). ``ax`` is an Axes for each panel, or one to divide. ``rng`` is
         as for :meth:`get_residuals`.
         """
-        rows = diagnostics.rows_to_judge(self._fit, self.model._rows, exog)
-        residuals = diagnostics.residuals(self._fit, rows, "quantile", rng)
+        rows = diagnostics.rows_to_judge(self._reported, self._rows, exog)
+        residuals = diagnostics.residuals(self._reported, rows, "quantile", rng)
         if by is None:
             return residual_plots.diagnostics(residuals, rows.weight, alpha, ax)
         table = (
-            self.model._rows().selection()
-            if exog is None
-            else Selection(as_frame(exog), rows.position)
+            self._rows().selection() if exog is None else Selection(as_frame(exog), rows.position)
         )
         column = rows.frame[by] if by in rows.frame.columns else table.values(by, "by")
         return residual_plots.worms(residuals, rows.weight, column, bins, alpha, ax)

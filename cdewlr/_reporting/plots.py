@@ -166,8 +166,7 @@ def _scatter(fit: Fit, ax: Axes, points: Points) -> None:
     for own, marker, size, width in kinds:
         if own.any():
             ax.scatter(x[own], y[own], s=size, marker=marker, linewidths=width, **style)
-    if labels := fit.spec.support.named:
-        ax.set_yticks(range(len(labels)), list(map(str, labels)), **canvas.TEXT)
+    canvas.name_levels(ax, fit.spec.support)
 
 
 def _finish(fit: Fit, ax: Axes, where: Slice, points: Points) -> Figure:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,11 +12,11 @@ import pandas as pd
 
 from cdewlr._checks import check_choice
 from cdewlr._data import intake
-from cdewlr._data.sample import read_table
+from cdewlr._data.sample import Sample, read_table
 from cdewlr._distribution import quantities
 from cdewlr._distribution.frozen import ConditionalDistribution
 from cdewlr._distribution.law import Notes
-from cdewlr._inference import diagnostics, margins, prediction
+from cdewlr._inference import diagnostics, margins, prediction, ratings
 from cdewlr._inference.coefficients import CoefficientResults
 from cdewlr._inference.populations import weighted_rows
 from cdewlr._inference.prediction import PredictionRows, Quantity
@@ -31,19 +32,31 @@ from cdewlr._typing import Seed
 class PredictingResults(CoefficientResults):
     _fit: Fit
 
+    @functools.cached_property
+    def _reported(self) -> Fit:
+        """The fit, on the scale in which the user gave the response."""
+        return ratings.fit_in_labels(self._fit)
+
+    def _rows(self) -> Sample:
+        return ratings.sample_in_labels(self._fit, self.model._rows())
+
+    @property
+    def _sample(self) -> Sample | None:
+        return None if self.model._sample is None else self._rows()
+
     def _view(self, given: Any, clip: Any) -> View:
-        return View.read(self._fit.spec.support, given, clip)
+        return View.read(self._reported.spec.support, given, clip)
 
     def _target(self, exog: Any, with_response: bool, marginal: Any, view: View) -> PredictionRows:
         flag = isinstance(marginal, bool | np.bool_ | None)
         if not flag or marginal:
             sample = self.model._rows() if exog is None else self.model._sample
-            rows = weighted_rows(self._fit, sample, exog, None if flag else marginal)
+            rows = weighted_rows(self._reported, sample, exog, None if flag else marginal)
             target = PredictionRows.of_population(rows)
         elif exog is None:
-            target = PredictionRows.of_training(self.model._rows(), with_response)
+            target = PredictionRows.of_training(self._rows(), with_response)
         else:
-            target = PredictionRows.of_new(self._fit, exog, with_response)
+            target = PredictionRows.of_new(self._reported, exog, with_response)
         return dataclasses.replace(target, view=view)
 
     def predict(
@@ -82,7 +95,7 @@ class PredictingResults(CoefficientResults):
         -------
         Series, or DataFrame with one column for each entry of a list
         """
-        fit, sample, view = self._fit, self.model._sample, self._view(given, clip)
+        fit, sample, view = self._reported, self.model._sample, self._view(given, clip)
         quantity = Quantity.read(which, q, y, fit.spec.support)
         if marginal is False and exog is None and sample is not None and not sample.local:
             return prediction.predict_lazily(fit, sample.source, quantity, view)
@@ -103,9 +116,9 @@ class PredictingResults(CoefficientResults):
         given: Any = None,
     ) -> PredictionResults:
         """:meth:`predict` with standard errors, intervals and simultaneous bands."""
-        quantity = Quantity.read(which, q, y, self._fit.spec.support)
+        quantity = Quantity.read(which, q, y, self._reported.spec.support)
         target = self._target(exog, quantity.points is None, marginal, self._view(given, clip))
-        return PredictionResults._of(self._fit, target, quantity)
+        return PredictionResults._of(self._reported, target, quantity)
 
     def get_distribution(
         self, exog: Any = None, *, marginal: Any = False, clip: Any = None, given: Any = None
@@ -113,8 +126,8 @@ class PredictingResults(CoefficientResults):
         """Each row's distribution, before any censoring or truncation. See :meth:`predict`."""
         target = self._target(exog, False, marginal, self._view(given, clip))
         with job():
-            law = target.law(self._fit, Notes())
-        return ConditionalDistribution(law, target.complete, self._fit.training_range)
+            law = target.law(self._reported, Notes())
+        return ConditionalDistribution(law, target.complete, self._reported.training_range)
 
     def get_margeff(
         self,
@@ -146,12 +159,10 @@ class PredictingResults(CoefficientResults):
             Give a numeric 0/1 covariate the contrast of 1 with 0.
         """
         check_choice("which", which, [name for name in quantities.ALL if name != "mode"])
-        quantity = Quantity.read(which, q, y, self._fit.spec.support)
+        quantity = Quantity.read(which, q, y, self._reported.spec.support)
         question = quantity, self._view(given, clip), at, variables, dummy
         with job():
-            return MarginalEffects(
-                margins.average_effects(self._fit, self.model._rows(), *question)
-            )
+            return MarginalEffects(margins.average_effects(self._reported, self._rows(), *question))
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -161,7 +172,7 @@ class PredictingResults(CoefficientResults):
     @property
     def resid(self) -> pd.Series:
         """Each training response less its mean; NaN for a censored row."""
-        rows = self.model._rows().whole("A residual for each row")
+        rows = self._rows().whole("A residual for each row")
         return (np.where(rows.exact, rows.y, np.nan) - self.fittedvalues).rename(None)
 
     def get_residuals(
@@ -177,8 +188,10 @@ class PredictingResults(CoefficientResults):
         rng : int or Generator
             Seeds the draws for responses that are discrete, rounded, censored or on an atom.
         """
-        rows = diagnostics.rows_to_judge(self._fit, self.model._rows, exog)
-        return pd.Series(diagnostics.residuals(self._fit, rows, kind, rng), rows.index, name=kind)
+        rows = diagnostics.rows_to_judge(self._reported, self._rows, exog)
+        return pd.Series(
+            diagnostics.residuals(self._reported, rows, kind, rng), rows.index, name=kind
+        )
 
     @property
     def resid_pit(self) -> pd.Series:
@@ -202,8 +215,8 @@ class PredictingResults(CoefficientResults):
         """
         with job():
             if exog is None:
-                return diagnostics.mean_scores(self._fit, self.model._rows().split(), confidence)
-            rows = diagnostics.observed(self._fit, exog)
+                return diagnostics.mean_scores(self._reported, self._rows().split(), confidence)
+            rows = diagnostics.observed(self._reported, exog)
             return diagnostics.mean_scores(
-                self._fit, Local.of([rows[r] for r in split(len(rows))]), confidence
+                self._reported, Local.of([rows[r] for r in split(len(rows))]), confidence
             )

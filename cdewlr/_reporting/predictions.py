@@ -112,7 +112,8 @@ class PredictionResults:
         return pd.DataFrame(columns | {"ci_lower": lower, "ci_upper": upper}, self.predicted.index)
 
     def summary(self, alpha: float = 0.05, simultaneous: bool = False, rng: Seed = 0) -> Summary:
-        """The same as a table for print, HTML, LaTeX or CSV. Labels are shown by their scores."""
+        """The same as a table for print, HTML, LaTeX or CSV. Text labels appear as their scores."""
+        check_memory(100 * len(self.se), "A table of text")
         band, text = self._band, self._caption.text
         values = np.array([band.value, band.se, *band.ends(alpha, simultaneous, rng)])
         names = ["predicted", "se", "ci_lower", "ci_upper"]
@@ -133,8 +134,8 @@ class PredictionResults:
         By default they run along the levels or responses, if there are several; or else along the
         numeric covariate with most values.
         """
-        named = self._fit.spec.support.named if self._caption.is_response else ()
-        return band_plots.prediction(self._band, self._caption, named, x, alpha, simultaneous, ax)
+        support = self._fit.spec.support
+        return band_plots.prediction(self._band, self._caption, support, x, alpha, simultaneous, ax)
 
     def _combined(self, operator: str, reverse: bool, other: Any) -> PredictionResults:
         ours, caption = self._band, self._caption

@@ -13,6 +13,7 @@ from scipy import spatial
 from cdewlr._data.intake import missing_column
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
+from cdewlr._formula.design import Design
 from cdewlr._inference import covariates
 from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.intervals import predict_band
@@ -77,7 +78,8 @@ def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effec
         def predicted(frame: pd.DataFrame) -> Band:
             return predict_band(fit, completed(frame), quantity, check=False)
 
-        return predicted, quantity.describe(name)
+        scored = bool(quantity.notes(fit.spec))
+        return predicted, quantity.describe(fit.spec) + ", in scores" * scored
     if not isinstance(design, RegressionDesign):
         raise CDEError(f'A kernel has no {which}. Use which="mean", "std" or "quantile".')
     own, block = design.designs[PREDICTORS.index(which)], design.blocks[PREDICTORS.index(which)]
@@ -109,8 +111,7 @@ def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tup
         raise missing_column(name, known)
     pairs = {}
     for each in designs:
-        for part in each.a_parts:
-            own = {c: None for coded in part for c in each.factors[coded.factor].expression.columns}
+        for own in _term_covariates(each):
             pair = tuple(sorted(own, key=lambda name: name in design.categorical))
             usable = (
                 len(pair) == 2 and pair[0] not in design.categorical and set(pair) <= set(names)
@@ -121,6 +122,21 @@ def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tup
     alone = {f.expression.columns for each in designs for f in each.factors.values()}
     by_level |= {name for pair in pairs.values() for name in pair if (name,) not in alone}
     return [(name,) for name in names if name not in by_level] + list(pairs.values())
+
+
+def _held(fit: Fit, sample: Sample, which: str, names: tuple[str, ...]) -> list[str]:
+    """The other covariates whose values a panel depends on: in a predictor, those in its terms."""
+    others = list(fit.spec.design.kinds)
+    if which in PREDICTORS:
+        each = _term_covariates(fit.spec.design.designs[PREDICTORS.index(which)])
+        others = [name for term in each if set(term) & set(names) for name in term]
+    unheld = {*names, *covariates.new_levels(fit.spec, sample)}
+    return [name for name in dict.fromkeys(others) if name not in unheld]
+
+
+def _term_covariates(design: Design) -> list[list[str]]:
+    each = ([design.factors[coded.factor] for coded in part] for part in design.a_parts)
+    return [list({c: None for f in factors for c in f.expression.columns}) for factors in each]
 
 
 def terms(
@@ -138,6 +154,7 @@ def terms(
         raise CDEError("There is no covariate whose effect could be drawn.")
     axes, rows = canvas.panels(ax, len(subjects), (3.4, 2.8)), subsample(sample).whole("")
     some = rows.frame.iloc[np.linspace(0, len(rows) - 1, min(len(rows), 300)).astype(int)]
+    usual = slices.completed(fit, sample, pd.DataFrame(index=[0]))
     for ax, names in zip(axes, subjects, strict=True):
         base = effect(some[list(names)])
 
@@ -146,7 +163,9 @@ def terms(
             value, slopes = band.value - base.value.mean(), band.slopes - base.slopes.mean(axis=0)
             return dataclasses.replace(band, value=value, slopes=slopes, limits=LINE, own_end=None)
 
-        _panel(fit, sample, ax, names, centred, alpha, some)
+        curves = _panel(fit, sample, ax, names, centred, alpha, some)
+        title = slices.held_text(usual, [], _held(fit, sample, which, names))
+        canvas.heading(ax, title, list(curves.values()), list(curves))
         surface = len(names) == 2 and names[1] not in fit.spec.design.categorical
         canvas.label(ax, names[0], names[1] if surface else f"effect on {text}")
     return canvas.figure_of(axes[0])
@@ -160,8 +179,9 @@ def _panel(
     effect: Effect,
     alpha: float | None,
     some: pd.DataFrame,
-) -> None:
-    spec, x = fit.spec, names[0]
+) -> dict[str, Any]:
+    """Draw one panel. Returns the curves that need a legend, by their labels."""
+    spec, x, curves = fit.spec, names[0], {}
 
     def draw(places: Array, frame: pd.DataFrame, joined: bool = True) -> Any:
         band = effect(frame)
@@ -188,17 +208,16 @@ def _panel(
         )
         ax.plot(some[x], some[names[1]], ".", color="0.2", markersize=2, scalex=False, scaley=False)
         canvas.figure_of(ax).colorbar(filled, ax=ax, label="effect")
-        return
+        return {}
     else:
         grid = slices.usual_grid(sample, x, 100)
         if len(names) == 1:
             draw(grid, pd.DataFrame({x: grid}))
         else:
-            levels = covariates.labels(spec, sample, names[1]).levels[: canvas.MOST_CURVES]
-            handles = [draw(grid, pd.DataFrame({x: grid, names[1]: level})) for level in levels]
-            canvas.heading(
-                ax, "", handles, [canvas.settings({names[1]: level}) for level in levels]
-            )
+            for level in covariates.labels(spec, sample, names[1]).levels[: canvas.MOST_CURVES]:
+                frame = pd.DataFrame({x: grid, names[1]: level})
+                curves[canvas.settings({names[1]: level})] = draw(grid, frame)
         rug = some[x][some[x].between(grid[0], grid[-1])]
         ax.vlines(rug, 0, 0.03, transform=ax.get_xaxis_transform(), color="0.3", linewidth=0.4)
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
+    return curves

@@ -77,23 +77,31 @@ class Support(ABC):
 
     @property
     def named(self) -> tuple[Any, ...]:
-        """The labels that the values 0, 1, 2... stand for, if the response is categorical."""
+        """The labels of a categorical response, in their own order."""
         return ()
+
+    @property
+    def ratings(self) -> tuple[float, ...]:
+        """The numbers that the values 0, 1, 2... stand for, if the labels are numbers in order."""
+        return ()
+
+    def notes(self, name: str) -> list[str]:
+        """What a table must say of numbers that are on the response's scale."""
+        return []
 
     def scores(self, y: Any) -> Array:
         """The numbers for responses as the user gives them."""
-        if self.named:
-            return label_scores(self.named, y)
         if isinstance(y, pd.Series):
             return y.to_numpy(dtype=float, na_value=np.nan, copy=True)
         return np.array(y, dtype=float)
 
     def shown(self, y: Array) -> Array:
         """The inverse of :meth:`scores`."""
-        if not self.named:
-            return y
-        labels = np.fromiter([*self.named, np.nan], dtype=object)
-        return labels[np.where(np.isnan(y), -1, np.maximum(y, 0)).astype(int)]
+        return y
+
+    def text(self, y: Any) -> str:
+        """One value, for a title."""
+        return str(self.shown(np.array([y]))[0]) if self.named and np.isfinite(y) else f"{y:g}"
 
     def nearest(self, y: Array) -> Array:
         """Values of the set that are close to these."""
@@ -183,7 +191,7 @@ class Counts(Support):
 
 @dataclass(frozen=True)
 class FiniteSet(Support):
-    """What the user's :class:`Discrete` stands for. ``values`` are in increasing order."""
+    """A :class:`Discrete` set, in increasing order; or the scores 0, 1, 2... of some ``labels``."""
 
     values: tuple[float, ...]
     labels: tuple[Any, ...] = ()
@@ -199,6 +207,24 @@ class FiniteSet(Support):
         return self.labels
 
     @property
+    def ratings(self) -> tuple[float, ...]:
+        if not all(type(label) in (int, float) and np.isfinite(label) for label in self.labels):
+            return ()
+        return tuple(map(float, self.labels)) if len(set(np.diff(self.labels) > 0)) == 1 else ()
+
+    def notes(self, name: str) -> list[str]:
+        scores = ", ".join(_shortened([f"{label} = {k}" for k, label in enumerate(self.labels)]))
+        return [f"Here {name} is on the scores of its levels: {scores}."] if scores else []
+
+    def scores(self, y: Any) -> Array:
+        return label_scores(self.labels, y) if self.labels else super().scores(y)
+
+    def shown(self, y: Array) -> Array:
+        if not self.labels:
+            return y
+        return np.fromiter([*self.labels, np.nan], dtype=object)[np.searchsorted(self.values, y)]
+
+    @property
     def bounds(self) -> tuple[float, float]:
         return self.values[0], self.values[-1]
 
@@ -210,7 +236,7 @@ class FiniteSet(Support):
         return np.searchsorted(values, upper, "right") > np.searchsorted(values, lower)
 
     def argument(self) -> SupportArgument:
-        return Discrete(self.values)
+        return Discrete(self.ratings or self.values)
 
     def nearest(self, y: Array) -> Array:
         values = np.array(self.values)
@@ -225,6 +251,17 @@ class FiniteSet(Support):
 
     def grid(self, low: float, high: float) -> Array:
         return np.array(self.values)
+
+
+@dataclass(frozen=True)
+class Ratings(FiniteSet):
+    """The ``values`` are the numeric ``labels`` themselves, so there are no scores to explain."""
+
+    ratings = ()
+    scores, notes = Support.scores, Support.notes
+
+    def shown(self, y: Array) -> Array:
+        return y.astype(np.array(self.labels).dtype) if self.contains(y).all() else y
 
 
 def read_support(support: SupportArgument | Support) -> Support | str:

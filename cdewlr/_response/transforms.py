@@ -131,6 +131,17 @@ class ShiftedLog:
         return -np.log1p(y / self.size)
 
 
+@dataclass(frozen=True)
+class Scores:
+    """Each of the ``ratings`` counts as its place among them, and ``then`` is transformed."""
+
+    ratings: tuple[float, ...]
+    then: "Transform | None"
+
+    def _forward(self, y: Array) -> Array:
+        return forward(self.then, np.interp(y, np.sort(self.ratings), np.argsort(self.ratings)))
+
+
 def _standardized(name: str, center: float, scale: float) -> str:
     shifted = f"({name} {'-' if center > 0 else '+'} {abs(center):.6g})" if center else name
     return f"{shifted} / {scale:.6g}"
