@@ -101,9 +101,9 @@ def cross_validate(
             own = {name: value for name, value in own.items() if name != "subset"} | {"rng": seed}
             shared = np.isin(rows.position, common)
             # The formula may subtract columns that the model did not read.
-            kept = {*rows.frame.columns, *dot.remaining(text, frame.columns)}
-            unread = [name for name in frame.columns.unique() if name not in kept]
-            table = rows.frame[shared].reindex(columns=[*rows.frame.columns, *unread])
+            unread = {*frame.columns} - {*rows.frame.columns, *dot.remaining(text, frame.columns)}
+            names = [*rows.frame.columns, *(unread if dot.has_dot(text) else ())]
+            table = rows.frame[shared].reindex(columns=names)
             for held in fold == np.unique(fold)[:, None]:
                 loss[held] = _held_out(text, model, table, held, scope, own, fit_kwds)
                 work.advance()

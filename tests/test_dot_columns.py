@@ -32,6 +32,7 @@ def columns(formula, data, **keywords):
         ("z", "np.log(z)"),
         ("z", "s(z, k=5)"),
         ("z", "C(z)"),
+        ("z", "z.astype(float)"),
         ("z", "(Q('z'))"),
         ("µg", "µg"),
         (7, "Q(7)"),
@@ -53,6 +54,7 @@ def terms(formula):
 def test_subtraction_within_larger_formulas():
     assert terms("y ~ . - (z + g) + np.log(z)") == {"Intercept", "s(x)", "np.log(z)"}
     assert terms("y ~ z + . - z - g") == {"Intercept", "s(x)"}
+    assert terms("y ~ g + . - .") == {"Intercept", "g"}
     assert terms("y ~ g:. - z - g") == {"Intercept", "g", "g:s(x)"}
     assert terms("y ~ (. - x - g) + g:(. - z - g)") == {"Intercept", "s(z)", "g", "g:s(x)"}
 
@@ -62,6 +64,8 @@ def test_all_pairs():
     assert terms("y ~ .**2 - x:z - z:g") == {"Intercept", "s(x)", "s(z)", "s(g)", "s(x):s(g)"}
     with pytest.raises(FormulaError, match="no column is left"):
         cdewlr.cde("y ~ .**2", table()[["y"]])
+    with pytest.raises(FormulaError, match="dot cannot be an argument"):
+        cdewlr.cde("y ~ s(.)", table())
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,7 @@ def fit(formula, labels):
         (["001", "002", "010"], [1, 2, 10]),
         (["1", "2", "x"], [1, "2.0", "X"]),
         (["g01", "g02", "café au lait"], ["G01 ", "\u00a0g02", "Cafe\u0301  au lait"]),
+        (["a", "b"], ["<b>a</b>", "\x1b[31mb\x1b[0m"]),
         (["0", "1"], [False, True]),
         ([False, True], ["FALSE", "true"]),
         (DAYS, ["2020-01-13", "14 Jan 2020", "15/01/2020", "January 16, 2020"]),
@@ -86,6 +87,7 @@ def test_text_stands_for_numbers_that_are_labels():
         (["a", "A", "b"], "B", "another spelling of 'b'"),
         (pd.to_datetime(["2020-01-02", "2020-03-04"]), "02/01/2020", "spelling of '2020-01-02"),
         (DAYS.tz_localize("UTC"), DAYS[1], "another spelling of '2020-01-14"),
+        (DAYS, "14/01/20", "not the sort of label that '2020-01-13"),
         (["g01", "g02", "g03"], 3, "not the sort of label that 'g01' is"),
     ],
 )
@@ -103,6 +105,7 @@ def test_a_doubtful_match_is_named_and_not_made(known, label, cause):
     [
         (["g01", "g02"], "g10"),
         (["101", "102"], 103),
+        (["13-1-10", "2-1-10"], "1-13-10"),
         (["1-12", "2-1"], "11-2"),
         (DAYS, "2021-05-05"),
     ],

@@ -15,6 +15,7 @@ import pandas as pd
 from cdewlr._data import text
 
 Level = str | int | float
+_MARKUP = re.compile(r"[\u200b\ufeff]|\x1b\[[\d;]*m|</?(b|i|em|strong|span|p|br)\b[^>]*>")
 _DAY_OR_MONTH_FIRST = re.compile(r"(0?[1-9]|1[012])([-/.])(0?[1-9]|1[012])(\2\d\d.*)")
 
 
@@ -25,7 +26,8 @@ def plain_label(value: object) -> Level:
 
 
 def spelling(label: str) -> str:
-    """The label, whatever its case, spaces and Unicode form."""
+    """The label, whatever its case, spaces, markup and Unicode form."""
+    label = _MARKUP.sub("", label)
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".\0")
 
 
@@ -36,9 +38,9 @@ def _meanings(label: Level) -> frozenset[Hashable]:
     if isinstance(label, float) or re.fullmatch(r"[-+]?\d*\.?\d+", words):
         return frozenset([Decimal(words)])
     with contextlib.suppress(ValueError, OverflowError):
-        if re.fullmatch(r"\d+:\d\d|(-?\d+ days?,? ?)?(\+?\d+:\d\d:[\d.]+)?", words) and words:
+        if re.fullmatch(r"\d+:\d\d|(-?\d+ days?,? \+?)?\d+:\d\d:[\d.]+|-?\d+ days?", words):
             return frozenset([pd.Timedelta(words + ":00" * (words.count(":") == 1))])
-        if text.is_date(words) and re.search(r"\d{4}|\d[-/]\w+[-/]\d", words):
+        if text.is_date(words) and re.search(r"\d{4}", words):
             either = _DAY_OR_MONTH_FIRST.fullmatch(words)
             readings = [words, either.expand(r"\3\2\1\4")] if either else [words]
             return frozenset(pd.Timestamp(reading.upper()) for reading in readings)
@@ -52,7 +54,7 @@ def _likeness(meaning: Hashable) -> Hashable:
     if not isinstance(meaning, str):
         return meaning
     words = unicodedata.normalize("NFKD", meaning)
-    words = re.sub(r"(?<!\d)0+(?=\d)|[\u0300-\u036f\u200b\ufeff'\"=]", "", words)
+    words = re.sub(r"(?<!\d)0+(?=\d)|[\u0300-\u036f*'\"=]", "", words)
     words = re.sub(r"(?<!\d)-|-(?!\d)", "", re.sub(r"[-\s_./,]+", "-", words))
     return Decimal(words) if words.isdecimal() else words
 
@@ -96,6 +98,8 @@ class Levels:
             for meaning in map(_likeness, _meanings(label)):
                 if meaning in self._by_likeness:
                     return f"{label!r} may be another spelling of {self._by_likeness[meaning]!r}."
-                if type(meaning) not in sorts | {str}:
+                # Words may name a new group of any sort, but not a date that cannot be read.
+                dated = pd.Timestamp in sorts and re.fullmatch(r"\d+[-/.]\w+[-/.]\d+", str(label))
+                if type(meaning) not in sorts and (dated or not isinstance(meaning, str)):
                     return f"{label!r} is not the sort of label that {self.levels[0]!r} is."
         return ""

@@ -84,7 +84,8 @@ def survey(
         with contextlib.suppress(DataError):  # weights may be for the complete rows alone
             rows = complete_rows(frame, weights, weighted, beside, subset)
         weight = np.ones(len(rows)) if roles.freq_weights is None else rows.weight
-        frame = frame[[*names, *others]].iloc[rows.position]
+        frame = frame[[*names, *others]]
+        frame = frame if len(rows) == len(frame) and subset is None else frame.iloc[rows.position]
         columns = intake.select(frame, names)
         try:
             hashes = pd.util.hash_pandas_object(frame, index=False).to_numpy()

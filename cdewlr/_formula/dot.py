@@ -66,7 +66,9 @@ def subtracted(formula: str) -> list[list[str]]:
 
 def remaining(formula: str, columns: Sequence[str]) -> list[str]:
     """The columns, less those that are subtracted from every dot."""
-    gone = set.intersection(*[_left_out(dot) for dot in _dots(formula)] or [set()])
+    if not any("." in term for term in expand(syntax_tree(formula).args[-1])):
+        return []
+    gone = set.intersection(*map(_left_out, _dots(formula)))
     return [name for name in columns if name not in gone and _folded(name) not in gone]
 
 

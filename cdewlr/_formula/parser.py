@@ -94,10 +94,10 @@ def _syntax(code: str) -> ast.expr:
     try:
         return ast.parse(code.strip(), mode="eval").body
     except SyntaxError as error:
-        raise FormulaError(
-            f"Cannot read {code!r} in the formula. Write a name with spaces or punctuation as "
-            'Q("its name").'
-        ) from error
+        cure = 'Write a name with spaces or punctuation as Q("its name").'
+        if "(.)" in code:
+            cure = 'The dot cannot be an argument: write "." alone, or name the columns.'
+        raise FormulaError(f"Cannot read {code!r} in the formula. {cure}") from error
 
 
 def _columns(tree: ast.AST) -> tuple[str, ...]:
@@ -368,7 +368,7 @@ def names_in(code: str) -> set[Any]:
     """The names in some code that could be columns, found without any data."""
     tree = _syntax(code)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
-    functions = {id(node) for call in calls for node in ast.walk(call.func)}
+    functions = {id(call.func) for call in calls}
     names = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in functions}
     quoted = [arg for call in calls if _called(call) == "Q" for arg in call.args]
     return names | {arg.value for arg in quoted if isinstance(arg, ast.Constant)}
@@ -377,7 +377,9 @@ def names_in(code: str) -> set[Any]:
 def response_name(formula: str) -> str:
     """The one column on a formula's left."""
     left = describe(syntax_tree(formula)).lhs_termlist
-    names = {name for term in left for factor in term.factors for name in names_in(factor.code)}
+    code = " + ".join(factor.code for term in left for factor in term.factors) or "None"
+    modules = {n.value for n in ast.walk(_syntax(code)) if isinstance(n, ast.Attribute)}
+    names = names_in(code) - {node.id for node in modules if isinstance(node, ast.Name)}
     if len(names) != 1:
         raise FormulaError(f"The left side of {formula!r} must name exactly one column.")
     return names.pop()
