@@ -107,7 +107,7 @@ def written_out(formula: str, terms: Sequence[str]) -> str:
         if not (own or dot.alone):
             raise FormulaError(f'In {formula}, no column is left for "." to stand for.')
         bare = dot.alone and formula[: dot.place.start].rstrip().endswith(("~", "+", "("))
-        text = " + ".join(own) or "1"
+        text = " + ".join(own) or ("1" if bare else "(1 - 1)")  # "- 1" would drop the intercept
         edits[dot.place] = text if bare or len(own) < 2 else f"({text})"
         # In .**2 - a:b, the product to subtract is that of the dot's terms, such as s(a):s(b).
         for place in (place for node in dot.less for place in _multiplied(node) if not dot.alone):
