@@ -169,7 +169,7 @@ class IPPResults(Saveable, CoefficientResults):
         design, places = self.model._design, self.model._locations
         if exog is not None:
             data = intake.as_frame(exog, design.kinds)
-            frame, complete = intake.new_rows(data, design.kinds)
+            frame, complete = intake.new_rows(data, design.kinds, design.categorical)
             index, h = data.index, np.full((len(self._theta), len(data)), np.nan)
             h[:, complete] = design.covariate_columns(frame)
         elif places is not None:

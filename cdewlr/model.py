@@ -13,11 +13,12 @@ import pandas as pd
 from cdewlr._building.reading import ModelOptions
 from cdewlr._checks import check_between, check_choice
 from cdewlr._choosing import specify
-from cdewlr._covariance import estimation, evaluation
-from cdewlr._covariance.estimation import FitOptions
+from cdewlr._covariance import covariance, sandwich
 from cdewlr._data.roles import Roles, read_roles
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, read_table
+from cdewlr._fitting import estimation, evaluation
+from cdewlr._fitting.estimation import FitOptions
 from cdewlr._fitting.maximum import Vector, read_vector
 from cdewlr._formula.parser import caller_scope
 from cdewlr._models.fit import Fit
@@ -245,7 +246,10 @@ class CDEModel:
 
     @property
     def endog(self) -> Array:
-        """A copy of the responses. A row that is ``censored`` has a value within its bounds."""
+        """A copy of the responses. A row that is ``censored`` has a value within its bounds.
+
+        A rating has its score, which counts the levels from 0.
+        """
         return self._rows().whole("endog").y.copy()
 
     @property
@@ -373,13 +377,8 @@ class CDEModel:
             Unless either is false, show a progress bar once the work has taken two seconds.
         """
         options = read_options(self.exog_names, method, variant, W, controls, tol, maxiter, rng)
-        return self._fit(
-            FitOptions(
-                method, options, start_params, cov_type, cov_kwds, smoothing, None, bool(use_t)
-            ),
-            n_jobs,
-            progress and disp,
-        )
+        fitting = FitOptions(method, options, start_params, smoothing)
+        return self._fit(fitting, cov_type, cov_kwds, bool(use_t), n_jobs, progress and disp)
 
     def fit_regularized(
         self,
@@ -416,15 +415,25 @@ class CDEModel:
             raise CDEError("alpha must not be negative, and L1_wt must be from 0 to 1.")
         options = read_options(names, "newton", "centered", 1.0, 1, tol, maxiter, rng)
         shrinkage = (self.nobs * (1 - L1_wt) * weights, self.nobs * L1_wt * weights)
-        return self._fit(
-            FitOptions("newton", options, start_params, cov_type, cov_kwds, None, shrinkage),
-            n_jobs,
-            progress and disp,
-        )
+        fitting = FitOptions("newton", options, start_params, None, shrinkage)
+        return self._fit(fitting, cov_type, cov_kwds, False, n_jobs, progress and disp)
 
-    def _fit(self, options: FitOptions, n_jobs: int | None, progress: bool) -> CDEResults:
+    def _fit(
+        self,
+        options: FitOptions,
+        cov_type: str,
+        cov_kwds: Mapping[str, Any] | None,
+        use_t: bool,
+        n_jobs: int | None,
+        progress: bool,
+    ) -> CDEResults:
         with job(n_jobs, progress, "Fitting"):
-            return CDEResults(self, estimation.estimate(self._spec, self._rows(), options))
+            sample = self._rows()
+            request = sandwich.read_request(cov_type, cov_kwds, sample)
+            fit, posterior = estimation.estimate(self._spec, sample, options)
+            found = covariance.requested(*request, fit, posterior, sample, options.solver.rng)
+        found = dataclasses.replace(found, use_t=use_t)
+        return CDEResults(self, dataclasses.replace(fit, covariance=found))
 
 
 @loads_kind(CDEResults)

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
-from cdewlr._covariance import uncertainty
+from cdewlr._covariance import covariance
 from cdewlr._covariance.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.null import null_llf
 from cdewlr._formula.dot import has_dot
@@ -176,7 +176,7 @@ class CDEResults(Saveable, PlottedResults):
     ) -> CDEResults:
         """New results with the same estimate, and another of :meth:`CDEModel.fit`'s covariances."""
         with job():
-            found = uncertainty.another(self._fit, self.model._rows(), cov_type, cov_kwds)
+            found = covariance.another(self._fit, self.model._rows(), cov_type, cov_kwds)
         found = dataclasses.replace(found, use_t=self.use_t if use_t is None else bool(use_t))
         return CDEResults(self.model, dataclasses.replace(self._fit, covariance=found))
 

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import cdewlr
 from cdewlr._data.dask import DaskPartitions
-from cdewlr._likelihood.likelihood import Likelihood
+from cdewlr._likelihood.likelihood import KernelLikelihood
 from cdewlr._runtime.partitions import Local
 from cdewlr._runtime.variables import Variable
 from cdewlr.exceptions import DataError, UnsupportedError
@@ -130,7 +130,7 @@ def test_a_worker_lost_during_the_fit(frames, client, tmp_path):
 
     formula = "y ~ y + x:fragile(y)"
     model = cdewlr.cde(formula, lazy)
-    evaluate = Likelihood.evaluate
+    evaluate = KernelLikelihood.evaluate
 
     def arming(self, phi):
         found = evaluate(self, phi)
@@ -138,7 +138,7 @@ def test_a_worker_lost_during_the_fit(frames, client, tmp_path):
         return found
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Likelihood, "evaluate", arming)
+        patch.setattr(KernelLikelihood, "evaluate", arming)
         remote = model.fit(progress=False)
     assert marker.exists()
     assert_same(remote, cdewlr.cde(formula, data).fit("newton"))

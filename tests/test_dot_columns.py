@@ -48,7 +48,7 @@ def test_subtracting_a_column_is_dropping_it_however_it_is_written(name, term):
 
 def terms(formula):
     model = cdewlr.cde(formula, table(300), **QUICK)
-    return {column.term for column in model._spec.design.location.columns} - {"s(.)"}
+    return {column.term for column in model._spec.design.predictors[0].columns} - {"s(.)"}
 
 
 def test_subtraction_within_larger_formulas():

@@ -101,7 +101,7 @@ def same_columns(term, data, names=True):
             cdewlr.cde(f"y ~ {term}", data, shape="normal", scale="1", eval_env=environment)
         return
     model = cdewlr.cde(f"y ~ {term}", data, shape="normal", scale="1", eval_env=environment)
-    design = model._spec.design.location
+    design = model._spec.design.predictors[0]
     ours = design.covariate_columns(model._rows().whole("").frame)[:-1].T
     assert ours.shape[1] == np.linalg.matrix_rank(theirs / (theirs.abs().max() + 1e-300), 1e-9)
     assert_allclose(ours, theirs[design.names] if names else theirs, rtol=1e-9, atol=1e-9)

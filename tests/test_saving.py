@@ -23,7 +23,7 @@ from test_paper import gaussian
 
 import cdewlr
 from cdewlr._smooths import splines
-from cdewlr._storage import model_records, schema
+from cdewlr._storage import schema
 from cdewlr.exceptions import DataError, StorageError
 
 FORMULA = "y ~ center(y) + I(y**2) + (np.log(x + 9) + bs(x, df=4) + C(g)):y"
@@ -84,9 +84,7 @@ def test_every_version_still_opens(name):
 
 
 def test_every_version_has_files():
-    assert {name.split("/")[0] for name in SAVED} == {
-        f"v{k + 1}" for k in range(model_records.VERSION)
-    }
+    assert {name.split("/")[0] for name in SAVED} == {f"v{k + 1}" for k in range(schema.VERSION)}
 
 
 def test_a_fresh_process_predicts_identically(normal, tmp_path):

@@ -51,12 +51,13 @@ def build(
         terms += _avoided(y, support.between(*support.bounds, _MOST_RATINGS + 1), training)
     if () not in parsed.terms:
         smooth = any(draft.wrapper == "s" for draft in parsed.factors.values())
-        if terms != [y] or smooth or not parsed.terms:
+        if terms == [y] and parsed.terms and not smooth:
+            terms = []
+        elif not _spans_a_constant(formula, parsed, training):
             raise FormulaError(
                 f"On the support {support} this model has a free baseline, so its intercept cannot "
                 f"be removed. Leave out the - 1 or 0, or write a kernel such as {y} ~ x:{y}."
             )
-        terms = []
     for term in filter(None, parsed.terms):
         inside = term[0].partition("(")[2]
         terms.append(f"offset(({inside} * {y})" if term[0] in offsets else ":".join([*term, y]))
@@ -64,6 +65,13 @@ def build(
     read = read.with_our_functions(formula)
     spec = kernel.build(text, read(text), training, read, options)
     return dataclasses.replace(spec, aliased=tuple(name for name in spec.aliased if name != y))
+
+
+def _spans_a_constant(formula: str, parsed: Parsed, training: Training) -> bool:
+    """As in ``0 + g``, which is the same model as ``g``."""
+    design = coding.build_predictor(formula, parsed, training.sample)
+    x = predictor(design, subsample(training.sample).whole("").frame).columns.T
+    return np.allclose(x @ np.linalg.lstsq(x, np.ones(len(x)), rcond=None)[0], 1)
 
 
 def _avoided(y: str, values: Array, training: Training) -> list[str]:

@@ -20,7 +20,7 @@ from cdewlr._formula.factors import Factor
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.mixed_nodes import MixedNodes
-from cdewlr._models.specification import Specification
+from cdewlr._models.kernel import KernelSpecification
 from cdewlr._response.atoms import Atoms, as_seen
 from cdewlr._response.supports import read_support
 from cdewlr._response.transforms import Transform
@@ -34,7 +34,7 @@ def is_flexible(parsed: parser.Parsed) -> bool:
 
 def build(
     formula: str, parsed: parser.Parsed, training: Training, read: Reader, options: ModelOptions
-) -> Specification:
+) -> KernelSpecification:
     _refuse_labels(parsed, training)
     written = set(parsed.factors)
     if training.atoms is not None:
@@ -93,7 +93,7 @@ def _atom_terms(formula: str, parsed: parser.Parsed, atoms: Atoms) -> str:
     )
 
 
-def _warn_of_lost_jumps(spec: Specification, training: Training) -> None:
+def _warn_of_lost_jumps(spec: KernelSpecification, training: Training) -> None:
     """A term such as I(y == 0) is the same at every node, and so is dropped."""
     design = spec.design
     assert isinstance(design, Design)
@@ -123,7 +123,7 @@ def assemble(
     make_design: Callable[[Transform | None, bool], Design | FunctionDesign],
     options: ModelOptions,
     start: Array | None = None,
-) -> Specification:
+) -> KernelSpecification:
     """``make_design`` takes the transform, and whether the density needs its Jacobian."""
     if (options.scale, options.shape) != ("auto", "auto"):
         raise UnsupportedError(
@@ -163,4 +163,4 @@ def assemble(
         coordinates = Coordinates(np.eye(size), np.array(start), np.empty((0, size)))
     center = float(support.nearest(where.quantiles[2:3])[0])
     fields = (nodes, points, options.quadrature, coordinates, aliased, sample_summary, ties)
-    return Specification(design, support, center, *fields, atoms=atoms)
+    return KernelSpecification(design, support, center, *fields, atoms=atoms)

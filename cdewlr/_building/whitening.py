@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +13,7 @@ from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._formula.design import Design
 from cdewlr._likelihood.coordinates import r_factor, whiten_columns
-from cdewlr._regression.design import RegressionDesign, dense_width, in_block, predictor
+from cdewlr._regression.design import dense_width, predictor
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 
@@ -29,6 +29,9 @@ class Whitening:
     scale: Array
     constant: Array
     varying: Array
+
+    def keeping(self, keep: Array) -> Whitening:
+        return Whitening(self.scale[np.ix_(keep, keep)], self.constant[keep], self.varying[:, keep])
 
 
 def _factor(design: Design, nobs: float, rows: Rows) -> tuple[Array, Array]:
@@ -62,9 +65,7 @@ def _whiten(design: Design, sample: Sample) -> tuple[Array, Whitening]:
     keep[free], scale[np.ix_(free, free)], constant[free] = True, white, ones
     own = np.zeros((len(factor) - 1, len(keep)))
     own[:, free] = factor[1:, 1:][:, kept]
-    return keep, Whitening(
-        scale[np.ix_(keep, keep)], constant[keep], np.vstack([own, varying])[:, keep]
-    )
+    return keep, Whitening(scale, constant, np.vstack([own, varying])).keeping(keep)
 
 
 def _leverage(design: Design, scale: Array, rows: Rows) -> Array:
@@ -74,24 +75,17 @@ def _leverage(design: Design, scale: Array, rows: Rows) -> Array:
 
 
 def whiten(
-    design: RegressionDesign, sample: Sample, few: Sample
-) -> tuple[RegressionDesign, tuple[str, ...], Sample, tuple[Whitening, Whitening]]:
-    """The design without its aliased columns, their names, the pilot's rows, and coordinates.
+    designs: Sequence[Design], sample: Sample, pilot: Sample
+) -> tuple[tuple[Design, ...], tuple[Whitening, ...], Sample, tuple[tuple[str, ...], ...]]:
+    """The designs less their aliased columns, their coordinates, the pilot, and those columns.
 
-    Columns that are independent in the subsample are independent in all the rows. Only if some
-    are not is there a full pass, and then a new subsample that keeps the rare rows.
+    Columns that are independent in the pilot are independent in all the rows. Only if some are not
+    is there a full pass, and then a new pilot that keeps the rare rows.
     """
-    predictors = design.location, design.scale
-    found = [_whiten(each, few) for each in predictors]
-    if few.n_rows < sample.n_rows and not all(keep.all() for keep, _ in found):
-        found = [_whiten(each, sample) for each in predictors]
-        kept = design.location.keeping(found[0][0])
-        few = subsample(sample, functools.partial(_leverage, kept, found[0][1].scale))
-    location, scale = (d.keeping(keep) for d, (keep, _) in zip(predictors, found, strict=True))
-    dropped = [
-        [n for n in d.names if n not in e]
-        for d, e in zip(predictors, (set(location.names), set(scale.names)), strict=True)
-    ]
-    aliased = (*dropped[0], *(in_block("scale", name) for name in dropped[1]))
-    design = dataclasses.replace(design, location=location, scale=scale)
-    return design, aliased, few, (found[0][1], found[1][1])
+    keeps, white = zip(*(_whiten(each, pilot) for each in designs), strict=True)
+    if pilot.n_rows < sample.n_rows and not all(keep.all() for keep in keeps):
+        keeps, white = zip(*(_whiten(each, sample) for each in designs), strict=True)
+        favour = functools.partial(_leverage, designs[0].keeping(keeps[0]), white[0].scale)
+        pilot = subsample(sample, favour)
+    aliased = (tuple(d.keeping(~keep).names) for d, keep in zip(designs, keeps, strict=True))
+    return tuple(map(Design.keeping, designs, keeps)), white, pilot, tuple(aliased)

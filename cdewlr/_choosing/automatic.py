@@ -9,20 +9,22 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from cdewlr._building import discrete, dot_columns, kernel
+from cdewlr._building import discrete, dot_columns, kernel, regression_data
 from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
+from cdewlr._building.regression_data import RegressionData
 from cdewlr._checks import warn
-from cdewlr._choosing import choosing, first_look, interactions, odds, regression
+from cdewlr._choosing import candidates, first_look, hurdle, interactions, regression
+from cdewlr._choosing.candidates import Candidate
 from cdewlr._data.sample import Remote, Sample
+from cdewlr._families.location_scale import identifiability
+from cdewlr._families.location_scale.constraints import MEAN
+from cdewlr._families.location_scale.family import LocationScale
 from cdewlr._formula import coding, dot
 from cdewlr._formula.design import Design
 from cdewlr._formula.smooths import values_of
 from cdewlr._models.regression import RegressionSpecification
 from cdewlr._models.specification import Expansion, Specification
-from cdewlr._regression import identifiability
-from cdewlr._regression.constraints import MEAN
-from cdewlr._solvers import newton
-from cdewlr._solvers.base import SolverOptions, safe_curvature
+from cdewlr._smooths.basis import LINEAR
 from cdewlr.exceptions import CDEError, FormulaWarning
 
 # The lines share two smoothing parameters. With one each, the luckiest of the idle would stay, and
@@ -49,7 +51,7 @@ def build(
     parsed = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
     assert parsed.response is not None
     options = options.for_response(parsed.response, source)
-    if parsed.is_kernel or options.discrete or options.quadrature != "auto":
+    if parsed.is_kernel or regression_data.is_tilted(options) or options.quadrature != "auto":
         needed = needed_columns(parsed), parsed.outside, parsed.response
         training = read_sample(source, *needed, options, kernel.is_flexible(parsed))
         names = dot_columns.distinct(names, training.sample, notes)
@@ -63,10 +65,10 @@ def build(
             coding.check_terms(parsed, training.response.name)
         spec = (discrete if tilted else kernel).build(text, parsed, training, read, options)
     else:
-        prepared = regression.prepare(parsed, source, read, options)
-        training = prepared.whole
+        data = regression_data.prepare(parsed, source, read, options)
+        training = data.whole
         spec = _regression(
-            formula, dot_columns.distinct(names, training.sample, notes), prepared, read, notes
+            formula, dot_columns.distinct(names, training.sample, notes), data, read, notes
         )
     if training.sample.dropped > training.sample.n_rows / 2:
         warn(
@@ -92,7 +94,7 @@ def _shrunk(
 ) -> Design:
     """The design with a penalty on the lines of these terms, which level off beyond the data."""
     columns = tuple(
-        dataclasses.replace(c, penalty=_MINOR if c.term in minor else _MAJOR)
+        dataclasses.replace(c, penalty=_MINOR if c.term in minor else _MAJOR, components=(LINEAR,))
         if c.term in terms and not c.penalty
         else c
         for c in location.columns
@@ -111,15 +113,15 @@ def _shrunk(
 
 
 def _regression(
-    formula: str, names: list[str], prepared: regression.Prepared, read: Reader, notes: list[str]
+    formula: str, names: list[str], data: RegressionData, read: Reader, notes: list[str]
 ) -> Specification:
-    sample, evidence = prepared.whole.sample, first_look.evidence(names, prepared.few)
+    sample, evidence = data.whole.sample, first_look.evidence(names, data.pilot)
     ranked, major = list(evidence.index), len(names)
     if major > _ALL_CURVES:
         major = int(
             np.clip(np.sum(evidence > stats.chi2.isf(0.5 / major, 6)), _FEWEST_CURVES, _MOST_CURVES)
         )
-    first_look.refuse_an_identity(prepared.training.response.name, names, prepared.few)
+    first_look.refuse_an_identity(data.training.response.name, names, data.pilot)
     # 1. The additive model: a curve for each of the leading columns, and a line for the others.
     lines = {name for name in ranked[major:] if sample.kinds[name] != "labels"}
     terms = {
@@ -135,72 +137,57 @@ def _regression(
     }
     own -= {t[0] for t in dot_columns.without_dot(formula, read).terms if t}
     minor = {t for t in own if not set(parsed.factors[t].expression.columns) & set(ranked[:major])}
-    location = _shrunk(prepared.predictor(text, parsed), own, minor, sample)
-    problem, free = regression.pose(location, prepared, minor), prepared.transform_is_free(location)
+    location = _shrunk(data.predictor(text, parsed), own, minor, sample)
+    additive = regression.pose(data, location, minor)
+    scales = regression.scales(additive)
+
     # 2. A joint smooth for what that leaves, on the scale that suits it.
-    if found := interactions.joint_smooth(problem.for_pilot, sorted(own - minor), prepared, free):
-        larger = regression.pose(interactions.with_term(location, found[0]), prepared, minor)
-        design = dataclasses.replace(larger.design, transform=found[1])
-        spec, pilot = regression.complete(
-            dataclasses.replace(larger, design=design), prepared, False
-        )
+    if found := interactions.joint_smooth(scales, sorted(own - minor)):
+        larger = regression.pose(data, interactions.with_term(location, found[0]), minor)
+        scaled = dataclasses.replace(found[1], predictors=larger.for_pilot)
+        spec, best = regression.choose(larger, [(scaled, 0.0)])
         joined = ", ".join(map(str, found[0].expression.columns))
         notes.append(f"{interactions.NAME} is one joint smooth of {joined}.")
-        if pilot and not pilot.converged:
-            additive, plain = regression.complete(problem, prepared, free)
-            if plain and plain.score >= pilot.score:
-                spec, pilot = additive, plain
+        if best and not best.converged:
+            simpler, plain = regression.choose(additive, scales)
+            if plain and plain.score >= best.score:
+                spec, best = simpler, plain
                 notes[-1] = "A joint smooth did not settle, so the model is additive."
     else:
-        spec, pilot = regression.complete(problem, prepared, free)
+        spec, best = regression.choose(additive, scales)
+
     # 3. A kernel instead, if the covariates change the density's shape more than its place.
-    forgone = (evidence.iloc[_KERNEL_COVARIATES:] - 6).sum() / 2 / prepared.few.nobs
+    forgone = (evidence.iloc[_KERNEL_COVARIATES:] - 6).sum() / 2 / data.pilot.nobs
     alone = formula.partition("~")[2].strip() == "." and forgone < _KERNEL_BEST_GAIN
-    if alone and pilot and _shape_matters(spec, prepared):
-        margin = _KERNEL_NATS + _KERNEL_MARGIN * problem.few.nobs
-        other, other_score = _best_kernel(formula, ranked, prepared, problem.few, read)
-        if other is not None and other_score > pilot.score + margin:
+    if alone and best and _shape_matters(spec, data):
+        pilot = additive.for_pilot.pilot
+        other = _smooth_kernel(formula, ranked, data, pilot, read)
+        margin = _KERNEL_NATS + _KERNEL_MARGIN * pilot.nobs
+        if other and other.converged and other.score > best.score + margin:
             notes[:] = [note for note in notes if not note.startswith(interactions.NAME)]
             notes.append("A kernel fits better than a regression: the density changes in shape.")
-            return other
-    return odds.with_atoms(spec, location, prepared.whole)
+            return other.spec
+    return hurdle.with_atoms(spec, location, data)
 
 
-def _shape_matters(spec: RegressionSpecification, prepared: regression.Prepared) -> bool:
-    options, rows = prepared.options, prepared.few.whole("")
-    chosen = (options.scale, options.shape, options.transform) != ("auto", "auto", None)
-    if (
-        chosen
-        or options.roles.windows
-        or prepared.whole.atoms is not None
-        or prepared.few.nobs < _KERNEL_ROWS
-        or not spec.design.kinds
-    ):
+def _shape_matters(spec: RegressionSpecification, data: RegressionData) -> bool:
+    options, rows, family = data.options, data.pilot.whole(""), spec.design.family
+    assert isinstance(family, LocationScale)
+    chosen = (options.scale, options.transform) != ("auto", None) or options.roles.windows
+    if chosen or data.whole.atoms or data.pilot.nobs < _KERNEL_ROWS or not spec.design.kinds:
         return False
-    two_modes = spec.constraints is not None and MEAN in spec.constraints.conditions
-    return (
-        two_modes
-        or spec.design.shape.varies
-        or identifiability.sample_has_two_modes(rows.y, rows.weight)
-    )
+    two_modes = family.holds(MEAN) or identifiability.has_two_modes(rows.y, rows.weight)
+    return two_modes or family.shape.varies
 
 
-def _best_kernel(
-    formula: str, ranked: Sequence[str], prepared: regression.Prepared, few: Sample, read: Reader
-) -> tuple[Specification | None, float]:
-    """A smooth kernel in the leading columns, and its score on the pilot's rows."""
-    left, training = formula.partition("~")[0].strip(), prepared.training
+def _smooth_kernel(
+    formula: str, ranked: Sequence[str], data: RegressionData, pilot: Sample, read: Reader
+) -> Candidate[Specification] | None:
+    """One in the leading columns."""
+    left, training = formula.partition("~")[0].strip(), data.training
     terms = [_term(name, training.sample, in_kernel=True) for name in ranked[:_KERNEL_COVARIATES]]
     text = f"{left} ~ s({left}) * ({' + '.join(terms)})"
     try:
-        spec = kernel.build(text, read(text), training, read, prepared.options)
-        search = spec.smoothing(np.full(len(spec.components), np.nan))
-        options = SolverOptions(spec.design.names, tol=0.1, maxiter=40)
-        start = spec.coordinates.from_theta(spec.start)
-        solution = newton.solve(spec.likelihood(few), start, options, search)
+        return candidates.fit(kernel.build(text, read(text), training, read, data.options), pilot)
     except CDEError:
-        return None, -np.inf
-    root = safe_curvature(solution.at, solution.penalty)[1]
-    edf = np.vdot(root @ root.T, solution.at.information)
-    score = choosing.pilot_score(solution.at.llf, edf, few.nobs, spec.sample_summary)
-    return spec, -np.inf if solution.failure else score
+        return None

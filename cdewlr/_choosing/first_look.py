@@ -15,10 +15,10 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import NoMaximumError
 
 
-def refuse_an_identity(response: str, names: Sequence[str], few: Sample) -> None:
+def refuse_an_identity(response: str, names: Sequence[str], pilot: Sample) -> None:
     """Tables often hold a total beside its parts, and shrinkage would hide that."""
-    rows = few.whole("")
-    names = [name for name in names if few.kinds[name] == "numbers"]
+    rows = pilot.whole("")
+    names = [name for name in names if pilot.kinds[name] == "numbers"]
     values = np.column_stack([rows.frame[names].to_numpy(dtype=float), rows.y])
     if len(np.unique(values, axis=0)) < len(names) + 10 or not names:
         return
@@ -32,19 +32,19 @@ def refuse_an_identity(response: str, names: Sequence[str], few: Sample) -> None
         )
 
 
-def evidence(names: Sequence[str], few: Sample) -> pd.Series:
+def evidence(names: Sequence[str], pilot: Sample) -> pd.Series:
     """A first look at which columns matter, as a line, as a curve, or for the spread.
 
     The values are in falling order. For an idle column, each is about χ² on 6 degrees of freedom.
     """
     if not names:
         return pd.Series(dtype=float)
-    rows = few.whole("")
+    rows = pilot.whole("")
     y = special.ndtri(stats.rankdata(rows.y) / (len(rows) + 1))
 
     def scores(name: str) -> Array:
         column = rows.frame[name]
-        if few.kinds[name] == "labels":  # each level by its mean, less the row's own share in it
+        if pilot.kinds[name] == "labels":  # each level by its mean, less the row's own share in it
             groups = pd.Series(y).groupby(column.to_numpy())
             column = (groups.transform("sum") - y) / groups.transform("size")
         ranks = stats.rankdata(column)

@@ -7,17 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cdewlr._choosing import choosing
-from cdewlr._choosing.pilot import Problem
-from cdewlr._choosing.regression import Prepared
+from cdewlr._building.location_scale import Scaled
+from cdewlr._choosing import learned_shape
 from cdewlr._formula.design import CodedFactor, Column, Design, width
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor
 from cdewlr._formula.smooths import as_input, standardize_inputs
 from cdewlr._regression.design import dense_width
-from cdewlr._regression.predictors import RegressionCovariates
-from cdewlr._response.transforms import Transform
-from cdewlr._smooths.basis import COMPONENT_NAMES
 from cdewlr._smooths.joint import JointBasis
 from cdewlr._smooths.relevance import learn_stretch
 from cdewlr._typing import Array
@@ -34,10 +30,11 @@ _SPARE, _LEEWAY = 1.1, (0.5, 1.7)
 
 
 def joint_smooth(
-    problem: Problem, names: Sequence[str], prepared: Prepared, choose_transform: bool
-) -> tuple[Factor, Transform | None] | None:
-    """A joint smooth of these factors, and the transform that suits it; None for one factor."""
-    location, rows = problem.design.location, problem.few.whole("")
+    scales: list[tuple[Scaled, float]], names: Sequence[str]
+) -> tuple[Factor, Scaled] | None:
+    """A joint smooth of these factors, and the scale that suits it; None for one factor."""
+    scaled = scales[0][0]
+    predictors, location, rows = scaled.predictors, scaled.predictors.designs[0], scaled.rows
     names = [
         name
         for name in location.factors
@@ -45,17 +42,13 @@ def joint_smooth(
     ]
     if len(names) < 2:
         return None
-    transform = problem.design.transform
-    if choose_transform:
-        trial = choosing.best_skew_t(problem, choose_transform)
-        transform, start = trial.spec.design.transform, trial.start
-    else:
-        start = problem.first_fit(transform, flexible=prepared.options.shape == "auto", robust=True)
+    scaled = learned_shape.best_scale(scales)
+    start = scaled.start
     inputs = tuple(_variable(location.factors[name]) for name in names)
-    standardizer, v, variable = standardize_inputs(inputs, problem.few)
+    standardizer, v, variable = standardize_inputs(inputs, predictors.pilot)
     # Repeats of a row leave no residual between them, and tempt the fit to pass through it.
     distinct = np.unique(np.vstack([v, rows.y]), axis=1).shape[1]
-    nobs = problem.sample_summary.n_rows * distinct / len(rows)
+    nobs = predictors.data.training.sample.n_rows * distinct / len(rows)
     usual = min(_SIZE_AT_1000 * (nobs / 1000) ** (1 / 3), _LARGEST)
     # Rows are taken evenly along the response, so their order in the data does not matter.
     count = min(len(rows), max(_FEWEST_ROWS, int(_ROWS_EACH * usual)))
@@ -63,29 +56,28 @@ def joint_smooth(
     # Wild responses are clipped, but not a corner that the additive model merely fails to reach.
     limit = max(5 * start.sigma, _WILD * np.quantile(np.abs(start.residuals), 0.98))
     target = np.clip(start.residuals[some], -limit, limit)
-    guess = _guess(problem, names, problem.white[0].scale @ start.location)
+    guess = _guess(scaled, names)
     stretch, edf = learn_stretch(standardizer(v[:, some]), variable, target, guess)
     wanted = np.clip(_SPARE * edf * (nobs / count) ** 0.25, usual * _LEEWAY[0], usual * _LEEWAY[1])
-    repeats = problem.few.nobs / distinct
+    repeats = predictors.pilot.nobs / distinct
     size = max(int(min(wanted, nobs * _MOST_EACH / repeats**2)), 3)
     basis = JointBasis.learn(
         standardizer, v, rows.weight, stretch[variable], size, np.empty(0, dtype=int)
     )
     columns = tuple(c for factor in inputs for c in factor.expression.columns)
     factor = Factor(Expression(NAME, "None", columns), len(basis.components), None, basis, inputs)
-    return factor, transform
+    return factor, scaled
 
 
 def _variable(factor: Factor) -> Factor:
     return factor if factor.random else as_input(Factor(factor.expression, levels=factor.levels))
 
 
-def _guess(problem: Problem, names: Sequence[str], theta: Array) -> Array:
+def _guess(scaled: Scaled, names: Sequence[str]) -> Array:
     """Stretches that favour the variables with large main effects, and neglect none."""
-    covariates = problem.observations.covariates
-    assert isinstance(covariates, RegressionCovariates)
-    terms = np.array([column.term for column in problem.design.location.columns])
-    effects = np.array([covariates.location(theta * (terms == name)).std() for name in names])
+    x, theta = scaled.predictors.columns[0], scaled.location
+    terms = np.array([column.term for column in scaled.predictors.designs[0].columns])
+    effects = np.array([x(theta * (terms == name)).std() for name in names])
     return _GUESS * np.sqrt((effects / (effects.sum() + 1e-300) + 0.5 / len(names)) / 1.5)
 
 
@@ -96,7 +88,7 @@ def with_term(location: Design, factor: Factor) -> Design:
     later = (*location.columns[count:], *location.offsets)
     first = later[0].a if later else starts[-1]
     new = [
-        Column(f"{NAME}[{k}]", NAME, first + k, 0, 0, True, f"{NAME}[{COMPONENT_NAMES[component]}]")
+        Column(f"{NAME}[{k}]", NAME, first + k, 0, 0, True).penalized(component)
         for k, component in enumerate(factor.smooth.components)
     ]
 

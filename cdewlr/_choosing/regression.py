@@ -1,224 +1,154 @@
-"""Build the model of a regression formula: its columns, and then what a pilot fit chooses."""
+"""From a regression's formula and rows to its specification, by fits to the pilot sample."""
 
 from __future__ import annotations
 
 import dataclasses
-import re
+import functools
 from collections.abc import Collection
-from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
-from cdewlr._building import domain, whitening
-from cdewlr._building.kernel import is_flexible
-from cdewlr._building.reading import (
-    ModelOptions,
-    Reader,
-    Training,
-    check_rows,
-    needed_columns,
-    read_sample,
-)
-from cdewlr._checks import listing, warn
-from cdewlr._choosing import choosing, groups, odds, pilot
-from cdewlr._data.sample import Remote, Sample
-from cdewlr._data.subsample import subsample
-from cdewlr._formula import coding
+from cdewlr._building import domain, groups, location_scale
+from cdewlr._building.location_scale import Scaled
+from cdewlr._building.regression import Predictors, parametric
+from cdewlr._building.regression_data import RegressionData
+from cdewlr._choosing import candidates, hurdle, learned_shape, transform
+from cdewlr._choosing.candidates import Candidate
+from cdewlr._data.rows import Rows
 from cdewlr._formula.design import Design
 from cdewlr._formula.parser import Parsed
 from cdewlr._models.regression import RegressionSpecification
-from cdewlr._models.specification import Specification
-from cdewlr._regression.automatic_scale import automatic_scale
-from cdewlr._regression.design import RegressionDesign, in_block
-from cdewlr._regression.shapes import NAMED, FixedShape, StudentShape
-from cdewlr._response.supports import read_support
+from cdewlr._regression.design import predictor
+from cdewlr._regression.likelihood import is_asymptotic
+from cdewlr._regression.parametric import ParametricFamily
 from cdewlr._response.transforms import forward
-from cdewlr._smooths.basis import Spread
-from cdewlr.exceptions import CDEError, DataError, FormulaError, SupportWarning, UnsupportedError
+from cdewlr._typing import Array
 
 _LITTLE_NOISE = 0.01  # of the response's standard deviation
-_MUCH_FREEDOM = 0.15  # degrees of freedom for each row
+_MANY_EDF = 0.15  # for each row
+_BINS = 8  # along a covariate, in which a curve in the spread is sought
 
 
-@dataclass(frozen=True)
-class Prepared:
-    """The rows, a ``few`` of them for pilot fits, and the parsed ``scale=`` and ``shape=``.
-
-    ``whole`` has the rows on atoms too.
-    """
-
-    whole: Training
-    training: Training
-    few: Sample
-    spread: Spread
-    options: ModelOptions
-    scale_terms: Parsed | None
-    kernel_terms: Parsed | None
-
-    def predictor(self, formula: str, parsed: Parsed) -> Design:
-        return coding.build_predictor(formula, parsed, self.whole.sample)
-
-    def transform_is_free(self, location: Design) -> bool:
-        """An offset, or an expression on the left, already says which scale the user means."""
-        plain = re.fullmatch(r"_col\([^()]*\)|_col\('.*'\)", self.training.response.source)
-        free = self.options.shape == "auto" and self.options.transform is None
-        return (
-            free
-            and len(self.training.response.columns) == 1
-            and bool(plain)
-            and not location.offsets
-        )
+def build(formula: str, parsed: Parsed, data: RegressionData) -> RegressionSpecification:
+    location = data.predictor(formula, parsed)
+    predictors = pose(data, location)
+    return hurdle.with_atoms(choose(predictors, scales(predictors))[0], location, data)
 
 
-def prepare(
-    parsed: Parsed, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
-) -> Prepared:
-    """Read the scale's and the shape's formulas, and the rows that all three need."""
-    assert parsed.response is not None
-    name = parsed.response.expression.name
-    _refuse_unsupported(name, parsed, options)
-    scale_terms, kernel_terms = (
-        _read_scale(options.scale, name, read),
-        _read_kernel(options.shape, name, read),
+def pose(data: RegressionData, location: Design, minor: Collection[str] = ()) -> Predictors:
+    family = data.options.shape
+    return Predictors.of(
+        data, location, minor, 2 if isinstance(family, str) else len(family.predictors)
     )
-    formulas = [each for each in (parsed, scale_terms, kernel_terms) if each is not None]
-    outside = {key: value for each in formulas for key, value in each.outside.items()}
-    flexible = options.shape == "auto" or (kernel_terms is not None and is_flexible(kernel_terms))
-    whole = read_sample(
-        source, needed_columns(*formulas), outside, parsed.response, options, flexible
-    )
-    training = whole.continuous
-    if whole.atoms is not None:
-        odds.refuse_windows(whole.sample, whole.atoms)
-        support = domain.around_atoms(read_support(options.support), whole.atoms, training.sample)
-        options = dataclasses.replace(options, support=support)
-    few, spread = subsample(training.sample), Spread.of(training.sample.response)
-    if options.shape == "auto" and spread.count == 2 and not options.roles.windows:
-        warn(
-            f"{name} has only two values, and a regression formula gives it a continuous density. "
-            "For probabilities, pass support=cdewlr.Discrete(values).",
-            SupportWarning,
-        )
-    return Prepared(whole, training, few, spread, options, scale_terms, kernel_terms)
 
 
-def pose(location: Design, prepared: Prepared, minor: Collection[str] = ()) -> pilot.Problem:
-    """Add the scale to a location, and drop their aliased columns."""
-    training, options = prepared.training, prepared.options
-    sample = training.sample
-    if prepared.scale_terms is None:
-        scale = automatic_scale(location, sample, minor)
+def scales(predictors: Predictors) -> list[tuple[Scaled, float]]:
+    """The scales on which to try the pilot's rows, each with the nats that it must gain."""
+    data, pilot = predictors.data, predictors.for_pilot
+    if data.transform_is_free(predictors.designs[0]):
+        if (tame := transform.without_wild_rows(pilot)) is pilot:
+            return transform.plausible(pilot)
+        return [(Scaled(pilot, learned_shape.best_scale(transform.plausible(tame)).transform), 0.0)]
+    given = domain.read_transform(data.options.transform, data.training.sample)
+    shape = data.options.shape
+    return [(Scaled(pilot, given, shape == "auto", shape in ("auto", "t")), 0.0)]
+
+
+def choose(
+    predictors: Predictors, tried: list[tuple[Scaled, float]]
+) -> tuple[RegressionSpecification, Candidate | None]:
+    """The specification; and with a learned shape, the candidate from which it starts."""
+    if predictors.designs[-1].formula == "auto" and _interpolates(tried[0][0]):
+        predictors = predictors.without_scale_terms(list(predictors.designs[1].factors))
+        tried = [
+            (dataclasses.replace(s, predictors=predictors.for_pilot), nats) for s, nats in tried
+        ]
+    data, pilot, given, best = predictors.data, predictors.for_pilot, tried[0][0].transform, None
+    shape: str | ParametricFamily = data.options.shape
+    if isinstance(shape, ParametricFamily):
+        spec = parametric(predictors, shape)
+    elif data.kernel_terms is not None:
+        spec = location_scale.with_kernel(predictors, given, shape, data.kernel_terms)
+    elif shape == "auto":
+        best = learned_shape.learn(tried)
+        spec = _on_all_rows(predictors, best)
     else:
-        scale = prepared.predictor(options.scale, prepared.scale_terms)
-    name = options.shape if options.shape in NAMED else "normal"  # a stand-in, until it is known
-    shape = StudentShape() if name == "t" else FixedShape(name)
-    transform = domain.read_transform(options.transform, sample)
-    design = RegressionDesign(
-        location.formula, training.response, transform, location, scale, shape
-    )
-    check_rows(design.columns, sample)
-    design, aliased, few, white = whitening.whiten(design, sample, prepared.few)
-    response = (
-        prepared.spread,
-        read_support(options.support),
-        training.sample_summary,
-        domain.extent(sample),
-    )
-    problem = pilot.Problem(design, few, white, *response, aliased)
-    if prepared.kernel_terms is None and (found := groups.on_some_levels(design, sample)):
-        design, lost, few, white = whitening.whiten(*found, found[1])
-        if not lost:
-            smaller = pilot.Problem(design, few, white, *response, aliased)
-            return dataclasses.replace(problem, smaller=smaller)
-    return problem
-
-
-def complete(
-    problem: pilot.Problem, prepared: Prepared, choose_transform: bool
-) -> tuple[RegressionSpecification, choosing.Trial | None]:
-    """Fit the subsample, to choose what was left to the data and to find a start.
-
-    With a learned shape, the second value is the pilot.
-    """
-    options, sample, best = prepared.options, prepared.training.sample, None
-    if options.scale == "auto" and not problem.smaller and _interpolates(problem, options):
-        problem = problem.without_scale_terms(list(problem.design.scale.factors))
-    if options.shape == "auto":
-        best = choosing.learn(problem.for_pilot, choose_transform)
-        spec = choosing.on_all_levels(problem, best, sample) if problem.smaller else best.spec
-    elif prepared.kernel_terms is not None:
-        spec = pilot.with_kernel(problem, options.shape, prepared.kernel_terms, sample)
-    elif problem.smaller:
-        spec = choosing.on_all_levels(problem, choosing.try_named(problem.smaller), sample)
-    else:
-        spec = pilot.with_named_shape(problem)[0]
-    if problem.sample_summary.censored:
-        domain.check_response(problem.design.response.name, sample, spec.support)
+        spec = location_scale.named(tried[0][0], shape)
+        if pilot is not predictors:
+            spec = _on_all_rows(predictors, candidates.fit(spec, pilot.pilot))
+    if spec.sample_summary.censored:
+        domain.check_response(spec.design.response.name, data.training.sample, spec.support)
     nodes = spec.nodes
-    while len(nodes.y) < (options.n_points or 0):
+    while nodes.panels and len(nodes.y) < (data.options.n_points or 0):
         nodes = nodes.refined(np.ones(nodes.panels, dtype=bool))
-    aliased = (*problem.aliased, *(in_block("shape", column) for column in spec.aliased))
-    return dataclasses.replace(spec, nodes=nodes, aliased=aliased), best
+    return dataclasses.replace(spec, nodes=nodes), best
 
 
-def _interpolates(problem: pilot.Problem, options: ModelOptions) -> bool:
+def _interpolates(scaled: Scaled) -> bool:
     """Whether the residuals are the location's own error of approximation, more than noise.
 
     A scale that changed would then give up on some region, and chase the rest to nothing.
     """
-    transform, learned = problem.design.transform, options.shape == "auto"
-    start = problem.first_fit(transform, learned, learned or problem.design.shape.robust)
-    spread = np.std(forward(transform, problem.observations.y))
-    return start.sigma < _LITTLE_NOISE * spread and start.edf > _MUCH_FREEDOM * problem.few.nobs
+    start, rows = scaled.start, scaled.rows
+    variance = np.cov(forward(scaled.transform, rows.y), aweights=rows.weight, ddof=0)
+    return (
+        start.sigma**2 < _LITTLE_NOISE**2 * variance and start.edf > _MANY_EDF * rows.weight.sum()
+    )
 
 
-def build(formula: str, parsed: Parsed, prepared: Prepared) -> Specification:
-    location = prepared.predictor(formula, parsed)
-    body = complete(pose(location, prepared), prepared, prepared.transform_is_free(location))[0]
-    return odds.with_atoms(body, location, prepared.whole)
+def _on_all_rows(predictors: Predictors, best: Candidate) -> RegressionSpecification:
+    """The candidate with all of a random effect's levels, and no needless curve in its scale."""
+    small, sample = best.spec, predictors.data.training.sample
+    if predictors.for_pilot is predictors and not is_asymptotic(sample.nobs, len(small.first)):
+        return small
+    whole = predictors
+    if is_asymptotic(sample.nobs, len(small.first)) and predictors.designs[1].formula == "auto":
+        whole = predictors.without_scale_terms(_idle_curves(predictors.for_pilot, best))
+    unit = small.coordinates.scale[0, 0] / predictors.for_pilot.white[0].scale[0, 0]
+    own, flat = small.design.own, small.coordinates.flat
+    pairs = zip(predictors.for_pilot.columns, small.design.blocks, strict=True)
+    location, scale = (x(flat[block]).mean() for x, block in pairs)
+    blocks = whole.constant(0, location, unit), whole.constant(1, scale), small.coordinates[own]
+    spec = whole.specification(small.design.family, blocks, small.support, small.nodes, small.ties)
+    known = dict.fromkeys(spec.design.names, 0.0) | dict(
+        zip(small.design.names, small.first, strict=True)
+    )
+    spec = spec.starting_from(known, small.first_smoothing)
+    return spec if predictors.for_pilot is predictors else groups.with_effects(spec, sample)
 
 
-def _refuse_unsupported(name: str, parsed: Parsed, options: ModelOptions) -> None:
-    coding.check_offsets(parsed)
-    if options.quadrature in ("grid", "random"):
-        raise UnsupportedError(
-            f"The right side does not use {name}, so this is a regression formula, which needs "
-            f'quadrature="auto". For a kernel, multiply each term by {name}.'
-        )
-    for keyword in ("scale", "shape"):
-        if not isinstance(getattr(options, keyword), str):
-            raise CDEError(f'{keyword} must be text, such as "1" or "auto" for scale.')
+def _idle_curves(predictors: Predictors, best: Candidate) -> list[str]:
+    """The automatic scale's curves for which neither the pilot nor all the rows show any need.
+
+    Each would slow every pass. In all the rows, the mean size of z is compared with a line.
+    """
+    spec, (location, scale) = best.spec, predictors.designs
+    edf, terms = best.edf[spec.design.blocks[1]], np.array([c.term for c in scale.columns])
+    curves = [n for n, f in scale.factors.items() if f.smooth and n not in location.factors]
+    frame, edges = predictors.pilot.whole("").frame, {}
+    for name in (name for name in curves if edf[terms == name].sum() < 1):
+        x = scale.factors[name].expression.numbers(frame)
+        edges[name] = np.quantile(x, np.arange(1, _BINS) / _BINS)
+    task = functools.partial(_binned, spec, edges)
+    idle = []
+    for name, sums in zip(edges, predictors.data.training.sample.split().total(task), strict=True):
+        count, x, size, square = sums[:, sums[0] > 0]
+        line = np.polynomial.Polynomial.fit(x / count, size / count, 1, w=np.sqrt(count))
+        variance = (square.sum() - size @ (size / count)) / count.sum()
+        if count @ (size / count - line(x / count)) ** 2 < 2 * (_BINS - 2) * variance:  # as by AIC
+            idle.append(name)
+    return idle
 
 
-def _read_scale(text: str, name: str, read: Reader) -> Parsed | None:
-    if text == "auto":
-        return None
-    parsed = read(f"{name} ~ {text.strip().removeprefix('~')}")
-    if parsed.is_kernel:
-        raise FormulaError(f"scale= lists covariates, and cannot use the response {name}.")
-    coding.check_offsets(parsed)
-    return parsed
-
-
-def _read_kernel(text: str, name: str, read: Reader) -> Parsed | None:
-    """In a shape, z goes by the response's name, or else by y."""
-    if text in ("auto", *NAMED):
-        return None
-    if text.isidentifier() and text not in (name, "y"):
-        raise CDEError(
-            f'shape must be one of {listing(["auto", *NAMED])}, or a kernel such as "s(y)", '
-            f"not {text!r}."
-        )
-    right = text.strip().removeprefix("~")
-    try:
-        parsed = read(f"{name} ~ {right}")
-        found = parsed.is_kernel
-    except DataError:
-        if "y" in read.columns:
-            raise
-        found = False
-    if not found:
-        name, parsed = "y", read(f"y ~ {right}", "y")
-    coding.check_terms(parsed, name)
-    return parsed
+def _binned(spec: RegressionSpecification, edges: dict[str, Array], rows: Rows) -> Array:
+    """For each curve, the sums in its bins of 1, its covariate, a bounded |z| and that squared."""
+    design, w = spec.design, rows.weight
+    m = predictor(design.predictors[0], rows.frame)(spec.first[design.blocks[0]])
+    size = np.abs(forward(design.transform, rows.y) - m)
+    size = np.nan_to_num(size / (size + np.exp(spec.first[design.blocks[1].start])), nan=1.0)
+    found = []
+    for name, own in edges.items():
+        x = design.predictors[1].factors[name].expression.numbers(rows.frame)
+        cell = sum((x > edge).view(np.uint8) for edge in own)
+        found.append([np.bincount(cell, v, _BINS) for v in (w, w * x, w * size, w * size**2)])
+    return np.array(found)

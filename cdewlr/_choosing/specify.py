@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._building import discrete, domain, kernel
+from cdewlr._building import discrete, domain, kernel, regression_data
 from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
 from cdewlr._choosing import automatic, regression
 from cdewlr._data.roles import columns_given
@@ -78,8 +78,8 @@ def _build(
     if parsed.response is None:
         raise FormulaError("The formula needs a response on its left, as in y ~ y + x:y.")
     options = options.for_response(parsed.response, source)
-    if not (parsed.is_kernel or options.discrete):
-        prepared = regression.prepare(parsed, source, read, options)
+    if not (parsed.is_kernel or regression_data.is_tilted(options)):
+        prepared = regression_data.prepare(parsed, source, read, options)
         return regression.build(formula, parsed, prepared), prepared.whole.sample
     if parsed.is_kernel:
         coding.check_terms(parsed, parsed.response.expression.name)

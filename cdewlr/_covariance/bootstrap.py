@@ -8,14 +8,13 @@ import functools
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from cdewlr._checks import check_count, warn
-from cdewlr._covariance.covariance import named_groups
-from cdewlr._covariance.uncertainty import Solved
+from cdewlr._covariance.sandwich import named_groups, penalty_variance
 from cdewlr._data.alignment import Labels
 from cdewlr._data.sample import Sample
 from cdewlr._fitting.guarding import build_guard
+from cdewlr._fitting.posterior import Posterior
 from cdewlr._likelihood.observations import Observations
 from cdewlr._models.fit import Covariance, Fit
 from cdewlr._runtime.jobs import job
@@ -67,9 +66,9 @@ def _from_penalty(fit: Fit, sample: Sample) -> Array:
     """V S V: the error from shrinking smooths and random effects, which no resample shows."""
     if not fit.spec.smooth or fit.ridge is None:
         return np.zeros((len(fit.phi),) * 2)
-    solved = Solved.of(fit, sample)
-    inverse = solved.root @ solved.root.T
-    return inverse @ solved.variance_of(fit.ridge) @ inverse
+    posterior = Posterior.of(fit, sample)
+    inverse = posterior.root @ posterior.root.T
+    return inverse @ penalty_variance(posterior) @ inverse
 
 
 def bootstrap(
@@ -87,10 +86,7 @@ def bootstrap(
     units = int(unit.max()) + 1
     if units < 2:
         raise CDEError("A cluster bootstrap needs at least two groups.")
-    refits, draws = (
-        [(_Refit(own, part.sample), part.keeps(rows)) for own, part in fit.parts(sample)],
-        [],
-    )
+    refit, draws = _Refit(fit, sample), []
     with job() as work:
         work.restart("Bootstrap", n_boot)
         for _ in range(n_boot):
@@ -102,7 +98,7 @@ def bootstrap(
                     * np.bincount(generator.integers(units, size=units), minlength=units)[unit]
                 )
             with contextlib.suppress(CDEError, np.linalg.LinAlgError):  # counted below
-                draws.append(np.hstack([refit(weight[kept]) for refit, kept in refits]))
+                draws.append(refit(weight))
             work.advance()
     failed = n_boot - len(draws)
     cause = f"{failed} of {n_boot} resamples had no maximum, usually for want of a rare level"
@@ -114,8 +110,7 @@ def bootstrap(
     covariance = np.atleast_2d(np.cov(phi.T))
     curvature = fit.penalty.curvature(fit.information)
     meat = curvature @ covariance @ curvature
-    parts = fit.parts(sample)
-    covariance += linalg.block_diag(*(_from_penalty(own, part.sample) for own, part in parts))
+    covariance += _from_penalty(fit, sample)
     description = f"{len(phi)} resamples of " + ("rows" if groups is None else f"{units} clusters")
     tests = named_groups(groups), None if groups is None else units - 1.0, fit.covariance.use_t
     return Covariance("bootstrap", symmetric_root(covariance), description, meat, theta, *tests)

@@ -30,10 +30,10 @@ def smoothing_error(
     root: Array,
     ridge: Array,
     group: Array,
-    uncertainties: Sequence[SmoothingUncertainty | None],
+    uncertainties: Sequence[SmoothingUncertainty],
 ) -> Array:
     """Columns (d, r) to set beside a covariance's root. ``root`` is that of V, and ``ridge`` is the
-    diagonal of S. ``group`` numbers each coefficient's λ, and is -1 where there is none to doubt.
+    diagonal of S. ``group`` numbers each coefficient's λ, and is -1 where it is taken as known.
     """
     uncertain = np.flatnonzero(group >= 0)
     if not uncertain.size:
@@ -47,11 +47,11 @@ def smoothing_error(
     # M is the data's share of the precision. Under censoring it can be negative, which counts as 0.
     values, vectors = np.linalg.eigh(scaled @ scaled.T)
     shares = (vectors * np.clip(1 - values, _LEAST_SHARE, 1)) @ vectors.T
-    first = _of_strengths(shares, members, effect, precision)
+    first = _of_parameters(shares, members, effect, precision)
     return reach @ np.hstack([first, _unseen(shares, members, unseen)])
 
 
-def _of_strengths(shares: Array, members: Array, effect: Array, precision: Array) -> Array:
+def _of_parameters(shares: Array, members: Array, effect: Array, precision: Array) -> Array:
     information = members @ shares**2 @ members.T / 2
     information = (information + _APART * np.diag(np.diag(information))) / (1 + _APART)
     information += np.diag(precision)

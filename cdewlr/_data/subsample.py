@@ -21,7 +21,7 @@ def subsample(sample: Sample, favour: Callable[[Rows], Array] | None = None) -> 
 
     ``favour`` gives each row's relative chance, with mean 1.
     """
-    rate = 1.0 if sample.n_rows <= 2 * PILOT_ROWS else PILOT_ROWS / sample.n_rows
+    rate = min(PILOT_ROWS / sample.n_rows, 1.0)
     if rate == 1 and sample.local:
         return sample
     chosen = sample.split().collect(functools.partial(_choose, rate, favour))

@@ -19,9 +19,10 @@ from cdewlr._fitting.audit import OVERHANG, Audit
 from cdewlr._fitting.probes import probe_rows
 from cdewlr._formula.design import Design
 from cdewlr._likelihood.kernels import IMPOSSIBLE, Covariates
+from cdewlr._models.kernel import KernelSpecification
 from cdewlr._models.specification import Specification
-from cdewlr._regression.predictors import Predictor, RegressionCovariates
-from cdewlr._regression.responses import Prepared
+from cdewlr._regression.predictors import Predictor
+from cdewlr._regression.responses import Responses
 from cdewlr._regression.start import first_fit, weighted_quantiles
 from cdewlr._response.atoms import off_atoms
 from cdewlr._response.transforms import forward, inverse, log_slope
@@ -47,7 +48,7 @@ _STIFF = 1e3  # the weight on a hidden tail's curvature, relative to the least t
 def build_guard(spec: Specification, sample: Sample) -> Guard | None:
     """None unless the kernel has ``s()`` of the response itself."""
     design = spec.design
-    if not isinstance(design, Design):
+    if not (isinstance(spec, KernelSpecification) and isinstance(design, Design)):
         return None
     bases = [f.smooth for f in design.factors.values() if f.smooth and f.expression.source == "_y"]
     if not bases or design.only or spec.training_range is None:
@@ -168,10 +169,9 @@ def _bands(
     x, new = (Predictor(white @ each.a) for each in (covariates, probes))
 
     def regress(target: Array) -> tuple[Array, Array]:
-        own = RegressionCovariates(covariates.a, location=x, scale=x)
-        rows = Prepared(own, target[None], 0 * target, weight, None, None, 0)
+        rows = Responses(covariates, target, target[None], 0 * target, weight, None, None)
         try:
-            phi = first_fit(rows, group, unit, robust=True).location
+            phi = first_fit(x, rows, group, unit, robust=True).location
         except (CDEError, np.linalg.LinAlgError):  # most rows are fitted exactly
             return np.full(len(x), np.median(target)), np.full(len(new), np.median(target))
         return x(phi), new(phi)

@@ -23,7 +23,7 @@ from cdewlr._formula.design import Design
 from cdewlr._formula.expression import Expression
 from cdewlr._likelihood.coordinates import Coordinates, product_coordinates
 from cdewlr._likelihood.kernels import Covariates, ProductKernel
-from cdewlr._likelihood.likelihood import Likelihood
+from cdewlr._likelihood.likelihood import KernelLikelihood, Likelihood
 from cdewlr._likelihood.nodes import Points
 from cdewlr._likelihood.observations import Observations
 from cdewlr._models.fit import Convergence
@@ -74,7 +74,9 @@ class Locations:
             Covariates(np.ones((1, n))), np.arange(count, total, dtype=float), np.ones(n)
         )
         nodes = Points(np.arange(count, dtype=float), self.log_area)
-        return Likelihood.build(kernel, self.coordinates, nodes, Local.of([presences]), n, float(n))
+        return KernelLikelihood.build(
+            kernel, self.coordinates, nodes, Local.of([presences]), n, float(n)
+        )
 
 
 @dataclass(frozen=True)

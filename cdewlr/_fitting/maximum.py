@@ -15,8 +15,7 @@ from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._models.fit import Convergence
 from cdewlr._solvers import dispatch, newton
 from cdewlr._solvers.base import Solution, SolverOptions, inverse_root, symmetric_root
-from cdewlr._solvers.guard import GuardedPenalty
-from cdewlr._solvers.penalty import Penalty, Prior
+from cdewlr._solvers.penalty import Penalty, Prior, WorkingPenalty
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, ConvergenceWarning
 
@@ -35,10 +34,10 @@ def maximize(
     phi = likelihood.coordinates.from_theta(read_vector("start_params", start, options.names))
     solution = dispatch.solve(method, likelihood, phi, options, prior, obstacle)
     solution = _with_suitable_differences(solution, options)
-    if likelihood.linear and not (solution.failure and _invertible(solution.penalty, solution)):
+    if likelihood.analytic and not (solution.failure and _invertible(solution.penalty, solution)):
         exact = solution.likelihood.with_curvature(solution.phi, solution.at)
         solution = dataclasses.replace(solution, at=exact)
-    return solution
+    return _with_the_prior_alone(solution)
 
 
 def _invertible(penalty: Penalty, solution: Solution) -> bool:
@@ -63,13 +62,18 @@ def _with_suitable_differences(solution: Solution, options: SolverOptions) -> So
     return dataclasses.replace(again, history=solution.history.then(again.history))
 
 
-def without_guard(solution: Solution) -> Solution:
-    """A guard says nothing about θ's error, so a covariance leaves it out if it can."""
-    if isinstance(solution.penalty, GuardedPenalty):
-        plain = Penalty(solution.penalty.plain)
-        if _invertible(plain, solution):
-            return dataclasses.replace(solution, penalty=plain)
-    return solution
+def _with_the_prior_alone(solution: Solution) -> Solution:
+    """A working quadratic says nothing about θ's error. If the maximum cannot do without it, it
+    counts as information.
+    """
+    working, at = solution.penalty, solution.at
+    if not isinstance(working, WorkingPenalty):
+        return solution
+    more = working.curvature(-working.prior)
+    prior = Penalty(working.prior, None, working.tilt - more @ solution.phi)
+    if not _invertible(prior, solution):
+        at = dataclasses.replace(at, information=at.information + more)
+    return dataclasses.replace(solution, penalty=prior, at=at)
 
 
 def read_vector(

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +16,7 @@ from cdewlr._formula.factors import Factor
 from cdewlr._likelihood.kernels import IMPOSSIBLE, Covariates, DenseKernel, Kernel, ProductKernel
 from cdewlr._response.atoms import as_seen
 from cdewlr._response.transforms import Log, Transform, forward
+from cdewlr._smooths.basis import COMPONENT_NAMES, LINEAR, RANDOM
 from cdewlr._typing import Array
 
 
@@ -42,6 +43,7 @@ class Column:
 
     Columns of a smooth term with the same ``penalty`` share a smoothing parameter; an empty
     one means no penalty. Of two aliased columns, the one with the lower ``priority`` stays.
+    ``components`` gives a penalised column's kind, such as ``WIGGLY``, for each smooth in it.
     """
 
     name: str
@@ -52,16 +54,29 @@ class Column:
     smooth: bool = False
     penalty: str = ""
     priority: int = 1
+    components: tuple[int, ...] = ()
+
+    def penalized(self, *components: int) -> Column:
+        """The column under the smoothing parameter that these components name, if there are any."""
+        names = ", ".join(COMPONENT_NAMES[component] for component in components)
+        penalty = names and f"{self.term}[{names}]"
+        return dataclasses.replace(self, penalty=penalty, components=tuple(map(int, components)))
+
+    def renamed(self, label: Callable[[str], str]) -> Column:
+        name, term, penalty = (
+            text and label(text) for text in (self.name, self.term, self.penalty)
+        )
+        return dataclasses.replace(self, name=name, term=term, penalty=penalty)
 
     @property
     def random(self) -> bool:
         """Whether it is part of a random effect."""
-        return self.penalty != self.term and "random" in components_in(self.penalty)
+        return RANDOM in self.components
 
-
-def components_in(penalty: str) -> list[str]:
-    """The kinds of component that end a penalty's name, as in ``s(y):s(x)[linear, wiggly]``."""
-    return penalty.rstrip("]").rpartition("[")[2].split(", ")
+    @property
+    def line(self) -> bool:
+        """Whether it is an ordinary column, though perhaps a shrunk one."""
+        return not self.penalty or self.components == (LINEAR,)
 
 
 @dataclass(frozen=True)
@@ -101,6 +116,8 @@ class Design:
     discrete: bool = False
     only: tuple[float, ...] = ()
 
+    predictor_names = ()  # as a regression has them
+
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
@@ -108,6 +125,15 @@ class Design:
     @property
     def designs(self) -> tuple[Design, ...]:
         return (self,)
+
+    @property
+    def row_width(self) -> int:
+        return len(self.columns)
+
+    @property
+    def placed(self) -> list[tuple[Design, int]]:
+        """The designs that may have random effects, and where each one's coefficients start."""
+        return [(self, 0)]
 
     @property
     def factored(self) -> bool:

@@ -33,12 +33,16 @@ class FunctionDesign:
     atoms: tuple[float, ...] = ()
 
     open_tails = False
-    designs = ()
+    designs = placed = predictor_names = ()
 
     @property
     def formula(self) -> str:
         name = getattr(self.function, "__name__", "g")
         return f"{self.response.name} ~ {name}(params, x, {self.response.name})"
+
+    @property
+    def row_width(self) -> int:
+        return len(self.columns)
 
     @property
     def names(self) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cdewlr._formula.design import CodedFactor, Column, Product, width
 from cdewlr._formula.factors import Factor
-from cdewlr._smooths.basis import COMPONENT_NAMES, LINEAR, QUADRATIC, WIGGLY
+from cdewlr._smooths.basis import LINEAR, QUADRATIC, WIGGLY
 from cdewlr._typing import Array
 
 # A kernel keeps about this many columns times the root of the rows, and at least the next number.
@@ -55,8 +55,8 @@ class Layout:
         for k in np.flatnonzero(usable):
             chosen = digits[:, k]
             name = ":".join(label[digit] for label, digit in zip(labels, chosen, strict=True))
-            penalty = self._penalty(term, coded, chosen)
-            found.append(Column(name, term, a[k], b[k], m[k], smooth, penalty, priority))
+            column = Column(name, term, a[k], b[k], m[k], smooth, priority=priority)
+            found.append(column.penalized(*self._components(coded, chosen)))
             self.roughness[name] = roughness[k]
         return found
 
@@ -102,10 +102,8 @@ class Layout:
         sides = [self._side(each) for each in coded if self.factors[each.factor].smooth]
         return 1 if not sides else 0 if any(sides) else 2
 
-    def _penalty(self, term: str, coded: list[CodedFactor], chosen: Array) -> str:
-        """The name of a product's smoothing parameter. A normal regression's columns have none."""
+    def _components(self, coded: list[CodedFactor], chosen: Array) -> list[int]:
+        """Those under which a product is penalised. A normal regression's columns have none."""
         bases = [self.factors[each.factor].smooth for each in coded]
         used = [basis.components[k] for basis, k in zip(bases, chosen, strict=True) if basis]
-        if set(used) <= {LINEAR} or (len(coded) == 1 and used == [QUADRATIC]):
-            return ""
-        return f"{term}[{', '.join(COMPONENT_NAMES[component] for component in used)}]"
+        return [] if set(used) <= {LINEAR} or (len(coded) == 1 and used == [QUADRATIC]) else used

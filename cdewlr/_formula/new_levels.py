@@ -19,7 +19,7 @@ def has_new_levels(design: Design, frame: pd.DataFrame) -> bool:
     return any((f.groups(frame) < 0).any() for f in design.factors.values() if f.random)
 
 
-def _normal_points(dimensions: int) -> Array:
+def normal_points(dimensions: int) -> Array:
     """Evenly spread points (draws, dimensions) with a standard normal's mean and variance."""
     cells = stats.qmc.Sobol(dimensions, scramble=False).random(_DRAWS // 2) + 1 / _DRAWS
     points = stats.norm.ppf(cells - 0.5 / _DRAWS)
@@ -49,7 +49,7 @@ def draw_new_levels(
     known: dict[int, Array] = {}
     design.covariates(frame, known)
     seen = {name: known[id(design.factors[name])] for name in maps}
-    for point in _normal_points(max(sum(counts), 1)):
+    for point in normal_points(max(sum(counts), 1)):
         for name, draw in zip(maps, np.split(point, np.cumsum(counts)), strict=False):
             weights = (maps[name] @ draw)[:, None]
             known[id(design.factors[name])] = seen[name] + weights * (seen[name].sum(axis=0) == 0)

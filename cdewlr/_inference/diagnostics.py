@@ -40,7 +40,7 @@ def observed(fit: Fit, data: object) -> Rows:
     rows = complete_rows(frame, [*kinds, *roles.columns], roles)
     if not len(rows):
         raise DataError("The new data has no complete row.")
-    rows.frame[list(kinds)] = intake.new_rows(rows.frame, kinds)[0]
+    rows.frame[list(kinds)] = intake.new_rows(rows.frame, kinds, design.categorical)[0]
     return observe(design.response, roles, fit.spec.support.ratings, rows)
 
 

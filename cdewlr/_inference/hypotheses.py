@@ -8,7 +8,6 @@ import numpy as np
 from scipy import stats
 
 from cdewlr._checks import warn
-from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._inference.coefficients import wald
 from cdewlr._inference.smooth_tests import smooth_test
 from cdewlr._models.fit import Fit
@@ -19,7 +18,7 @@ from cdewlr.exceptions import CDEError, InferenceWarning, UnsupportedError
 def no_covariates(fit: Fit) -> tuple[float, float]:
     """The test that the density is the same for every row: (χ², df)."""
     spec = fit.spec
-    if isinstance(spec.design, FunctionDesign):
+    if not spec.design.designs:
         raise UnsupportedError(
             "A kernel function does not say which parameters go with covariates."
         )

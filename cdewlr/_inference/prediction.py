@@ -159,7 +159,7 @@ class PredictionRows:
             if absent:
                 raise DataError(f"Pass y=, or data that has the response column {absent[0]!r}.")
             kinds = design.response.kinds | kinds
-        frame, complete = intake.new_rows(data, kinds)
+        frame, complete = intake.new_rows(data, kinds, design.categorical)
         if message := fit.training_range.far_covariates(frame):
             warn(message, ExtrapolationWarning)
         y = design.response.numbers(frame) if with_response and len(frame) else None

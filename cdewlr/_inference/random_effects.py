@@ -15,14 +15,10 @@ from cdewlr._typing import Array
 
 def _effects(fit: Fit) -> Iterator[tuple[Factor, Array]]:
     """Each set of coefficients that has one a level: its factor, and their numbers in θ."""
-    first, whole = 0, fit.spec.design
-    for design in whole.designs:
-        if design is getattr(whole, "odds", None):  # a shape's columns may have no design
-            first = len(whole.columns) - len(design.columns)
+    for design, first in fit.spec.design.placed:
         for term in design.random_terms:
             factor = design.factors[term.factor]
             yield from ((factor, first + k) for k in term.columns.reshape(-1, factor.width))
-        first += len(design.columns)
 
 
 def predicted(fit: Fit) -> pd.DataFrame:

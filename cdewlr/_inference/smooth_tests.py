@@ -12,8 +12,9 @@ from __future__ import annotations
 import numpy as np
 from scipy import optimize, special, stats
 
-from cdewlr._formula.design import Column, components_in
+from cdewlr._formula.design import Column
 from cdewlr._models.fit import Fit
+from cdewlr._smooths.basis import QUADRATIC, WIGGLY
 from cdewlr._solvers.base import inverse_root
 from cdewlr._typing import Array
 
@@ -32,7 +33,7 @@ def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
     # Saved fits that have no reach were tested in this way alone, and must keep their numbers.
     if fit.spec.training_range is None or not any(column.a or column.m for column in columns):
         return _every_column(columns, *_score(fit, chosen))
-    lines = np.array([not c.penalty or c.penalty.rstrip("]").endswith("[linear") for c in columns])
+    lines = np.array([column.line for column in columns])
     (score, variance), nobs = _score(fit, chosen), fit.spec.sample_summary.nobs
     variance *= nobs / max(nobs - fit.edf.sum(), 1)  # a fitted density flatters its own rows
     weights, logs = np.transpose(_members(columns, lines, score, variance))
@@ -88,9 +89,8 @@ def _members(
     fixed = np.array([not column.random for column in columns])
     groups = list(dict.fromkeys(labels[fixed & ~lines].tolist()))
     curves = [g for g in groups if {columns[k].b for k in np.flatnonzero(labels == g)} <= tilts]
-    spreads = [
-        g for g in groups if {"quadratic", "wiggly"} & set(components_in(g)) == {"quadratic"}
-    ]
+    kinds = {column.penalty: set(column.components) for column in columns}
+    spreads = [g for g in groups if {QUADRATIC, WIGGLY} & kinds[g] == {QUADRATIC}]
     if curves:
         more = 0 if lines.any() else 1  # a cyclic smooth's curves come in pairs
         found += [(w, with_smoothest(curves, count + more * count)) for count, w in _BENDS.items()]

@@ -50,6 +50,11 @@ class Coordinates:
         phi[mixed] = np.linalg.solve(own, (theta[mixed].T / norms[mixed]).T)
         return phi
 
+    def __getitem__(self, block: slice) -> Coordinates:
+        """The coordinates of a block of θ that is not mixed with the rest."""
+        varying = self.varying[:, block]
+        return Coordinates(self.scale[block, block], self.flat[block], varying[varying.any(axis=1)])
+
     def inverse(self) -> Array:
         return self.from_theta(np.eye(len(self.scale)))
 

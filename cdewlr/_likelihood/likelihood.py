@@ -1,13 +1,14 @@
-"""The one likelihood. Weights, censoring, truncation, discrete supports and Dask all use it.
+"""A likelihood as the solvers see it, and the kernel's.
 
-Row i contributes log N_i - log Z_i. Z_i integrates exp(θ·h + o) over the support, or over the
-row's truncation window. N_i is that integrand at y_i, or its integral over a censoring window.
+There row i contributes log N_i - log Z_i. Z_i integrates exp(θ·h + o) over the support, or over
+the row's truncation window. N_i is that integrand at y_i, or its integral if it is censored.
 """
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -65,28 +66,86 @@ class Evaluation:
         return bool(np.isfinite(self.llf + self.score.sum() + self.information.sum()))
 
 
-@dataclass(frozen=True)
-class Likelihood:
-    """``n_rows`` counts the data's rows, and ``nobs`` adds their weights."""
+@dataclass(frozen=True, kw_only=True)
+class Likelihood(ABC):
+    """What a solver maximises. ``n_rows`` counts the data's rows, and ``nobs`` adds their weights.
+
+    ``kernel`` is what the ``nodes`` integrate. A pass gives the exact information if the likelihood
+    is ``analytic``, and otherwise only a guide to it.
+    """
 
     kernel: Kernel
     coordinates: Coordinates
     nodes: Nodes
-    observations: Partitions[Observations]
-    contributions: Partitions[Contribution]
-    n_rows: int
-    nobs: float
+    observations: Partitions[Observations] = Local.of([])
+    n_rows: int = 0
+    nobs: float = 0
     ties: Ties | None = None
 
-    @property
-    def linear(self) -> bool:
-        """Whether the exponent is linear in θ."""
-        return self.kernel.linear
+    @abstractmethod
+    def over(self, observations: Partitions[Observations], n_rows: int, nobs: float) -> Likelihood:
+        """The same model of other rows."""
+
+    @abstractmethod
+    def thinned(self, size: int) -> Likelihood:
+        """About ``size`` rows, weighted to resemble the whole, with rare covariates kept.
+
+        The choice depends on row numbers alone, not on how the rows are partitioned.
+        """
+
+    @abstractmethod
+    def evaluate(self, phi: Array) -> Evaluation:
+        """One pass over the data."""
+
+    @abstractmethod
+    def as_recorded(self, phi: Array, at: Evaluation) -> float:
+        """The log-likelihood of the responses themselves, where ``at`` averages over ties."""
+
+    @abstractmethod
+    def integrals(self, phi: Array) -> tuple[Array, Partitions[list[Integrals]]]:
+        """The kernel's θ, and every integral of the kernel that a pass takes."""
+
+    @abstractmethod
+    def scorer(self, phi: Array, in_theta: bool = False) -> Callable[[Observations], RowScores]:
+        """A function that gives any rows' log-likelihoods and their scores, in φ or in θ."""
 
     @property
     def analytic(self) -> bool:
-        """Whether a pass gives the exact information, and not only a guide to it."""
-        return self.linear
+        return True
+
+    def on(self, nodes: Nodes) -> Likelihood:
+        return dataclasses.replace(self, nodes=nodes)
+
+    def theta(self, phi: Array) -> Array:
+        return self.coordinates.scale @ phi
+
+    def summer(self, phi: Array) -> Summer:
+        return Summer(self.kernel, self.coordinates, self.nodes, self.theta(phi))
+
+    def distinct_rows(self) -> int:
+        """The rows that one pass works through, as far as that is known without a pass."""
+        return self.n_rows
+
+    def pilot_rows(self, size: int) -> int:
+        """Enough rows for a fit of ``size`` coefficients to land a few steps from the full one."""
+        return max(4_000, 30 * size)
+
+    def too_sharp(self, phi: Array) -> bool:
+        """Whether a density has become too narrow for floating point to follow."""
+        return False
+
+    def with_curvature(self, phi: Array, at: Evaluation) -> Evaluation:
+        """``at`` with the exact observed information, where one pass gives only a guide to it."""
+        return at
+
+
+@dataclass(frozen=True, kw_only=True)
+class KernelLikelihood(Likelihood):
+    contributions: Partitions[Contribution]
+
+    @property
+    def analytic(self) -> bool:
+        return self.kernel.linear
 
     @classmethod
     def build(
@@ -105,28 +164,22 @@ class Likelihood:
         source: Partitions[Any] = grouped or observations
         contributions = source.map(functools.partial(prepare, kernel, coordinates, ties))
         contributions = pool(contributions.keep(0 if grouped else 8.0 * n_rows * (width + 2)))
-        return cls(kernel, coordinates, nodes, observations, contributions, n_rows, nobs, ties)
+        return cls(
+            kernel=kernel, coordinates=coordinates, nodes=nodes, observations=observations,
+            contributions=contributions, n_rows=n_rows, nobs=nobs, ties=ties,
+        )  # fmt: skip
 
     def distinct_rows(self) -> int:
-        """The rows that one pass works through, as far as that is known without a pass."""
         if not isinstance(self.contributions, Local) or not self.contributions.stored:
             return self.n_rows
         return self.contributions.total(lambda contribution: len(contribution.normalizers))
 
-    def pilot_rows(self, size: int) -> int:
-        """Enough rows for a fit of ``size`` coefficients to land a few steps from the full one."""
-        return max(4_000, 30 * size)
-
-    def on(self, nodes: Nodes) -> Likelihood:
-        return dataclasses.replace(self, nodes=nodes)
-
     def over(self, observations: Partitions[Observations], n_rows: int, nobs: float) -> Likelihood:
-        return Likelihood.build(
+        return self.build(
             self.kernel, self.coordinates, self.nodes, observations, n_rows, nobs, self.ties
         )
 
     def as_recorded(self, phi: Array, at: Evaluation) -> float:
-        """The log-likelihood of the responses themselves, where ``at`` averages over ties."""
         if self.ties is None:
             return at.llf
 
@@ -138,41 +191,25 @@ class Likelihood:
             lambda b: exact_part(None, b) - exact_part(self.ties, b)
         )
 
-    def theta(self, phi: Array) -> Array:
-        return self.coordinates.scale @ phi
-
-    def jacobian(self, phi: Array) -> Array:
-        """dθ/dφ."""
-        return self.coordinates.scale
-
     def too_sharp(self, phi: Array) -> bool:
-        """Whether a density has become too narrow for floating point to follow."""
-        return self.linear and bool(np.abs(phi).max() > _SHARPEST)
+        return self.analytic and bool(np.abs(phi).max() > _SHARPEST)
 
     def integrals(self, phi: Array) -> tuple[Array, Partitions[list[Integrals]]]:
-        """The kernel's θ, and every integral of the kernel that a pass takes."""
         return self.theta(phi), self.contributions.map(Contribution.integrals)
 
     def scorer(self, phi: Array, in_theta: bool = False) -> Callable[[Observations], RowScores]:
-        """A function that gives any rows' log-likelihoods and their scores, in φ or in θ."""
         coordinates = self.coordinates
         if in_theta:
             coordinates = dataclasses.replace(coordinates, scale=np.eye(self.kernel.size))
         summer = Summer(self.kernel, coordinates, self.nodes, self.theta(phi))
         return functools.partial(_row_scores, summer)
 
-    def summer(self, phi: Array) -> Summer:
-        return Summer(self.kernel, self.coordinates, self.nodes, self.theta(phi))
-
     def evaluate(self, phi: Array) -> Evaluation:
-        """One pass over the data."""
         return self.contributions.total(functools.partial(_evaluate, self.summer(phi), phi))
 
     def with_curvature(self, phi: Array, at: Evaluation) -> Evaluation:
-        """``at`` with the exact observed information, where one pass gives only a guide to it.
-
-        The product form's E(bb) - E(b)E(b) loses digits for very narrow densities, and a kernel
-        that is not linear in θ has second derivatives, which are found by differences.
+        """The product form's E(bb) - E(b)E(b) loses digits for very narrow densities, and a
+        kernel that is not linear in θ has second derivatives, which are found by differences.
         """
         if self.kernel.linear:
             if self.coordinates.products is None or np.abs(phi).max(initial=0) < _NARROW:
@@ -191,10 +228,6 @@ class Likelihood:
         return dataclasses.replace(at, information=(observed + observed.T) / 2)
 
     def thinned(self, size: int) -> Likelihood:
-        """About ``size`` rows, weighted to resemble the whole, with rare covariates kept.
-
-        The choice depends on row numbers alone, not on how the rows are partitioned.
-        """
         choose = functools.partial(thin, self.coordinates, size / self.n_rows)
         return self.over(self.observations.map(choose).keep(), size, self.nobs * size / self.n_rows)
 

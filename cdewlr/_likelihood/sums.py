@@ -57,11 +57,12 @@ class Moments:
 
 
 class Summer:
-    """The sums for one kernel, one θ and one set of nodes."""
+    """The sums for one kernel, one θ and one set of nodes. Moments need ``coordinates``."""
 
-    def __init__(self, kernel: Kernel, coordinates: Coordinates, nodes: Nodes, theta: Array):
+    def __init__(self, kernel: Kernel, coordinates: Coordinates | None, nodes: Nodes, theta: Array):
         self.kernel, self.nodes, self.theta = kernel, nodes, theta
-        self.scale, self.products = coordinates.scale, coordinates.products
+        if coordinates is not None:
+            self.scale, self.products = coordinates.scale, coordinates.products
         self._table: Array | None = None
 
     def probabilities(self, integrals: Integrals) -> tuple[Array, Array, Array]:

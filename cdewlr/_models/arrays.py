@@ -24,8 +24,7 @@ def as_observations(design: AnyDesign, rows: Rows) -> Observations:
 
 
 def each_row(design: AnyDesign, sample: Sample) -> Partitions[Observations]:
-    width = design.row_width if isinstance(design, RegressionDesign) else len(design.columns)
-    return sample.split(width).map(functools.partial(as_observations, design))
+    return sample.split(design.row_width).map(functools.partial(as_observations, design))
 
 
 def _group(design: Design, rows: Rows) -> GroupedObservations:

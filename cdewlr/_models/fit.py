@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cdewlr._data.sample import Sample
-from cdewlr._distribution.atoms import LawWithAtoms
-from cdewlr._distribution.density import Density
 from cdewlr._distribution.law import FittedLaw, Notes
-from cdewlr._distribution.mixture import MixtureKernel
-from cdewlr._distribution.tabulated import TabulatedLaw
-from cdewlr._distribution.tabulators import Tabulator
 from cdewlr._distribution.training_range import EVERYWHERE, TrainingRange
-from cdewlr._formula.design import Design
-from cdewlr._formula.new_levels import draw_new_levels, has_new_levels
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes
-from cdewlr._models.specification import Part, Specification
+from cdewlr._models.specification import Specification
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
@@ -59,12 +53,24 @@ class Convergence:
     integration_error: float
 
 
+class Wording(NamedTuple):
+    """``sections`` has a mask of the coefficients under each heading of a summary. ``scale`` says
+    what their names mean, if the response is transformed or has labels.
+    """
+
+    title: str
+    lead: list[str]
+    sections: Mapping[str, Array]
+    scale: list[str]
+    notes: list[str]
+
+
 @dataclass(frozen=True)
-class Fit:
+class Fit(ABC):
     """``nodes`` are accurate ones for the training rows, even if the fit used the paper's grid.
 
     ``edf`` is each coefficient's effective degrees of freedom. ``ridge`` and ``lasso`` are
-    the penalty in φ, and ``smoothing`` the strength of each smooth component. Those named in
+    the penalty in φ, and ``smoothing`` the parameter of each smooth component. Those named in
     ``held`` were given, and not estimated.
 
     The ``spec`` is the model's own. A fit may work in other ``coordinates`` than the model
@@ -117,47 +123,19 @@ class Fit:
     @functools.cached_property
     def prior_variances(self) -> Array:
         """Each coefficient's variance under its penalty; infinite if it has none."""
-        strengths = [self.smoothing.get(c.penalty, 0.0) for c in self.spec.design.columns]
+        parameters = [self.smoothing.get(c.penalty, 0.0) for c in self.spec.design.columns]
         with np.errstate(divide="ignore"):
-            return 1 / np.array(strengths, dtype=float)
+            return 1 / np.array(parameters, dtype=float)
 
     def likelihood(self, sample: Sample) -> Likelihood:
         """The likelihood in φ, on the nodes that the fit used."""
         found = self.spec.likelihood(sample, self.coordinates, self.steps)
         return found.on(self.spec.fixed or self.nodes)
 
+    @abstractmethod
     def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
-        spec = self.spec
-        rows = spec.design.covariates(frame)
-        density = Density(spec.kernel_with(self.steps), self.theta, rows, np.arange(len(frame)))
-        if isinstance(spec.design, Design) and has_new_levels(spec.design, frame):
-            density = self._over_new_levels(spec.design, density, frame)
-        law, atoms = self._tabulated(density, notes), spec.atoms
-        if atoms is None:
-            return law
-        at = law.everywhere(*atoms.values)
-        odds = law.exponent(at) - law.log_norm
-        return LawWithAtoms(law, atoms, odds, functools.partial(law.score, at), law.size)
+        """These rows' distributions."""
 
-    def _tabulated(self, density: Density, notes: Notes | None = None) -> TabulatedLaw:
-        """The part of a kernel's law that is on no atom."""
-        return TabulatedLaw(density, Tabulator.on(self.nodes), self.spec.support, notes or Notes())
-
-    def _over_new_levels(self, design: Design, density: Density, frame: pd.DataFrame) -> Density:
-        """The mixture of each row's densities, over the effects that its new levels might have."""
-        each, log_norms = list(draw_new_levels(design, self.theta, self.prior_variances, frame)), []
-        for covariates in each:
-            one = dataclasses.replace(density, covariates=covariates)
-            masses = one.exponent(np.array(design.atoms)) if design.atoms else np.empty(0)
-            log_norms.append(np.logaddexp.reduce([self._tabulated(one).log_norm, *masses]))
-        covariates = MixtureKernel.stack(each, log_norms)
-        kernel = MixtureKernel(density.kernel, len(each), self.nodes)
-        return Density(kernel, self.theta, covariates, density.index)
-
-    @property
-    def main(self) -> Fit:
-        """The fit of the density, if the atoms have a fit of their own."""
-        return self
-
-    def parts(self, sample: Sample) -> list[tuple[Fit, Part]]:
-        return [(self, part) for part in self.spec.parts(sample)]
+    @abstractmethod
+    def wording(self, response: str) -> Wording:
+        """What a table says of the model, if the response goes by this name."""

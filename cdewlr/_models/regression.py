@@ -6,53 +6,42 @@ import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from cdewlr._data.sample import Sample
-from cdewlr._distribution.density import Density
 from cdewlr._distribution.law import FittedLaw, Notes
-from cdewlr._distribution.tabulated import TabulatedLaw
 from cdewlr._likelihood.coordinates import Coordinates, rescaled
-from cdewlr._likelihood.kernels import Covariates
 from cdewlr._models import arrays
-from cdewlr._models.fit import Fit
+from cdewlr._models.fit import Fit, Wording
 from cdewlr._models.specification import Specification, penalty_groups
-from cdewlr._regression.constraints import Constraints
 from cdewlr._regression.design import RegressionDesign, new_level_variance
-from cdewlr._regression.law import PlacedTabulator, ResponseKernel
-from cdewlr._regression.likelihood import RegressionLikelihood
-from cdewlr._regression.placement import Taper
-from cdewlr._regression.predictors import RegressionCovariates
-from cdewlr._regression.responses import Prepared, limits
-from cdewlr._regression.rules import rules_for
-from cdewlr._regression.smoothing import RegressionSmoothing
-from cdewlr._regression.start import ROUNDING, exact_fit, least_strength
-from cdewlr._runtime.partitions import Local
-from cdewlr._solvers.base import Solution
+from cdewlr._regression.family import Family, NewRows
+from cdewlr._regression.likelihood import AdditiveLikelihood
+from cdewlr._regression.responses import limits
+from cdewlr._regression.smoothing import RegressionSmoothing, rules_for
+from cdewlr._regression.start import least_smoothing
+from cdewlr._solvers.base import Solution, inverse_root
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
-
-# The taper starts no nearer than this many scales, which leaves a normal shape's moments alone.
-# This bend is the gentlest that keeps a Cauchy tail's variance near the data's own.
-_TAPER_FROM, _TAPER_BEND = 5.0, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionSpecification(Specification):
-    """``nodes`` are in z, and the coordinates' ``flat`` is a θ with no covariate effects.
+    """The coordinates' ``flat`` is a θ with no covariate effects.
 
-    ``reference`` holds a few rows of the shape's covariates. ``first`` and ``strengths`` are a
-    pilot fit's θ and smoothing parameters, and ``extent`` is the range of the responses.
+    A fit begins from ``first`` and ``first_smoothing``. ``extent`` is the range of the responses.
     """
 
     design: RegressionDesign
-    constraints: Constraints | None
-    reference: Covariates
     first: Array
-    strengths: Mapping[str, float]
+    first_smoothing: Mapping[str, float]
     extent: tuple[float, float]
+
+    obstacle = "a regression formula"
 
     @property
     def start(self) -> Array:
@@ -60,80 +49,112 @@ class RegressionSpecification(Specification):
 
     @property
     def learned(self) -> bool:
-        return self.design.shape.learned
+        return self.design.family.learned
 
     @property
     def constrained(self) -> Array:
-        return (
-            super().constrained
-            if self.constraints is None
-            else self.design.blocks[2].start + self.constraints.entries
-        )
+        return self.design.own.start + self.design.family.constrained
+
+    @property
+    def counted(self) -> slice:
+        return self.design.blocks[0]
 
     @property
     def data_range(self) -> tuple[float, float]:
         return self.extent
 
-    def smoothing(self, fixed: Array) -> RegressionSmoothing:
-        design, nobs, names = self.design, self.sample_summary.nobs, self.components
-        rules = rules_for(design, nobs)
-        fixed = np.where(np.isnan(fixed), [rule.fixed for rule in rules], fixed)
-        strength = np.where(np.isnan(fixed), [self.strengths[name] for name in names], fixed)
+    def starting_from(self, theta: Mapping[str, float], smoothing: Mapping[str, float]) -> Any:
+        """The same model, with these values for whichever of them it has."""
+        first = np.array(
+            [theta.get(n, v) for n, v in zip(self.design.names, self.first, strict=True)]
+        )
+        own = {name: smoothing.get(name, value) for name, value in self.first_smoothing.items()}
+        return dataclasses.replace(self, first=first, first_smoothing=own)
+
+    def search(self, fixed: Mapping[str, float] = {}) -> RegressionSmoothing:
+        design, nobs = self.design, self.sample_summary.nobs * self.design.family.share
+        rules = self.rules(fixed, rules_for(design, nobs))
+        pairs = zip(self.components, rules, strict=True)
         return RegressionSmoothing(
             penalty_groups(design.columns),
             np.diag(self.coordinates.scale) ** 2,
-            fixed,
-            strength,
-            edf_multiplier=self.edf_multipliers * [rule.edf_multiplier for rule in rules],
-            rules=rules,
+            rules,
+            np.array([r.fixed if r.fixed > 0 else self.first_smoothing[n] for n, r in pairs]),
             tolerance=float(np.clip(5e-5 * nobs * self.learned, 0.01, 0.2)),
-            least=least_strength(nobs, design.blocks[0].stop),
-            leverage=self.learned or any(column.penalty for column in design.location.columns),
+            least=least_smoothing(nobs, design.blocks[0].stop),
+            reml=self.learned or any(column.penalty for column in design.predictors[0].columns),
         )
 
     def as_recorded(self) -> RegressionSpecification:
-        return dataclasses.replace(self, ties=None, constraints=None)
+        design = dataclasses.replace(self.design, family=self.design.family.unconstrained())
+        return dataclasses.replace(self, ties=None, design=design)
 
     def likelihood(
         self, sample: Sample, coordinates: Coordinates | None = None, steps: Array | None = None
-    ) -> RegressionLikelihood:
-        white, design, roles = self.coordinates, self.design, sample.roles
+    ) -> AdditiveLikelihood:
+        white, design = self.coordinates, self.design
         other = coordinates is not None and not np.array_equal(coordinates.scale, white.scale)
-        empty = RegressionLikelihood(
+        empty = AdditiveLikelihood(
+            kernel=design.family.kernel,
             coordinates=coordinates or white,
             nodes=self.nodes,
-            observations=Local.of([]),
-            n_rows=0,
-            nobs=0,
             ties=self.ties,
-            kernel=design.shape,
-            contributions=Local.of([]),
             design=design,
             support=self.support,
             white=white,
-            constraints=self.constraints,
-            reference=self.reference,
-            windowed=roles.truncated is not None
-            or limits(self.support, design.transform) is not None,
-            censored=roles.censoring,
+            windows=sample.roles.windows or limits(self.support, design.transform) is not None,
             mix=white.from_theta(coordinates.scale) if coordinates and other else None,
         )
         return empty.over(arrays.each_row(design, sample), sample.n_rows, sample.nobs)
 
+    def null_model(self, sample: Sample) -> tuple[Any, Array]:
+        """The directions are found block by block, since constrained entries must not be mixed."""
+        white, design = self.coordinates, self.design
+        free = [white[block].split_varying()[1] for block in design.blocks]
+        kept = np.abs(white.varying[:, design.own]).sum(axis=0) == 0
+        free.insert(design.family.theta_follows, np.eye(len(kept))[:, kept])
+        mix = linalg.block_diag(*free)
+        restricted = dataclasses.replace(white, scale=white.scale @ mix)
+        return dataclasses.replace(self.likelihood(sample), mix=mix, coordinates=restricted), mix
+
+    def widened(self, root: Array, solution: Solution, edf: Array) -> Array:
+        """A family learned from the residuals flatters them, as a fitted variance does. And where
+        it misfits, the location's level is less certain than the likelihood says.
+        """
+        if not self.learned:
+            return root
+        likelihood: Any = solution.likelihood
+        body, first = slice(self.design.own.stop), self.design.blocks[0]
+        root, nobs = root.copy(), self.sample_summary.nobs * self.design.family.share
+        root[body] *= np.sqrt(nobs / max(nobs - edf[body].sum(), 1))
+        over_rows = functools.partial(likelihood.over_rows, solution.phi)
+        least, bias = likelihood.pass_at(solution.phi).member.misfit(over_rows)
+        if not (least or bias) or (level := likelihood.level()) is None:
+            return root
+        variance = 1 / np.sum((level[first] @ inverse_root(root[first] @ root[first].T)) ** 2)
+        return np.column_stack([root, np.sqrt(max(least - variance, 0) + variance * bias) * level])
+
+    def record(self, solution: Solution, root: Array, **fields: Any) -> RegressionFit:
+        likelihood: Any = solution.likelihood
+        phi, jacobian = solution.phi, likelihood.jacobian(solution.phi)
+        first_root = rescaled(jacobian, root)[self.design.blocks[0]]
+        family = self.design.family.fitted(functools.partial(likelihood.over_rows, phi), first_root)
+        own = {"params": likelihood.theta(phi), "jacobian": jacobian, "tilt": solution.penalty.tilt}
+        return RegressionFit(spec=self, family=family, **own, **fields)
+
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionFit(Fit):
-    """``params`` is θ, and ``jacobian`` is dθ/dφ there: pinned entries are not linear in φ.
+    """``params`` is θ, and ``jacobian`` is dθ/dφ there: constrained entries are not linear in φ.
 
-    A prediction adds the location's own variance, xᵀ ``widening`` ``widening``ᵀ x, to σ².
+    ``family`` is the design's, as fitted. ``tilt`` is the slope that REML adds to the likelihood.
     """
 
     spec: RegressionSpecification
+    family: Family
     params: Array
     jacobian: Array
     tilt: Array | None
-    taper: Taper | None
-    widening: Array | None
 
     @property
     def theta(self) -> Array:
@@ -147,74 +168,27 @@ class RegressionFit(Fit):
     def penalty(self) -> Penalty:
         return Penalty(self.ridge, self.lasso, self.tilt)
 
-    def _widened(
-        self, covariates: RegressionCovariates, frame: pd.DataFrame
-    ) -> RegressionCovariates:
-        """Covariates whose scale takes in what is unknown of the location, and of the scale.
-
-        That is the random effects of new levels, and with ``widening`` the location's own error.
-        The density keeps its shape, and gains the variance that it would by a convolution.
-        """
-        design, (location, scale, shape) = self.spec.design, self.spec.design.blocks
-        of_m = new_level_variance(design.location, self.prior_variances[location], frame)
-        of_log_sigma = new_level_variance(design.scale, self.prior_variances[scale], frame)
-        if self.widening is not None:
-            of_m += covariates.location.variance(self.widening)
-        if not (of_m.any() or of_log_sigma.any()):
-            return covariates
-        sigma, (centre, variance) = (
-            np.exp(covariates.place(self.theta)[1]),
-            design.shape.body(self.theta[shape]),
-        )
-        growth = np.sqrt(np.exp(2 * of_log_sigma) + of_m / variance / sigma**2)
-        moved = covariates.location.shifted(centre * sigma * (1 - growth))
-        return dataclasses.replace(
-            covariates, location=moved, scale=covariates.scale.shifted(np.log(growth))
-        )
-
     def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
         spec, design = self.spec, self.spec.design
-        covariates = self._widened(design.covariates(frame), frame)
-        kernel = ResponseKernel(design.shape, design.transform, self.taper, len(self.theta))
-        assert self.nodes.mesh is not None
-        tabulator = PlacedTabulator(kernel, self.nodes.mesh, spec.support, spec.center)
-        density = Density(kernel, self.theta, covariates, np.arange(len(frame)))
-        return TabulatedLaw(density, tabulator, spec.support, notes or Notes())
+        pairs = zip(design.predictors, design.blocks, strict=True)
+        unseen = np.array([new_level_variance(d, self.prior_variances[b], frame) for d, b in pairs])
+        where = self.nodes, spec.support, spec.center, notes or Notes()
+        return self.family.law(NewRows(self.theta, design.covariates(frame), unseen, *where))
 
-
-def residual_extent(solution: Solution) -> Array:
-    """The extremes of T(y) - m, windows' ends included. Raises if some σ is only rounding."""
-    likelihood = solution.likelihood
-    assert isinstance(likelihood, RegressionLikelihood)
-    point = likelihood.pass_at(solution.phi).point
-    found = np.array(likelihood.contributions.collect(functools.partial(_extremes, point)))
-    if found[:, 2].any():
-        raise exact_fit()
-    return np.array([found[:, 0].min(), found[:, 1].max()])
-
-
-def _extremes(point: Array, rows: Prepared) -> tuple[float, float, bool]:
-    m, log_sigma = rows.covariates.place(point)
-    windows = [w for w in (rows.censored, rows.truncated) if w is not None]
-    residuals = np.vstack([rows.t, *windows]) - m
-    residuals = residuals[np.isfinite(residuals)]
-    collapsed = np.exp(log_sigma) < ROUNDING / 10 * (np.abs(m) + np.abs(m).mean())
-    return residuals.min(initial=0), residuals.max(initial=0), bool(collapsed.any())
-
-
-def as_regression_fit(fit: Fit, solution: Solution, root: Array, extent: Array) -> RegressionFit:
-    """Add what a regression's record has beyond a kernel's. ``root`` is the model's own."""
-    spec, likelihood = fit.spec, solution.likelihood
-    assert isinstance(spec, RegressionSpecification)
-    jacobian, taper, widening = likelihood.jacobian(fit.phi), None, None
-    if spec.learned:
-        taper = Taper(extent, _TAPER_FROM, _TAPER_BEND)
-        widening = rescaled(jacobian, root)[spec.design.blocks[0]]
-    return RegressionFit(
-        **{field.name: getattr(fit, field.name) for field in dataclasses.fields(fit)},
-        params=likelihood.theta(fit.phi),
-        jacobian=jacobian,
-        tilt=solution.penalty.tilt,
-        taper=taper,
-        widening=widening,
-    )
+    def wording(self, response: str) -> Wording:
+        design, family = self.spec.design, self.family
+        sections: dict[str, Array] = {}
+        pairs = list(zip(family.headings, design.blocks, strict=True))
+        pairs.insert(family.theta_follows, ("Shape", design.own))
+        for heading, block in pairs:
+            sections.setdefault(heading, np.zeros(len(self.phi), dtype=bool))[block] = True
+        lead = family.describe(self.theta[design.own], response, self.spec.support)
+        scale, notes = [], list(family.notes)
+        if family.transform is not None:
+            name = family.transform._of(design.response.name)
+            scale = [f"The location and the scale are those of {name}."]
+        if any(own.formula == "auto" and own.columns[1:] for own in design.predictors):
+            notes.insert(
+                0, "The scale's covariates are centred, and their effects shrunk towards zero."
+            )
+        return Wording(family.title, lead, sections, scale, notes)

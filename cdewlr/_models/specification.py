@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from collections.abc import Callable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,19 +14,21 @@ from cdewlr._data.roles import Roles
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.training_range import TrainingRange
-from cdewlr._formula.design import Column, Design
+from cdewlr._formula.design import Column
 from cdewlr._formula.factors import Factor
 from cdewlr._likelihood.coordinates import Coordinates
-from cdewlr._likelihood.kernels import Kernel
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes, Points
 from cdewlr._likelihood.ties import Ties
 from cdewlr._models import arrays
-from cdewlr._regression.design import RegressionDesign
 from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import Support
-from cdewlr._solvers.smoothing import Smoothing
+from cdewlr._solvers.base import Solution
+from cdewlr._solvers.smoothing import Rule, Smoothing
 from cdewlr._typing import Array
+
+if TYPE_CHECKING:
+    from cdewlr._models.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -53,17 +56,7 @@ class Expansion:
 
 
 @dataclass(frozen=True)
-class Part:
-    """A factor of the likelihood, with its own ``block`` of θ. ``keeps`` marks the rows it uses."""
-
-    spec: Specification
-    sample: Sample
-    block: slice
-    keeps: Callable[[Rows], Array] = lambda rows: np.ones(len(rows), dtype=bool)
-
-
-@dataclass(frozen=True)
-class Specification:
+class Specification(ABC):
     """``nodes`` are the ones to refine; ``fixed`` replaces them under the paper's rules.
 
     Only a smooth model has a ``training_range``.
@@ -83,19 +76,13 @@ class Specification:
     training_range: TrainingRange | None = None
     atoms: Atoms | None = None
 
-    @functools.cached_property
-    def kernel(self) -> Kernel:
-        assert not isinstance(self.design, RegressionDesign)
-        return self.design.kernel(self.center)
+    linear = False  # whether the log density is linear in θ
+    obstacle = ""  # what keeps every model of this kind from being one stacked GLM
 
     @property
     def formula(self) -> str:
         """As the user gave it. The design's has any dot written out."""
         return self.design.formula if self.expansion is None else self.expansion.formula
-
-    @property
-    def linear(self) -> bool:
-        return isinstance(self.design, Design)
 
     @property
     def start(self) -> Array:
@@ -107,12 +94,25 @@ class Specification:
         """The names of the smoothing parameters."""
         return list(dict.fromkeys(c.penalty for c in self.design.columns if c.penalty))
 
-    def smoothing(self, fixed: Array) -> Smoothing:
-        """A search for those of the :attr:`components` that are NaN in ``fixed``."""
+    def starting_from(self, theta: Mapping[str, float], smoothing: Mapping[str, float]) -> Any:
+        """The same model, to be fitted from these values if it can make use of them."""
+        return self
+
+    def rules(self, fixed: Mapping[str, float], special: Mapping[str, Rule] = {}) -> list[Rule]:
+        """How each of the :attr:`components` is chosen. Under sampling weights its edf count for
+        more, or it would chase the heavy rows.
+        """
+        found = []
+        for name, effect in zip(self.components, self.design_effects, strict=True):
+            rule = special.get(name, Rule())
+            value, multiplier = fixed.get(name, rule.fixed), rule.edf_multiplier * effect
+            found.append(dataclasses.replace(rule, fixed=value, edf_multiplier=multiplier))
+        return found
+
+    def search(self, fixed: Mapping[str, float] = {}) -> Smoothing:
+        """A search for the smoothing parameters that are not ``fixed``."""
         group = penalty_groups(self.design.columns)
-        return Smoothing(
-            group, np.diag(self.coordinates.scale) ** 2, fixed, edf_multiplier=self.edf_multipliers
-        )
+        return Smoothing(group, np.diag(self.coordinates.scale) ** 2, self.rules(fixed))
 
     @property
     def factors(self) -> list[Factor]:
@@ -120,15 +120,16 @@ class Specification:
         return [factor for each in self.design.designs for factor in each.factors.values()]
 
     @property
-    def edf_multipliers(self) -> Array:
-        """What each component's degrees of freedom count for, or it would chase the heavy rows.
-
-        A random effect's strength is reported as a variance, so that is left alone.
-        """
+    def design_effects(self) -> Array:
+        """Each component's. A random effect has none, since its variance is reported."""
         random = {column.penalty for column in self.design.columns if column.random}
-        return np.array(
-            [1 if n in random else self.sample_summary.design_effect for n in self.components]
-        )
+        effect = self.sample_summary.design_effect
+        return np.array([1 if name in random else effect for name in self.components])
+
+    @property
+    def counted(self) -> slice:
+        """The coefficients that count in a sandwich's small-sample factor."""
+        return slice(None)
 
     @property
     def learned(self) -> bool:
@@ -145,17 +146,12 @@ class Specification:
         return dataclasses.replace(self, ties=None)
 
     @property
-    def data_range(self) -> tuple[float, float] | None:
-        """The least and greatest responses or censoring points, on a continuous support."""
-        return None if self.nodes.mesh is None else self.nodes.mesh.axis.data_range
-
-    @property
     def smooth(self) -> bool:
         return any(column.penalty for column in self.design.columns)
 
-    def parts(self, sample: Sample) -> list[Part]:
-        """The factors of the likelihood that can be maximised one at a time."""
-        return [Part(self, sample, slice(0, len(self.design.columns)))]
+    def widened(self, root: Array, solution: Solution, edf: Array) -> Array:
+        """A covariance's root, with any allowance that this kind of model needs."""
+        return root
 
     def point_mass_heights(self, rows: Rows) -> Array:
         """What each row adds to the log-likelihood, if its pile is spread over a cell."""
@@ -168,23 +164,24 @@ class Specification:
             return 0.0
         return float(sample.partitions.total(lambda rows: self.point_mass_heights(rows).sum()))
 
-    def kernel_with(self, steps: Array | None) -> Kernel:
-        """The kernel, with other ``steps`` for its numerical derivatives if they are given."""
-        return self.kernel if steps is None else self.kernel.with_steps(steps)
+    @property
+    @abstractmethod
+    def data_range(self) -> tuple[float, float] | None:
+        """The least and greatest responses or censoring points, on a continuous support."""
 
+    @abstractmethod
     def likelihood(
         self, sample: Sample, coordinates: Coordinates | None = None, steps: Array | None = None
     ) -> Likelihood:
-        return Likelihood.build(
-            self.kernel_with(steps),
-            coordinates or self.coordinates,
-            self.fixed or self.nodes,
-            arrays.each_row(self.design, sample),
-            sample.n_rows,
-            sample.nobs,
-            self.ties,
-            arrays.grouped(self.design, sample),
-        )
+        """``steps`` are for numerical derivatives, if there are any."""
+
+    @abstractmethod
+    def null_model(self, sample: Sample) -> tuple[Likelihood, Array] | None:
+        """The likelihood in the directions of φ that give covariates no effect, and those."""
+
+    @abstractmethod
+    def record(self, solution: Solution, root: Array, **fields: Any) -> Fit:
+        """The fit with these fields. ``root`` is that of the inverse penalised information."""
 
 
 def penalty_groups(columns: Sequence[Column]) -> Array:

@@ -1,5 +1,1 @@
-"""Regression formulas: covariates move and stretch a density, and a kernel gives only its shape.
-
-With z = (T(y) - m(x)) / σ(x), the density is T′(y) / σ(x) · exp(e(x, z)) / Z(x). The location m and
-the log scale log σ are linear predictors, and the shape's exponent e is a kernel in z.
-"""
+"""The engine for every regression: additive predictors, and the sums that any family needs."""

@@ -15,7 +15,7 @@ from cdewlr._formula.coding import INTERCEPT, design_of
 from cdewlr._formula.design import CodedFactor, Column, Design, Product
 from cdewlr._formula.factors import Factor
 from cdewlr._formula.smooths import spline_factor, values_of
-from cdewlr._smooths.basis import COMPONENT_NAMES, Spread
+from cdewlr._smooths.basis import Spread
 from cdewlr._smooths.choice import even_warp
 from cdewlr._smooths.random_effect import RandomEffect
 from cdewlr._typing import Array
@@ -117,7 +117,7 @@ def _curve(name: str, factor: Factor) -> tuple[CodedFactor, list[Column]]:
         factor.smooth.levels if isinstance(factor.smooth, RandomEffect) else range(factor.width)
     )
     columns = [
-        Column(f"{name}[{label}]", name, k, 0, 0, True, f"{name}[{COMPONENT_NAMES[component]}]")
+        Column(f"{name}[{label}]", name, k, 0, 0, True).penalized(component)
         for k, (label, component) in enumerate(zip(labels, factor.smooth.components, strict=True))
         if k < _JOINT_SIZE or not factor.inputs
     ]

@@ -1,8 +1,7 @@
-"""A regression formula's three blocks of columns: location, scale and shape."""
+"""A regression's columns: those of each additive predictor, and the family's own."""
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -13,8 +12,8 @@ from scipy import sparse
 
 from cdewlr._formula.design import Column, Design, Product
 from cdewlr._formula.expression import Expression
+from cdewlr._regression.family import Family
 from cdewlr._regression.predictors import Predictor, RegressionCovariates
-from cdewlr._regression.shapes import Shape
 from cdewlr._response.transforms import Transform
 from cdewlr._typing import Array
 
@@ -68,24 +67,22 @@ def new_level_variance(design: Design, variances: Array, frame: pd.DataFrame) ->
     return out
 
 
-def in_block(block: str, name: str) -> str:
-    return f"{block}[{name}]" if name else ""
-
-
 @dataclass(frozen=True)
 class RegressionDesign:
-    """Offers what ``Design`` offers. θ is the location's coefficients, the scale's, the shape's."""
+    """Offers what ``Design`` offers. ``predictors`` has the columns of each of the family's."""
 
     formula: str
     response: Expression
-    transform: Transform | None
-    location: Design
-    scale: Design
-    shape: Shape
+    predictors: tuple[Design, ...]
+    family: Family
+
+    @property
+    def transform(self) -> Transform | None:
+        return self.family.transform
 
     @property
     def designs(self) -> tuple[Design, ...]:
-        return (self.location, self.scale, *self.shape.designs)
+        return (*self.predictors, *self.family.designs)
 
     @functools.cached_property
     def kinds(self) -> Mapping[str, str]:
@@ -97,35 +94,52 @@ class RegressionDesign:
 
     @functools.cached_property
     def columns(self) -> tuple[Column, ...]:
-        found = list(self.location.columns)
-        for block, columns in (("scale", self.scale.columns), ("shape", self.shape.columns)):
-            for c in columns:
-                name, term, penalty = (
-                    in_block(block, text) for text in (c.name, c.term, c.penalty)
-                )
-                found.append(dataclasses.replace(c, name=name, term=term, penalty=penalty))
-        return (*found, *self._more_columns())
-
-    def _more_columns(self) -> tuple[Column, ...]:
-        return ()
+        found = [
+            [c.renamed(functools.partial(self.family.label, k)) for c in design.columns]
+            for k, design in enumerate(self.predictors)
+        ]
+        found.insert(self.family.theta_follows, [c.renamed(own_label) for c in self.family.columns])
+        return tuple(column for block in found for column in block)
 
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
+    @functools.cached_property
+    def own(self) -> slice:
+        """Where the family's own parameters are in θ."""
+        start = sum(len(each.columns) for each in self.predictors[: self.family.theta_follows])
+        return slice(start, start + len(self.family.columns))
+
+    @functools.cached_property
+    def blocks(self) -> tuple[slice, ...]:
+        """Where each predictor's coefficients are."""
+        found, start = [], 0
+        for k, design in enumerate(self.predictors):
+            start = self.own.stop if k == self.family.theta_follows else start
+            found.append(slice(start, start := start + len(design.columns)))
+        return tuple(found)
+
     @property
-    def blocks(self) -> tuple[slice, slice, slice]:
-        first = len(self.location.columns)
-        second = first + len(self.scale.columns)
-        return slice(0, first), slice(first, second), slice(second, second + self.shape.size)
+    def predictor_names(self) -> tuple[str, ...]:
+        """Those of the predictors that take a formula."""
+        return self.family.predictors[: self.family.theta_follows]
+
+    @property
+    def placed(self) -> list[tuple[Design, int]]:
+        return [(d, block.start) for d, block in zip(self.predictors, self.blocks, strict=True)]
 
     @property
     def row_width(self) -> int:
         """About how many numbers one row's columns take."""
-        return dense_width(self.location) + dense_width(self.scale) + self.shape.size
+        return sum(map(dense_width, self.predictors)) + len(self.family.columns)
 
     def covariates(self, frame: pd.DataFrame) -> RegressionCovariates:
-        known: dict[int, Array] = {}  # the scale often has the location's own factors
-        location, scale = (predictor(d, frame, known) for d in (self.location, self.scale))
-        own = self.shape.covariates(frame, location)
-        return RegressionCovariates(own.a, own.extra, location=location, scale=scale)
+        known: dict[int, Array] = {}  # predictors often have the same factors
+        predictors = tuple(predictor(design, frame, known) for design in self.predictors)
+        own = self.family.covariates(frame, predictors[0])
+        return RegressionCovariates(own.a, own.extra, predictors=predictors)
+
+
+def own_label(name: str) -> str:
+    return f"shape[{name}]"

@@ -145,26 +145,21 @@ def _gram(columns: Array, weight: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class RegressionCovariates(Covariates):
-    """``a`` and ``extra`` are the shape's."""
+    """``a`` and ``extra`` are the family's own."""
 
-    location: Predictor
-    scale: Predictor
+    predictors: tuple[Predictor, ...]
 
     def __getitem__(self, which: slice | Array) -> RegressionCovariates:
-        own = self.shape[which]
-        return RegressionCovariates(
-            own.a, own.extra, location=self.location[which], scale=self.scale[which]
-        )
+        own, predictors = self.own[which], tuple(x[which] for x in self.predictors)
+        return RegressionCovariates(own.a, own.extra, predictors=predictors)
 
     @property
-    def shape(self) -> Covariates:
+    def own(self) -> Covariates:
         return Covariates(self.a, self.extra)
 
     def split(self, theta: Array) -> list[Array]:
-        """The coefficients of the location, the scale and the shape."""
-        return np.split(theta, np.cumsum([self.location.width, self.scale.width]))
+        """The coefficients of each predictor, and then the family's own."""
+        return np.split(theta, np.cumsum([x.width for x in self.predictors]))
 
-    def place(self, theta: Array) -> tuple[Array, Array]:
-        """Each row's m and log σ."""
-        location, scale, _ = self.split(theta)
-        return self.location(location), self.scale(scale)
+    def eta(self, theta: Array) -> Array:
+        return np.array([x(b) for x, b in zip(self.predictors, self.split(theta), strict=False)])

@@ -2,74 +2,64 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cdewlr._likelihood.likelihood import Evaluation, Likelihood
-from cdewlr._regression.leverage import with_leverage
-from cdewlr._regression.likelihood import FISHER_ROWS, RegressionLikelihood
-from cdewlr._regression.rules import Rule
+from cdewlr._regression.design import RegressionDesign, own_label
+from cdewlr._regression.likelihood import AdditiveLikelihood
+from cdewlr._regression.reml import restricted
 from cdewlr._solvers.base import safe_curvature
-from cdewlr._solvers.penalty import Penalty
-from cdewlr._solvers.smoothing import Smoothing, SmoothingUncertainty
+from cdewlr._solvers.penalty import Penalty, WorkingPenalty
+from cdewlr._solvers.smoothing import Rule, Smoothing, SmoothingUncertainty
 from cdewlr._typing import Array
 
 _MOST = 1e3  # the limit on a strength, relative to its columns' information: idle, to all purposes
 _LONGEST_MOVE = 3.0  # in log strength, for one update
-_FROZEN = 0.01  # within this many standard errors, the allowance for leverage is left as it is
+_FROZEN = 0.01  # within this many standard errors, the REML term is left as it is
+# An automatic scale's terms are mostly idle, so their degrees of freedom count this many times,
+# and more if there are many terms for each row: some of them will then seem to matter by luck.
+_SCALE_MULTIPLIER, _CROWDING, _MOST_SCALE_MULTIPLIER = 1.4, 6.0, 3.5
+# In a learned family with few rows, so do a location's: 1 + this / rows, and at most the next.
+_FEW_ROWS, _MOST_MULTIPLIER = 80, 2.2
+# Since an automatic scale is mostly idle, it counts as less uncertain than a term that the user
+# asked for. With skewed errors, the full amount would double the location's standard errors.
+_SCALE_UNCERTAINTY = SmoothingUncertainty(unseen=0.15, precision=0.005)
+
+
+def rules_for(design: RegressionDesign, nobs: float) -> dict[str, Rule]:
+    """The smoothing parameters that are not chosen in the usual way."""
+    found = {own_label(name): rule for name, rule in design.family.rules(nobs).items()}
+    if design.family.learned:
+        rule = Rule(edf_multiplier=min(1 + _FEW_ROWS / nobs, _MOST_MULTIPLIER))
+        found |= {c.penalty: rule for c in design.predictors[0].columns if not c.random}
+    for own, block in zip(design.predictors, design.blocks, strict=True):
+        if own.formula == "auto":
+            names = {column.penalty for column in design.columns[block]} - {""}
+            most = min(_SCALE_MULTIPLIER + _CROWDING * len(names) / nobs, _MOST_SCALE_MULTIPLIER)
+            found |= dict.fromkeys(names, Rule(edf_multiplier=most, uncertainty=_SCALE_UNCERTAINTY))
+    return found
 
 
 @dataclass
 class RegressionSmoothing(Smoothing):
-    """``rules`` has one entry a group. No strength goes below ``least`` times its information.
+    """No parameter goes below ``least`` times its columns' information."""
 
-    ``tolerance`` is the gain in marginal likelihood that is not worth another pass. ``leverage``
-    asks for the allowance of that name.
-    """
-
-    rules: Sequence[Rule] = ()
     least: float = 0.0
-    leverage: bool = False
-    tolerance: float = 0.01
-
-    def _ruled(self, name: str) -> Array:
-        return np.array([getattr(rule, name) for rule in self.rules])
-
-    @property
-    def uncertainties(self) -> list[SmoothingUncertainty | None]:
-        pairs = zip(self.rules, self.fixed, strict=True)
-        return [rule.uncertainty if np.isnan(value) else None for rule, value in pairs]
+    reml: bool = False
 
     def penalty_at(
         self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
     ) -> Penalty:
-        assert isinstance(likelihood, RegressionLikelihood)
-        if not self.leverage or likelihood.n_rows > FISHER_ROWS:  # it is negligible there
+        assert isinstance(likelihood, AdditiveLikelihood)
+        if not self.reml or likelihood.asymptotic:
             return self.penalty()
-        if settled < _FROZEN:
-            return Penalty(before.ridge, None, before.tilt)
-        return with_leverage(likelihood, phi, at, self.diagonal())
+        if settled < _FROZEN and isinstance(before, WorkingPenalty):
+            return WorkingPenalty(before.ridge, None, before.tilt, prior=before.prior)
+        return restricted(likelihood, phi, at, self.diagonal())
 
-    def edf(self, at: Evaluation) -> Array:
-        """Each coefficient's effective degrees of freedom."""
-        return 1 - self.diagonal() * (self._root(at) ** 2).sum(axis=1)
-
-    def relaxation(self, at: Evaluation) -> Array:
-        """How much of each coefficient's ridge a covariance should leave out.
-
-        A shape that is shrunk to its base is not thereby known to be that. So each prior variance
-        grows by ``relaxation`` times the variance that the data alone would leave.
-        """
-        size = self._in_theta(np.abs(np.diag(at.expected))) + 1e-300
-        more = self._ruled("relaxation") * self.strength / size
-        return (
-            np.append(np.where(np.isnan(self.fixed), more / (1 + more), 0), 0)[self.group]
-            * self.diagonal()
-        )
-
-    def _root(self, at: Evaluation) -> Array:
+    def root(self, at: Evaluation) -> Array:
         """The expected information is used, since the observed can be far from definite."""
         matrix = at.expected.copy()
         np.fill_diagonal(matrix, matrix.diagonal() + self.diagonal())
@@ -79,16 +69,16 @@ class RegressionSmoothing(Smoothing):
         if self._on_a_flat_ridge() or self.failure:
             return True
         self.llf.append(at.llf)
-        start = self.strength
+        start = self.parameters
         # 1. Find how far each strength should move, and stop if that would gain little.
         pull = penalty.gradient(phi, at.score) + self.diagonal() * phi
         move, gain = self._moves(phi, at, pull)
         if gain < self.tolerance:
             return distance < 3 * np.sqrt(self.tolerance)
         # 2. Move. Passes over many rows are dear, so there the local quadratic is used again.
-        self.strength = start * np.exp(move)
+        self.parameters = start * np.exp(move)
         for _ in range(6 if at.expected is at.information else 0):
-            self.strength = self.strength * np.exp(0.7 * self._moves(phi, at, pull)[0])
+            self.parameters = self.parameters * np.exp(0.7 * self._moves(phi, at, pull)[0])
         self._damp(start)
         return False
 
@@ -100,10 +90,10 @@ class RegressionSmoothing(Smoothing):
         F = 0, one group at a time. With A = λ V_gg and u = √λ θ_g, each unit of log λ changes edf
         by tr A² - tr A, and spent by uᵀu - 2 uᵀAu.
         """
-        diagonal, root = self.diagonal(), self._root(at)
+        diagonal, root = self.diagonal(), self.root(at)
         best = phi + root @ (root.T @ (pull - diagonal * phi))
-        edf, penalty_value, rate = np.empty((3, len(self.strength)))
-        for g in range(len(self.strength)):
+        edf, penalty_value, rate = np.empty((3, len(self.parameters)))
+        for g in range(len(self.parameters)):
             own = self.group == g
             scaled, u = root[own] * np.sqrt(diagonal[own, None]), best[own] * np.sqrt(diagonal[own])
             shrunk = np.einsum("gk,gk->g", scaled, scaled)
@@ -115,20 +105,13 @@ class RegressionSmoothing(Smoothing):
                 + (shrunk.sum() - squared) / edf[g]
                 - 2 * np.sum((u @ scaled) ** 2) / penalty_value[g]
             )
-        charged = self.edf_multiplier * edf
-        move = np.log(charged / penalty_value) / np.clip(rate, 0.15, None)
+        counted = self.edf_multiplier * edf
+        move = np.log(counted / penalty_value) / np.clip(rate, 0.15, None)
         size = self._in_theta(np.abs(np.diag(at.expected))) + 1e-300
-        room = np.log(
-            np.array(
-                [
-                    np.maximum(self.least * size, self._ruled("floor")),
-                    np.minimum(_MOST * size, self._ruled("ceiling")),
-                ]
-            )
-            / self.strength
-        )
+        least = np.maximum(self.least * size, self.ruled("floor"))
+        room = np.log([least, np.minimum(_MOST * size, self.ruled("ceiling"))] / self.parameters)
         move = np.maximum(np.minimum(move, room[1]), room[0])
         move = np.where(np.isnan(self.fixed), np.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE), 0)
-        gain = np.abs((charged - penalty_value) * np.expm1(-move)) / 4
+        gain = np.abs((counted - penalty_value) * np.expm1(-move)) / 4
         # A huge strength on its way down gains little at first, and much later.
         return move, float(gain.sum() + self.tolerance * np.any(move < -1))

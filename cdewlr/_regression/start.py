@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdewlr._likelihood.axis import gauss
-from cdewlr._regression.responses import Prepared
+from cdewlr._regression.predictors import Predictor
+from cdewlr._regression.responses import Responses
 from cdewlr._solvers.base import inverse_root
+from cdewlr._solvers.smoothing import effective_df
 from cdewlr._typing import Array
 from cdewlr.exceptions import NoMaximumError
 
@@ -36,14 +38,13 @@ class Start:
 
     location: Array
     sigma: float
-    strength: Array
+    smoothing: Array
     residuals: Array
     score: float
     edf: float
-    two_modes: bool = False
 
 
-def least_strength(nobs: float, width: int) -> float:
+def least_smoothing(nobs: float, width: int) -> float:
     """The floor on a strength, relative to its columns' information.
 
     It lets a location's coefficients be a million times the noise. With few rows for each column,
@@ -58,13 +59,13 @@ def weighted_quantiles(values: Array, weight: Array, levels: list[float]) -> Arr
     return values[order][np.searchsorted(total, np.multiply(levels, total[-1]))]
 
 
-def first_fit(rows: Prepared, group: Array, unit: Array, robust: bool) -> Start:
+def first_fit(x: Predictor, rows: Responses, group: Array, unit: Array, robust: bool) -> Start:
     """The EM algorithm for Student or normal errors, with a Fellner-Schall update in each round.
 
     Coefficient k has the penalty strength[group[k]] · unit[k] · φ_k² / 2, or none if its group is
     -1. Censored rows are taken at their recorded values.
     """
-    x, weight, shares = rows.covariates.location, rows.weight, gauss(len(rows.t))[1]
+    weight, shares = rows.weight, gauss(len(rows.t))[1]
     t, phi, n = shares @ rows.t, np.zeros(x.width), weight.sum()
     cell = shares @ (rows.t - t) ** 2  # the variance within a tie's cell
     target = t - x(phi)
@@ -77,26 +78,26 @@ def first_fit(rows: Prepared, group: Array, unit: Array, robust: bool) -> Start:
         return np.bincount(group + 1, values, group.max(initial=-1) + 2)[1:]
 
     size = by_group(1 / unit)  # each group's information from one row, times σ²
-    strength, residuals, edf = 0.1 * size / sigma**2, target, 0.0
+    smoothing, residuals, edf = 0.1 * size / sigma**2, target, 0.0
     for _ in range(_MOST_ROUNDS):
         if not sigma > ROUNDING * np.abs(t[trust > 0.1]).max():
             raise exact_fit()
-        diagonal = np.append(strength, 0)[group] * unit
+        diagonal = np.append(smoothing, 0)[group] * unit
         # The trace of ridge holds still a column that these rows happen not to inform.
         gram = x.cross(x, weight * trust) / sigma**2
         root = inverse_root(gram + np.diag(diagonal + 1e-12 * n / sigma**2))
         score = x.total(residuals * weight * trust) / sigma**2 - diagonal * phi
         phi = phi + root @ (root.T @ score)
-        residuals, each_edf = t - x(phi), 1 - diagonal * (root**2).sum(axis=1)
+        residuals, each_edf = t - x(phi), effective_df(root, diagonal)
         squares, before = residuals**2 + cell, (sigma, edf)
         if robust:
             trust = (_DF + 1) / (_DF + squares / sigma**2)
         edf = each_edf.sum()
         sigma = np.sqrt((weight * trust) @ squares / max((weight @ trust) * (1 - edf / n), 1))
         ratio = by_group(each_edf) / (by_group(diagonal * phi**2) + 1e-300)
-        strength *= np.clip(ratio, 0.01, 100)
-        strength = np.clip(
-            strength, least_strength(n, x.width) * n * size / sigma**2, 1e3 * n * size / sigma**2
+        smoothing *= np.clip(ratio, 0.01, 100)
+        smoothing = np.clip(
+            smoothing, least_smoothing(n, x.width) * n * size / sigma**2, 1e3 * n * size / sigma**2
         )
         if abs(np.log(sigma / before[0])) < 0.01 and abs(edf - before[1]) < 0.1 + 0.01 * edf:
             break
@@ -104,4 +105,4 @@ def first_fit(rows: Prepared, group: Array, unit: Array, robust: bool) -> Start:
         raise exact_fit()
     logs = (_DF + 1) / 2 * np.log1p(squares / sigma**2 / _DF) if robust else squares / sigma**2 / 2
     score = weight @ (rows.log_slope - logs - np.log(sigma)) - edf
-    return Start(phi, float(sigma), strength, residuals, float(score), float(edf))
+    return Start(phi, float(sigma), smoothing, residuals, float(score), float(edf))

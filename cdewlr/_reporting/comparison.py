@@ -10,7 +10,6 @@ import pandas as pd
 
 from cdewlr._checks import check_count
 from cdewlr._models.fit import Fit
-from cdewlr._reporting import wording
 from cdewlr._reporting.effects import MarginalEffects
 from cdewlr._reporting.predictions import PredictionResults
 from cdewlr._reporting.rendering import Summary, TextTable, number
@@ -72,7 +71,7 @@ def _notes(result: Any, stars: bool) -> list[str]:
         caption = result._caption
         tested = ["Ratios are tested against 1."] * (stars and caption.null == 1)
         return [f"The {caption.text}.", *caption.notes, *tested]
-    notes = [] if (fit := _fit_of(result)) is None else wording.scale_notes(fit)
+    notes = [] if (fit := _fit_of(result)) is None else fit.wording("").scale
     return notes + ["This fit has not converged."] * (not getattr(result, "converged", True))
 
 

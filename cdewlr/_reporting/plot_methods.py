@@ -13,7 +13,6 @@ from cdewlr._data.alignment import Selection
 from cdewlr._data.intake import as_frame
 from cdewlr._distribution import quantities
 from cdewlr._inference import diagnostics
-from cdewlr._models.regression import RegressionFit
 from cdewlr._reporting import plots, residual_plots, term_plots
 from cdewlr._reporting.prediction_methods import PredictingResults
 from cdewlr._reporting.summary import shown_columns, smooth_cell
@@ -121,7 +120,7 @@ class PlottedResults(PredictingResults):
         q, y, alpha
         ax : Axes or list of Axes, optional
         """
-        which = which or ("location" if isinstance(self._fit.main, RegressionFit) else "mean")
+        which = which or (*self._fit.spec.design.predictor_names, "mean")[0]
         with job():
             return term_plots.terms(self._reported, self._rows(), variables, which, q, y, alpha, ax)
 

@@ -10,8 +10,6 @@ import pandas as pd
 from cdewlr._inference import random_effects
 from cdewlr._inference.coefficients import CoefficientResults
 from cdewlr._models.fit import Convergence, Fit
-from cdewlr._models.regression import RegressionFit
-from cdewlr._reporting import wording
 from cdewlr._reporting.rendering import Summary, TextTable, number, number_format, p_value
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
@@ -127,10 +125,11 @@ def fit_summary(
 ) -> Summary:
     spec, convergence, covariance = fit.spec, fit.convergence, fit.covariance
     design, sample_summary = spec.design, spec.sample_summary
+    wording = fit.wording(response or design.response.name)
     rule = {"auto": "Gauss"}.get(spec.quadrature, spec.quadrature)
     rule = rule if not spec.support.discrete else "sum"
     left = {"Dep. Variable": response or design.response.name, "Support": str(spec.support)}
-    if design.transform or isinstance(fit.main, RegressionFit):
+    if design.transform or design.predictor_names:
         left["Transform"] = str(design.transform or "identity")
     if spec.atoms is not None:
         left["Atoms" if spec.atoms.declared else "Piles"] = str(spec.atoms)
@@ -143,10 +142,12 @@ def fit_summary(
     right |= {**likelihood_facts(results), "Covariance Type": covariance.kind}
     tables = [facts_table(left, right)]
     plain = shown_columns(fit)
-    for heading, block in wording.blocks(fit):
+    for heading, block in wording.sections.items():
         if plain[block].any():
             tables.append(estimate_table(table[block][plain[block]], alpha, heading))
-        own = smooths[smooths.index.isin([column.term for column in design.columns[block]])]
+        own = smooths[
+            smooths.index.isin([column.term for column in np.array(design.columns)[block]])
+        ]
         if len(own):
             rows = [
                 [name, *map(_fixed, values, (2, 2, 2)), p_value(p)]
@@ -177,9 +178,17 @@ def fit_summary(
     }
     shown = convergence_notes(convergence) + aliased_notes(spec.aliased)
     shown += [note for note, applies in notes.items() if applies]
-    return Summary(
-        title or wording.title(fit), tables, wording.lead(fit, response), shown + wording.notes(fit)
-    )
+    lead, chosen = [f"Formula: {spec.formula}"], spec.expansion
+    if chosen is not None:
+        lead, shown = [*lead, f"Chosen:  {design.formula}"], [*shown, *chosen.notes]
+    if spec.atoms is not None:
+        shown.append(
+            "llf has probabilities at the atoms: compare it only with fits that have the same "
+            "atoms."
+            if spec.atoms.declared
+            else "Each pile is spread over a narrow cell, on whose width llf depends. See atoms=."
+        )
+    return Summary(title or wording.title, tables, lead + wording.lead, shown + wording.notes)
 
 
 def with_frames(summary: Summary, table: pd.DataFrame, alpha: float) -> Summary:

@@ -19,7 +19,7 @@ from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.intervals import predict_band
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._models.fit import Fit
-from cdewlr._regression.design import RegressionDesign, predictor
+from cdewlr._regression.design import predictor
 from cdewlr._reporting import canvas, slices
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Effect = Callable[[pd.DataFrame], Band]  # of some covariates' values, with the others usual
-PREDICTORS = ("location", "scale")
 _NEAR = 0.12  # a surface is drawn this near to the rows, as a share of its sides
 
 
@@ -62,6 +61,11 @@ def forest(
     return canvas.figure_of(ax)
 
 
+def _predictor(fit: Fit, name: str) -> tuple[Design, slice]:
+    design, first = fit.spec.design.placed[fit.spec.design.predictor_names.index(name)]
+    return design, slice(first, first + len(design.columns))
+
+
 def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effect, str]:
     design, name = fit.spec.design, fit.spec.design.response.name
     groups = covariates.new_levels(fit.spec, sample)
@@ -70,7 +74,9 @@ def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effec
         absent = {name: level for name, level in groups.items() if name not in frame.columns}
         return slices.completed(fit, sample, frame.assign(**absent))
 
-    if which not in PREDICTORS:
+    if which not in design.predictor_names:
+        if which in ("location", "scale"):
+            raise CDEError(f'This model has no {which}. Use which="mean", "std" or "quantile".')
         quantity = Quantity.read(which, q, y, fit.spec.support)
         if quantity.points is None or quantity.points.size > 1:
             raise CDEError("plot_terms needs q= or y= as one number.")
@@ -80,9 +86,7 @@ def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effec
 
         scored = bool(quantity.notes(fit.spec))
         return predicted, quantity.describe(fit.spec) + ", in scores" * scored
-    if not isinstance(design, RegressionDesign):
-        raise CDEError(f'A kernel has no {which}. Use which="mean", "std" or "quantile".')
-    own, block = design.designs[PREDICTORS.index(which)], design.blocks[PREDICTORS.index(which)]
+    own, block = _predictor(fit, which)
 
     def linear(frame: pd.DataFrame) -> Band:
         x = predictor(own, completed(frame).frame)
@@ -90,15 +94,15 @@ def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effec
         return Band(value, slopes, LINE, np.zeros(value.shape, dtype=bool), fit.df)
 
     name = name if design.transform is None else design.transform._of(name)
-    return linear, name if which == "location" else f"log scale of {name}"
+    return linear, {"location": name, "scale": f"log scale of {name}"}.get(
+        which, f"{which} of {name}"
+    )
 
 
 def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tuple[str, ...]]:
     """The covariates of each panel: one; or two that share a term, the first a number."""
     design = fit.spec.design
-    designs = (
-        design.designs[PREDICTORS.index(which) :][:1] if which in PREDICTORS else design.designs
-    )
+    designs = [_predictor(fit, which)[0]] if which in design.predictor_names else design.designs
     known = [n for n in design.kinds if not designs or any(n in each.kinds for each in designs)]
     names = (
         known
@@ -127,8 +131,8 @@ def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tup
 def _held(fit: Fit, sample: Sample, which: str, names: tuple[str, ...]) -> list[str]:
     """The other covariates whose values a panel depends on: in a predictor, those in its terms."""
     others = list(fit.spec.design.kinds)
-    if which in PREDICTORS:
-        each = _term_covariates(fit.spec.design.designs[PREDICTORS.index(which)])
+    if which in fit.spec.design.predictor_names:
+        each = _term_covariates(_predictor(fit, which)[0])
         others = [name for term in each if set(term) & set(names) for name in term]
     unheld = {*names, *covariates.new_levels(fit.spec, sample)}
     return [name for name in dict.fromkeys(others) if name not in unheld]

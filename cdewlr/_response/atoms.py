@@ -32,8 +32,9 @@ class Atoms:
         """(2, atoms): the lower ends and the upper."""
         return np.sort([self.values, self.ends], axis=0)
 
-    def holds(self, y: Array) -> Array:
-        return np.isin(y, self.values)
+    def classes(self, y: Array, exact: Array) -> Array:
+        """Each response's atom, counted from 1; or 0 if it is on none."""
+        return (np.isin(y, self.values) & exact) * (np.searchsorted(self.values, y) + 1)
 
     def log_height(self, y: Array) -> Array:
         """What turns each response's log probability into its log density; 0 off the piles."""
@@ -52,9 +53,5 @@ def as_seen(transform: Transform | None, atoms: Sequence[float], y: Array) -> Ar
     return np.where(np.isin(y, atoms), y, np.where(np.isin(u, atoms), np.nextafter(u, np.inf), u))
 
 
-def on_atom(values: tuple[float, ...], rows: Rows) -> Array:
-    return np.isin(rows.y, values) & rows.exact
-
-
 def off_atoms(values: tuple[float, ...], rows: Rows) -> Array:
-    return ~on_atom(values, rows)
+    return ~(np.isin(rows.y, values) & rows.exact)

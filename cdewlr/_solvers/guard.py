@@ -18,7 +18,7 @@ from scipy import optimize
 from cdewlr._likelihood.kernels import Covariates, Kernel
 from cdewlr._likelihood.likelihood import Evaluation, Likelihood
 from cdewlr._solvers.base import safe_curvature
-from cdewlr._solvers.penalty import Penalty, Prior
+from cdewlr._solvers.penalty import Penalty, Prior, WorkingPenalty
 from cdewlr._typing import Array
 
 _MOST_ROUNDS = 12  # of the search for the conditions that a step will break
@@ -85,11 +85,11 @@ class Guard:
         """The penalty in which the conditions that are broken at φ count on both sides."""
         broken = excess > 0
         if not broken.any():
-            return GuardedPenalty(ridge, None, 0 * phi, guard=self, plain=ridge)
+            return GuardedPenalty(ridge, None, 0 * phi, guard=self, prior=ridge)
         slopes = self._slopes(broken) * np.sqrt(self.weight[broken])
         curvature = self.scale.T @ (slopes @ slopes.T) @ self.scale
         tilt = curvature @ phi - (slopes @ (excess * np.sqrt(self.weight))[broken]) @ self.scale
-        return GuardedPenalty(ridge + curvature, None, tilt, guard=self, plain=ridge)
+        return GuardedPenalty(ridge + curvature, None, tilt, guard=self, prior=ridge)
 
     def _best_length(self, slope: float, bend: float, excess: Array, change: Array) -> float:
         """The share of a step at which a parabola less the cost is highest.
@@ -131,14 +131,13 @@ class Guard:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GuardedPenalty(Penalty):
-    """``ridge`` and ``tilt`` guide a step, which is judged on the ``plain`` ridge and the guard."""
+class GuardedPenalty(WorkingPenalty):
+    """A step is judged on the prior and the guard's own cost."""
 
     guard: Guard
-    plain: Array
 
     def value(self, phi: Array) -> float:
-        return float(phi @ self.plain @ phi / 2) + self.guard.cost(self.guard.excess(phi))
+        return float(phi @ self.prior @ phi / 2) + self.guard.cost(self.guard.excess(phi))
 
 
 @dataclass(frozen=True)

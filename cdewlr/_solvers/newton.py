@@ -131,9 +131,10 @@ class _Climb:
             ending = arrived or stalled or len(self.history.llf) >= self.maxiter
             # 2. Before stopping, and after a long move, check the integrals. New nodes make a
             #    slightly different likelihood, so the step must then be found again.
-            if ending or self.watch.due:
+            diverging = self.tuned and self.watch.diverging(distance)
+            if ending or diverging or self.watch.due:
                 self.watch.checked()
-                if self._improve_nodes(final=arrived or stalled):
+                if self._improve_nodes(final=arrived or stalled or diverging):
                     self._start_afresh()
                     stalled = False
                     continue
@@ -142,9 +143,9 @@ class _Climb:
                 return self._solution(step, distance, arrived, stalled)
             # 3. Move as far along the step as helps.
             futile, moved = self.futile, self._move(step, distance)
-            stalled = not moved
+            stalled, self.watch.misled = not moved, self.futile > futile
             # 4. Such a penalty's slope is approximate, which can block the last short steps.
-            if (stalled or self.futile > futile) and self.tuned and distance < _NEARLY:
+            if (stalled or self.watch.misled) and self.tuned and distance < _NEARLY:
                 stalled, self.held = stalled and self.held, True
 
     def _start_afresh(self) -> None:
@@ -232,6 +233,7 @@ class _Watch:
     moved: float = 0.0
     steps: int = 0
     flattening: int = 0
+    misled: bool = False  # whether the last step gained almost none of what it promised
 
     def record(self, distance: float, curvatures: list[float], nobs: float) -> bool:
         """Note a step. True if the maximum is at infinity.
@@ -247,12 +249,17 @@ class _Watch:
         return self.flattening >= 10
 
     def checked(self) -> None:
-        self.moved, self.steps = 0.0, 0
+        self.moved, self.steps, self.misled = 0.0, 0, False
 
     @property
     def due(self) -> bool:
         """Whether the densities may have outgrown the nodes."""
-        return self.moved > 0.9 or (self.steps >= _UNCHECKED_STEPS and self.distances[-1] > 0.1)
+        long = self.steps >= _UNCHECKED_STEPS and self.distances[-1] > 0.1
+        return self.moved > 0.9 or long or self.misled
+
+    def diverging(self, distance: float) -> bool:
+        """Whether steps lead away from a maximum that is very near, as on rough nodes they may."""
+        return self.steps > 1 and self.distances[-2] < distance < 10 * ROUNDING_DISTANCE
 
     def crawling(self, distance: float) -> bool:
         """Whether a near fit is converging only linearly, for want of exact curvature."""

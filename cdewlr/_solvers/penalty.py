@@ -109,3 +109,10 @@ class Penalty(Prior):
                 break
             signs[excess.argmax()] = np.sign(slope[excess.argmax()])
         return point - phi
+
+
+@dataclass(frozen=True, kw_only=True)
+class WorkingPenalty(Penalty):
+    """``ridge`` and ``tilt`` guide one step. Only ``prior`` is the model's."""
+
+    prior: Array

@@ -7,6 +7,7 @@ log λ_g is (edf_g - λ_g ‖θ_g‖²) / 2, and the update λ_g ← edf_g / ‖
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -29,38 +30,68 @@ _LEAST, _MOST = 1e-8, 1e3
 
 class SmoothingUncertainty(NamedTuple):
     """``unseen`` is the variance of an effect that stays credible, in squared standard errors.
-    ``precision`` is that of a prior on log λ. See ``_fitting/smoothing_error.py``.
+    ``precision`` is that of a prior on log λ. See ``_covariance/smoothing_error.py``.
     """
 
     unseen: float = 1.0
     precision: float = 0.0
 
 
+@dataclass(frozen=True)
+class Rule:
+    """A smoothing parameter is ``fixed``, or else estimated between ``floor`` and ``ceiling``.
+
+    With an ``edf_multiplier`` above 1, an idle term vanishes sooner. A covariance allows for the
+    parameter's ``uncertainty``.
+    """
+
+    fixed: float = np.nan
+    edf_multiplier: float = 1.0
+    floor: float = 0.0
+    ceiling: float = np.inf
+    uncertainty: SmoothingUncertainty = SmoothingUncertainty()
+
+
+def effective_df(root: Array, ridge: Array) -> Array:
+    """Each coefficient's edf, the diagonal of I - V S, from a root of V and S or its diagonal."""
+    pulled = ridge @ root if ridge.ndim == 2 else ridge[:, None] * root
+    return root.any(axis=1) - np.einsum("pk,pk->p", pulled, root)
+
+
 @dataclass
 class Smoothing(Prior):
-    """The search's state. Coefficient k has penalty ``strength[group[k]] · θ_k² / 2``.
+    """The search's state. Coefficient k has penalty ``parameters[group[k]] · θ_k² / 2``.
 
     ``group`` is -1 for an unpenalised coefficient, and ``unit`` is (θ_k / φ_k)².
-    ``fixed`` is NaN for a strength that is to be estimated.
     """
 
     group: Array
     unit: Array
-    fixed: Array
-    strength: Array = field(default_factory=lambda: np.empty(0))
+    rules: Sequence[Rule]
+    parameters: Array = field(default_factory=lambda: np.empty(0))
     llf: list[float] = field(default_factory=list)
     last_move: Array | float = 0.0
     pace: Array | float = 1.0
     guard: Guard | None = None
     guarding: bool = False
-    edf_multiplier: Array | float = 1.0  # multiplies each group's degrees of freedom
+    tolerance: float = 0.01  # the gain in marginal likelihood that is not worth another pass
 
     tunable = True
 
+    def __post_init__(self) -> None:
+        self.fixed, self.edf_multiplier = self.ruled("fixed"), self.ruled("edf_multiplier")
+
+    def ruled(self, name: str) -> Array:
+        return np.array([getattr(rule, name) for rule in self.rules], dtype=float)
+
+    def root(self, at: Evaluation) -> Array:
+        """A root of the inverse penalised information, from which the edf are counted."""
+        return safe_curvature(at, self.penalty())[1]
+
     @property
-    def uncertainties(self) -> list[SmoothingUncertainty | None]:
-        """For each strength, how a covariance should allow for its error, if at all."""
-        return [SmoothingUncertainty() if np.isnan(value) else None for value in self.fixed]
+    def first_members(self) -> Array:
+        """The first coefficient of each group."""
+        return np.unique(np.append(self.group, -1), return_index=True)[1][1:]
 
     def _sum(self, values: Array) -> Array:
         return np.bincount(self.group + 1, values, len(self.fixed) + 1)[1:]
@@ -71,7 +102,7 @@ class Smoothing(Prior):
 
     def diagonal(self) -> Array:
         """The ridge on each φ."""
-        return np.append(self.strength, 0)[self.group] * self.unit
+        return np.append(self.parameters, 0)[self.group] * self.unit
 
     def penalty(self) -> Penalty:
         return Penalty(np.diag(self.diagonal()))
@@ -87,9 +118,9 @@ class Smoothing(Prior):
     def begin(self) -> None:
         """Start each penalty at about one row's information, unless a pilot fit came first."""
         self.llf, self.last_move, self.pace = [], 0.0, 1.0
-        if not self.strength.size:
+        if not self.parameters.size:
             guess = self._in_theta(np.ones(len(self.group)))
-            self.strength = np.where(np.isnan(self.fixed), guess, self.fixed)
+            self.parameters = np.where(np.isnan(self.fixed), guess, self.fixed)
 
     def for_share(self, share: float) -> Smoothing:
         return self  # the pilot's strengths are the start for the full search
@@ -114,7 +145,7 @@ class Smoothing(Prior):
         return tighter is None
 
     def _improve(self, phi: Array, at: Evaluation, penalty: Penalty, distance: float) -> bool:
-        free, start = np.isnan(self.fixed), self.strength
+        free, start = np.isnan(self.fixed), self.parameters
         rest = Penalty(penalty.curvature(-np.diag(self.diagonal())), None, penalty.tilt)
         if self._on_a_flat_ridge() or self.failure or not free.any():
             return True
@@ -129,9 +160,9 @@ class Smoothing(Prior):
         for inner in range(_INNER_UPDATES):
             if inner:
                 edf, penalty_value = self._balance(phi, at, rest)
-            proposal = self.strength * np.clip(edf / penalty_value, 1e-2, 1e2)
+            proposal = self.parameters * np.clip(edf / penalty_value, 1e-2, 1e2)
             proposal = np.clip(proposal, start / _LONGEST_MOVE, start * _LONGEST_MOVE)
-            self.strength = np.where(free, np.clip(proposal, least, most), self.fixed)
+            self.parameters = np.where(free, np.clip(proposal, least, most), self.fixed)
         # 3. Take as much of that move as has proved safe.
         self._damp(start)
         return False
@@ -142,7 +173,7 @@ class Smoothing(Prior):
         penalty = Penalty(rest.curvature(np.diag(diagonal)), None, rest.tilt)
         root = safe_curvature(at, penalty)[1]
         best = phi + root @ (root.T @ penalty.gradient(phi, at.score))
-        edf = np.maximum(self._sum(1 - diagonal * (root**2).sum(axis=1)), 1e-12)
+        edf = np.maximum(self._sum(effective_df(root, diagonal)), 1e-12)
         return self.edf_multiplier * edf, self._sum(diagonal * best**2) + 1e-300
 
     @staticmethod
@@ -160,7 +191,7 @@ class Smoothing(Prior):
         """The information moves with the fit, which can set up a cycle, so slow what turns back."""
         # Rounding the move keeps the search from magnifying differences in the last digits,
         # such as those between two ways of partitioning the same rows.
-        move = np.round(np.log(self.strength / start), 3)
+        move = np.round(np.log(self.parameters / start), 3)
         turned = move * self.last_move < 0
         self.pace = np.where(turned, self.pace / 2, np.minimum(1.25 * self.pace, 1))
-        self.strength, self.last_move = start * np.exp(self.pace * move), move
+        self.parameters, self.last_move = start * np.exp(self.pace * move), move

@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from cdewlr._storage import migrations, values
-from cdewlr._storage.model_records import VERSION
+from cdewlr._storage.schema import VERSION
 from cdewlr._typing import Array
 from cdewlr.exceptions import StorageError
 

@@ -12,11 +12,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from cdewlr._response.supports import Discrete
 from cdewlr._response.transforms import Logistic
-from cdewlr._storage.model_records import VERSION
-from cdewlr._storage.schema import Record
+from cdewlr._storage.schema import VERSION, Record
 from cdewlr._storage.values import map_records
 
 Content = dict[str, Any]
@@ -78,7 +78,76 @@ def _from_1(kind: str, content: Content) -> Content:
     }
 
 
-_MIGRATIONS: dict[int, Callable[[str, Content], Content]] = {1: _from_1}
+def _components_from_2(column: Content) -> tuple[int, ...]:
+    """Version 2 had them only at the end of a penalty's name, as in s(y):s(x)[linear, wiggly]."""
+    known = ["linear", "quadratic", "wiggly", "fine", "random"]
+    names = column["penalty"].rstrip("]").rpartition("[")[2].split(", ")
+    named = column["penalty"] != column["term"] and set(names) <= set(known)
+    return tuple(map(known.index, names)) if named else ()
+
+
+def _changed(record: Record, **fields: Any) -> Record:
+    return Record(record.tag, record.fields | fields)
+
+
+def _hurdle_structure_from_2(fields: Content) -> Record:
+    """Version 2 had the atoms' logit as a kernel, whose coordinates mixed the atoms."""
+    body, odds = fields.pop("body").fields, fields.pop("odds").fields
+    kernel, count = odds["design"], len(fields["atoms"].fields["values"])
+    columns = [column.fields for column in kernel.fields["columns"]]
+
+    def bare(column: Content) -> Record:
+        texts = {k: column[k][len("atom[") : -1] for k in ("name", "term", "penalty")}
+        texts = {k: text.partition(", ")[2] if count > 1 else text for k, text in texts.items()}
+        return Record("column", column | texts | {"b": 0})
+
+    factors = {name: f for name, f in kernel.fields["factors"].items() if name != "the atom"}
+    each = (tuple(bare(c) for c in columns if c["b"] == atom) for atom in range(count))
+    logits = tuple(_changed(kernel, factors=factors, b_parts=(), columns=own) for own in each)
+    design, share = body["design"], body["census"].fields["nobs"] / fields["census"].fields["nobs"]
+    own = {"body": design.fields["family"], "atoms": fields["atoms"], "share": share}
+    predictors = design.fields["predictors"] + logits
+    block = np.array([-1] * len(body["first"]) + [column["b"] for column in columns])
+    scale = fields["coordinates"].fields["scale"] * (block == block[:, None])
+    fields["design"] = _changed(design, predictors=predictors, family=Record("hurdle", own))
+    fields["coordinates"] = _changed(fields["coordinates"], scale=scale)
+    fields["first"] = np.append(body["first"], odds["coordinates"].fields["flat"])
+    fields["strengths"] = {c["penalty"]: 1.0 for c in columns if c["penalty"]} | body["strengths"]
+    return Record("regression structure", fields | {"extent": body["extent"]})
+
+
+def _record_from_2(record: Record) -> Record:
+    """Version 3 gives each regression a family, of which the hurdle is one."""
+    tag, fields = record.tag, dict(record.fields)
+    if tag == "column":
+        fields["components"] = _components_from_2(fields)
+    elif tag == "regression design":
+        family = {name: fields.pop(name) for name in ("shape", "transform")}
+        fields["predictors"] = fields.pop("location"), fields.pop("scale")
+        fields["family"] = Record("location and scale", family)
+    elif tag == "regression structure":
+        own = {"constraints": fields.pop("pins"), "reference": fields.pop("reference")}
+        fields["design"].fields["family"].fields.update(own)
+    elif tag == "regression fit":
+        own = {name: fields.pop(name) for name in ("taper", "widening")}
+        fields["family"] = _changed(fields["structure"].fields["design"].fields["family"], **own)
+    elif tag == "hurdle structure":
+        return _hurdle_structure_from_2(fields)
+    elif tag == "hurdle fit":
+        body, odds = fields.pop("body").fields, fields.pop("odds").fields
+        scale, family = odds["coordinates"].fields["scale"], fields["structure"].fields["design"]
+        fields["family"] = _changed(family.fields["family"], body=body["family"])
+        fields["params"] = np.append(body["params"], scale @ odds["phi"])
+        fields["jacobian"] = linalg.block_diag(body["jacobian"], scale)
+        fields["tilt"] = None if body["tilt"] is None else np.pad(body["tilt"], (0, len(scale)))
+        tag = "regression fit"
+    return Record(tag, fields)
+
+
+_MIGRATIONS: dict[int, Callable[[str, Content], Content]] = {
+    1: _from_1,
+    2: lambda kind, content: map_records(_record_from_2, content),
+}
 
 
 def upgrade(version: int, kind: str, content: Content) -> Content:

@@ -3,22 +3,43 @@
 Tags and field names are the format, and never change. The classes are free to: if an attribute is
 renamed, write its field as ``stored=attribute``. A new tag needs no new version, nor does a new
 field whose default means what older files meant. Anything else needs a version and a migration.
+A family's record has its class's tag, and its dataclass fields as they are named.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from cdewlr._data import roles, rows
+from cdewlr._distribution import training_range
+from cdewlr._families.location_scale import (
+    constraints,
+    kernel_shape,
+    learned_shape,
+    placement,
+    shapes,
+)
+from cdewlr._fitting import locations
 from cdewlr._formula import design, expression, factors, function_design, stateful
-from cdewlr._likelihood import axis, coordinates, count_mesh, mixed_nodes, nodes, ties
-from cdewlr._models import specification
+from cdewlr._likelihood import axis, coordinates, count_mesh, kernels, mixed_nodes, nodes, ties
+from cdewlr._models import fit, kernel, regression, specification
+from cdewlr._regression.design import RegressionDesign
+from cdewlr._regression.family import FAMILIES, Family
 from cdewlr._response import atoms, supports, transforms
-from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, tailed
-from cdewlr._storage.model_records import MODEL_RECORDS
+from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, standard, tailed
 from cdewlr.exceptions import StorageError
 
+VERSION = 3
+
+_STRUCTURE = (
+    "design support center nodes fixed quadrature coordinates aliased census=sample_summary ties "
+    "expansion reach=training_range atoms"
+)
+_FIT = (
+    "structure=spec coordinates phi llf information covariance nodes convergence freedom=edf "
+    "ridge lasso smoothing steps held"
+)
 _CUBIC = "warp origin unit knots coefficients components"
 RECORDS: dict[str, tuple[type, str]] = {
     # The data
@@ -43,7 +64,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "tensor product": (stateful.TensorProduct, "constraints"),
     "factor": (factors.Factor, "expression width levels smooth inputs"),
     "coded factor": (design.CodedFactor, "factor width contrast shift limits"),
-    "column": (design.Column, "name term a b m smooth penalty priority"),
+    "column": (design.Column, "name term a b m smooth penalty priority components"),
     "design": (
         design.Design,
         "formula response transform jacobian kinds factors a_parts b_parts m_parts columns offsets "
@@ -86,7 +107,37 @@ RECORDS: dict[str, tuple[type, str]] = {
     "mixed nodes": (mixed_nodes.MixedNodes, "inner atoms"),
     "whitened products": (coordinates.WhitenedProducts, "white_a white_b lengths expand"),
     "coordinates": (coordinates.Coordinates, "scale flat varying products"),
-    **MODEL_RECORDS,
+    # Models and fits
+    "structure": (kernel.KernelSpecification, _STRUCTURE),
+    "reach": (training_range.TrainingRange, "covariates responses hidden confined window"),
+    "expansion": (specification.Expansion, "formula notes"),
+    "covariance": (fit.Covariance, "kind root description meat draws groups df use_t"),
+    "convergence": (
+        fit.Convergence,
+        "method variant failure history quadrature_nodes integration_error",
+    ),
+    "fit": (kernel.KernelFit, _FIT),
+    "locations": (locations.Locations, "h log_area index coordinates aliased dropped"),
+    "process fit": (locations.ProcessFit, "params root convergence llf nobs area dropped aliased"),
+    # Regression formulas
+    "regression design": (RegressionDesign, "formula response predictors family"),
+    "fixed shape": (shapes.FixedShape, "name"),
+    "student shape": (shapes.StudentShape, "most_df"),
+    "kernel shape": (kernel_shape.KernelShape, "design coordinates"),
+    "learned shape": (learned_shape.LearnedShape, "base turn anchor spline drifts drift_width"),
+    "drift": (learned_shape.Drift, "name term column mean unit lower upper"),
+    "standard spline": (standard.StandardSpline, "reach coefficients centre"),
+    "covariates": (kernels.Covariates, "a extra"),
+    "pins": (constraints.Constraints, "entries conditions weights reference"),
+    "taper": (placement.Taper, "residuals least bend"),
+    "regression structure": (
+        regression.RegressionSpecification,
+        f"{_STRUCTURE} first strengths=first_smoothing extent",
+    ),
+    "regression fit": (
+        regression.RegressionFit,
+        f"{_FIT} family params jacobian tilt",
+    ),
 }
 _TAGS = {kind: tag for tag, (kind, _) in RECORDS.items()}
 
@@ -99,23 +150,30 @@ class Record:
     fields: dict[str, Any]
 
 
+def _entry(tag: str) -> tuple[type, str] | None:
+    if (family := FAMILIES.get(tag)) is None:
+        return RECORDS.get(tag)
+    return family, " ".join(field.name for field in fields(family))  # type: ignore[arg-type]
+
+
 def attributes(tag: str) -> dict[str, str]:
     """The attribute that each stored field fills."""
-    return {field.split("=")[0]: field.split("=")[-1] for field in RECORDS[tag][1].split()}
+    stored = (_entry(tag) or (None, ""))[1].split()
+    return {field.split("=")[0]: field.split("=")[-1] for field in stored}
 
 
 def describe(value: object) -> Record | None:
     """The record for one of the schema's objects; None for any other value."""
-    if (tag := _TAGS.get(type(value))) is None:
+    if not (tag := _TAGS.get(type(value)) or isinstance(value, Family) and value.tag):
         return None
     return Record(tag, {field: getattr(value, name) for field, name in attributes(tag).items()})
 
 
 def build(record: Record) -> object:
-    names = attributes(record.tag) if record.tag in RECORDS else None
-    if names is None or not record.fields.keys() <= names.keys():
+    entry, names = _entry(record.tag), attributes(record.tag)
+    if entry is None or not record.fields.keys() <= names.keys():
         raise StorageError(
             f"The file has a kind of {record.tag!r} record that this cdewlr does not know, so it "
             "was saved by a newer one. Upgrade cdewlr."
         )
-    return RECORDS[record.tag][0](**{names[field]: v for field, v in record.fields.items()})
+    return entry[0](**{names[field]: v for field, v in record.fields.items()})

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import cdewlr
-from cdewlr._storage.model_records import VERSION
+from cdewlr._storage.schema import VERSION
 
 NEW = {"x": [0.3, 0.8], "g": ["b", "a"]}
 FAR = [1e-6, 0.01, 1.0, 6.0, 9.0, 40.0, 1e3]
@@ -135,12 +135,36 @@ def response_fits():
     )
 
 
+def family_fits():
+    data = cdewlr.datasets.simulate_model_i(240, rng=1).assign(g=["a", "b", "c"] * 80)
+    rng = np.random.default_rng(1)
+    shares = data.assign(y=np.clip(0.5 * data.x + rng.normal(0.3, 0.3, 240), 0, 1))
+    yield "two_atoms", cdewlr.cde("y ~ s(x, k=5) + g", shares, atoms=[0, 1]).fit()
+    yield "bounded", cdewlr.cde("y ~ x", shares.query("0 < y < 1"), support=(0, 1)).fit()
+    level = np.arange(240) % 60
+    groups = data.assign(g=[chr(97 + k) for k in level], y=data.y * rng.lognormal(size=60)[level])
+    groups = groups.replace({"g": {chr(97 + k): f"g{k}" for k in range(3, 60)}})
+    yield "many_levels", cdewlr.cde("y ~ x + s(g)", groups).fit()
+    zeros = groups.assign(y=groups.y.where(rng.random(240) < 0.4 + 0.5 * (level % 2), 0))
+    keywords = {"shape": "normal", "scale": "1", "transform": "log"}
+    yield "hurdle_groups", cdewlr.cde("y ~ x + s(g)", zeros, atoms=[0], **keywords).fit()
+    yield "lasso_hurdle", cdewlr.cde("y ~ x", zeros, atoms=[0], **keywords).fit_regularized(0.01)
+    late = cdewlr.cde("y ~ x + g", data.query("y > 0.05"), truncated=(0.05, None), **keywords)
+    yield "late_entry", late.fit().bootstrap(10, rng=0)
+
+
 def main():
     folder = Path(__file__).parent / f"v{VERSION}"
     folder.mkdir(exist_ok=True)
     listing = folder / "expected.json"
     expected = json.loads(listing.read_text()) if listing.exists() else {}
-    for name, results in (*fits(), *more_fits(), *regression_fits(), *response_fits()):
+    for name, results in (
+        *fits(),
+        *more_fits(),
+        *regression_fits(),
+        *response_fits(),
+        *family_fits(),
+    ):
         file = folder / f"{name}.{'pickle' if name == 'censored_smooth' else 'cde'}"
         if file.name in expected:
             continue

@@ -1,0 +1,128 @@
+"""Any continuous family beside some atoms, whose probabilities follow a multinomial logit."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cdewlr._distribution.atoms import LawWithAtoms
+from cdewlr._families.multinomial import Multinomial, log_shares
+from cdewlr._formula.new_levels import normal_points
+from cdewlr._likelihood.nodes import Nodes
+from cdewlr._likelihood.sums import Integrals
+from cdewlr._regression.family import Family, Member, NewRows, OverRows, RowTerms
+from cdewlr._regression.responses import Responses
+from cdewlr._response.atoms import Atoms
+from cdewlr._response.supports import Support
+from cdewlr._typing import Array
+
+_THE_BODYS = "kernel columns designs transform learned title notes constrained covariates responses"
+
+
+@dataclass(frozen=True)
+class Hurdle(Family):
+    """The predictors are the ``body``'s, and then each atom's log odds against it."""
+
+    body: Family
+    atoms: Atoms
+    share: float
+
+    tag = "hurdle"
+
+    def __post_init__(self) -> None:
+        own = {name: getattr(self.body, name) for name in f"{_THE_BODYS} log_prior rules".split()}
+        vars(self).update(own, predictors=self.body.predictors + ("atom",) * len(self.atoms.values))
+
+    @property
+    def theta_follows(self) -> int:
+        return len(self.body.predictors)
+
+    @property
+    def headings(self) -> list[str]:
+        return self.body.headings + ["Log odds of an atom"] * len(self.atoms.values)
+
+    def label(self, predictor: int, name: str) -> str:
+        if predictor >= self.theta_follows and len(self.atoms.values) > 1:
+            name = f"{self.atoms.values[predictor - self.theta_follows]:g}, {name}"
+        return super().label(predictor, name)
+
+    def describe(self, theta: Array, response: str, support: Support) -> list[str]:
+        first, *rest = self.body.describe(theta, response, support)
+        return [f"{first}, unless {response} is {self.atoms}", *rest]
+
+    def unconstrained(self) -> Hurdle:
+        return dataclasses.replace(self, body=self.body.unconstrained())
+
+    def member(self, theta: Array, nodes: Nodes) -> Member | None:
+        body = self.body.member(theta, nodes)
+        return body and _HurdleMember(self, body)
+
+    def in_body(self, function: Callable[..., Any], eta: Array, rows: Responses) -> Any:
+        """A function of the body's predictors and responses."""
+        own = np.flatnonzero(self.atoms.classes(rows.y, rows.exact) == 0)
+        return function(eta[: self.theta_follows, own], rows[own])
+
+    def over_body(self, over_rows: OverRows) -> OverRows:
+        return lambda function: over_rows(functools.partial(self.in_body, function))
+
+    def fitted(self, over_rows: OverRows, first_root: Array) -> Hurdle:
+        body = self.body.fitted(self.over_body(over_rows), first_root)
+        return dataclasses.replace(self, body=body)
+
+    def law(self, rows: NewRows) -> LawWithAtoms:
+        count, every = self.theta_follows, rows.covariates.predictors
+        ends = len(rows.theta) - np.cumsum([0, *(x.width for x in every[: count - 1 : -1])])[::-1]
+        theta, *slopes = np.split(rows.theta, ends[:-1])
+        covariates = dataclasses.replace(rows.covariates, predictors=every[:count])
+        own = {"theta": theta, "covariates": covariates, "unseen": rows.unseen[:count]}
+        body = self.body.law(dataclasses.replace(rows, **own))  # type: ignore[arg-type]
+
+        # A new level's probabilities are averaged over its effects: (classes, draws, rows).
+        spread = np.sqrt(rows.unseen[count:, None])
+        draws = normal_points(len(spread)).T[..., None] if spread.any() else 0
+        odds = np.array([x(slope) for x, slope in zip(every[count:], slopes, strict=True)])
+        each = log_shares(odds[:, None] + spread * draws)
+        logs = np.logaddexp.reduce(each, axis=1)
+
+        def gradient() -> Array:
+            mean = np.einsum("cmn,amn->can", np.exp(each - logs[:, None]), np.exp(each[1:]))
+            by_odds = np.eye(len(spread))[..., None] - mean[1:] + mean[0]
+            columns = [x.dense() * by_odds[:, [k]] for k, x in enumerate(every[count:])]
+            return np.pad(np.concatenate(columns, axis=1), ((0, 0), (len(theta), 0), (0, 0)))
+
+        return LawWithAtoms(body, self.atoms, logs[1:] - logs[0], gradient, len(rows.theta))
+
+
+class _HurdleMember(Member):
+    def __init__(self, family: Hurdle, body: Member) -> None:
+        self.family, self.body, self.count = family, body, family.theta_follows
+        self.theta, self.normalizer = body.theta, body.normalizer
+        vars(self).update(chain=body.chain, information_slopes=body.information_slopes)
+
+    def terms(self, eta: Array, rows: Responses) -> RowTerms:
+        classes, count = self.family.atoms.classes(rows.y, rows.exact), self.count
+        out = RowTerms.zeros(len(eta), len(self.theta), len(rows))
+        logit = Multinomial(len(eta) - count).log_density(eta[count:], self.theta, classes)
+        if not classes.all():
+            out.put(classes == 0, self.family.in_body(self.body.terms, eta, rows))
+        out.value, out.mixed = out.value + logit[0], out.mixed[:count]
+        out.first[count:], out.second[count:, count:] = logit[1:]
+        return out
+
+    def information(self, eta: Array, rows: Responses) -> Array:
+        own, p = (
+            self.body.information(eta[: self.count], rows),
+            np.exp(log_shares(eta[self.count :])[1:]),
+        )
+        return np.vstack([own * (self.family.atoms.classes(rows.y, rows.exact) == 0), p * (1 - p)])
+
+    def integrals(self, eta: Array, rows: Responses) -> list[Integrals]:
+        return self.family.in_body(self.body.integrals, eta, rows)
+
+    def misfit(self, over_rows: OverRows) -> tuple[float, float]:
+        return self.body.misfit(self.family.over_body(over_rows))
