@@ -16,13 +16,12 @@ from scipy.sparse import linalg
 
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
-from cdewlr._data.subsample import PILOT_ROWS, in_memory
+from cdewlr._data.subsample import PILOT_ROWS, subsample
 from cdewlr._formula.design import Design, width
 from cdewlr._formula.factors import Factor
 from cdewlr._models.regression import RegressionSpecification
 from cdewlr._regression.design import RegressionDesign, dense_width, predictor
 from cdewlr._response.transforms import forward
-from cdewlr._runtime.partitions import systematic
 from cdewlr._smooths.random_effect import RandomEffect
 from cdewlr._typing import Array
 
@@ -36,22 +35,15 @@ def on_some_levels(designs: Sequence[Design], sample: Sample) -> tuple[list[Desi
     if not many:
         return None
     factor = max(many, key=lambda factor: factor.width)
-    count = max(_FEWEST_LEVELS, factor.width * PILOT_ROWS // sample.n_rows)
+    count = max(_FEWEST_LEVELS, factor.width * PILOT_ROWS // int(sample.nobs))
     if count > factor.width / 2:
         return None
     kept = np.zeros(factor.width, dtype=bool)
     kept[((np.arange(count) + 0.5) * factor.width / count).astype(int)] = True
-    rate = min(1.0, PILOT_ROWS / sample.n_rows / kept.mean())
-    rows = sample.split().collect(functools.partial(_choose, factor, kept, rate))
-    if not PILOT_ROWS / 3 < sum(map(len, rows)) < 3 * PILOT_ROWS:  # the groups differ greatly
+    pilot = subsample(sample.where(lambda rows: kept[factor.groups(rows.frame)]))
+    if pilot.n_rows < PILOT_ROWS / 3:  # the groups differ greatly in size
         return None
-    return [_with_levels(each, factor, kept) for each in designs], in_memory(
-        sample, Rows.join(rows)
-    )
-
-
-def _choose(factor: Factor, kept: Array, rate: float, rows: Rows) -> Rows:
-    return rows.take(systematic(rows.start, rate * kept[factor.groups(rows.frame)]))
+    return [_with_levels(each, factor, kept) for each in designs], pilot
 
 
 def _with_levels(design: Design, factor: Factor, kept: Array) -> Design:

@@ -164,8 +164,16 @@ def with_kernel(
 ) -> RegressionSpecification:
     """The user's kernel learns its knots and its scale from the first fit's residuals."""
     assert parsed.response is not None
-    scaled = Scaled(predictors, transform, is_flexible(parsed), False)
-    first = predictors.designs[0], scaled.location, scaled.start.sigma, transform
+    flexible = is_flexible(parsed)
+    scaled = Scaled(predictors, transform, flexible, flexible)
+    centre = identifiability.centre_for(scaled.start.residuals, scaled.rows.weight)
+    theta, sigma = scaled.location, scaled.start.sigma
+    if flexible:  # its knots are fixed in z, so they must be laid where the constraints will put z
+        shift, sigma = identifiability.standardizing(
+            scaled.start.residuals, scaled.rows.weight, centre
+        )
+        theta = theta + shift * predictors.white[0].constant
+    first = predictors.designs[0], theta, sigma, transform
     residuals = predictors.data.training.sample.map(functools.partial(_standardized, *first))
     design = coding.build_design(text, parsed, residuals, parsed.response.expression, None, False)
     if design.random_terms:
@@ -186,8 +194,8 @@ def with_kernel(
     shape = KernelShape(design, dataclasses.replace(coordinates, flat=flat))
     pairs = zip(predictors.columns, predictors.designs, strict=True)
     spans = [x.dense()[[not column.penalty for column in own.columns]] for x, own in pairs]
-    centre = identifiability.centre_for(scaled.start.residuals, scaled.rows.weight)
     constraints = identifiability.for_kernel(shape, covariates, reference, spans, centre)
     family = LocationScale(shape, transform, constraints, reference)
     spec = scaled.specification(family, mesh, np.linalg.norm(coordinates.inverse(), axis=0))
-    return dataclasses.replace(spec, aliased=(*spec.aliased, *map(own_label, aliased)))
+    start = np.concatenate([theta, predictors.constant(1, np.log(sigma)).flat, flat])
+    return dataclasses.replace(spec, first=start, aliased=(*spec.aliased, *map(own_label, aliased)))

@@ -81,8 +81,10 @@ def prepare(
     assert parsed.response is not None
     name = parsed.response.expression.name
     _refuse_unsupported(name, parsed, options)
-    if isinstance(options.shape, ParametricFamily):
-        options = dataclasses.replace(options, support=options.shape.support)
+    if isinstance(family := options.shape, ParametricFamily):
+        if options.transform or (len(family.predictors) < 2 and options.scale != "auto"):
+            raise UnsupportedError("This family takes no transform=, and no scale= if it has none.")
+        options = dataclasses.replace(options, support=family.support)
     scale_terms, kernel_terms = (
         _read_scale(options.scale, name, read),
         _read_kernel(options.shape, name, read),

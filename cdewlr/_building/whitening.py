@@ -83,7 +83,7 @@ def whiten(
     is there a full pass, and then a new pilot that keeps the rare rows.
     """
     keeps, white = zip(*(_whiten(each, pilot) for each in designs), strict=True)
-    if pilot.n_rows < sample.n_rows and not all(keep.all() for keep in keeps):
+    if pilot.nobs < sample.nobs and not all(keep.all() for keep in keeps):
         keeps, white = zip(*(_whiten(each, sample) for each in designs), strict=True)
         favour = functools.partial(_leverage, designs[0].keeping(keeps[0]), white[0].scale)
         pilot = subsample(sample, favour)

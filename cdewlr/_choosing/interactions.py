@@ -48,7 +48,7 @@ def joint_smooth(
     standardizer, v, variable = standardize_inputs(inputs, predictors.pilot)
     # Repeats of a row leave no residual between them, and tempt the fit to pass through it.
     distinct = np.unique(np.vstack([v, rows.y]), axis=1).shape[1]
-    nobs = predictors.data.training.sample.n_rows * distinct / len(rows)
+    nobs = predictors.data.training.sample.nobs * distinct / len(rows)
     usual = min(_SIZE_AT_1000 * (nobs / 1000) ** (1 / 3), _LARGEST)
     # Rows are taken evenly along the response, so their order in the data does not matter.
     count = min(len(rows), max(_FEWEST_ROWS, int(_ROWS_EACH * usual)))

@@ -26,15 +26,17 @@ def no_covariates(fit: Fit) -> tuple[float, float]:
     if not varying.shape[1]:
         raise CDEError("The model has no covariates to test.")
     if spec.smooth:
-        return smooth_test(fit, np.array([c.a + c.m > 0 for c in spec.design.columns]))
+        chosen = np.array([c.a + c.m > 0 for c in spec.design.columns])
+        return smooth_test(fit, chosen, fit.coordinates.varying)
     return wald(varying.T @ fit.phi, varying.T @ fit.covariance.root)
 
 
 def covariate_df(fit: Fit) -> float:
     """The degrees of freedom that the covariates take."""
-    if not fit.penalized:
-        return float(fit.coordinates.split_varying()[0].shape[1])
-    return float(fit.edf[[c.a + c.m > 0 for c in fit.spec.design.columns]].sum())
+    directions = fit.coordinates.split_varying()[0].shape[1]
+    chosen = np.array([c.a + c.m > 0 for c in fit.spec.design.columns])
+    chosen[fit.spec.constrained] = False
+    return float(directions - np.sum(1 - fit.edf[chosen]) * fit.penalized)
 
 
 def _measure(spec: Specification) -> str:

@@ -10,7 +10,7 @@ p = 1/2 - arctan(Σ w_j tan(π (1/2 - p_j))) / π, which holds its size however 
 from __future__ import annotations
 
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import linalg, optimize, special, stats
 
 from cdewlr._formula.design import Column
 from cdewlr._models.fit import Fit
@@ -23,46 +23,57 @@ from cdewlr._typing import Array
 _LINES, _BENDS, _SPREAD, _ALL = 0.5, {1: 0.22, 4: 0.18}, 0.05, 0.05
 
 
-def smooth_test(fit: Fit, chosen: Array) -> tuple[float, float]:
+def smooth_test(fit: Fit, chosen: Array, effects: Array | None = None) -> tuple[float, float]:
     """The χ² that has the test's p-value, and its df: the term's effective df, if that is more
     than it has lines.
+
+    If ``effects`` is given, only those combinations of the unpenalised columns are tested.
     """
-    chosen = chosen.copy()
-    chosen[fit.spec.constrained] = False
-    columns = [c for c, own in zip(fit.spec.design.columns, chosen, strict=True) if own]
-    # Saved fits that have no reach were tested in this way alone, and must keep their numbers.
+    chosen, every = chosen.copy(), fit.spec.design.columns
+    free = np.array([not column.penalty for column in every])
+    chosen[fit.spec.constrained] = free[fit.spec.constrained] = False
+    tested = fit.coordinates.scale[np.ix_(chosen & free, free)].T
+    if effects is not None:  # as in 0 + g, the columns may also hold a constant, which stays
+        spanned = linalg.orth((effects @ fit.coordinates.scale)[:, free].T, 1e-7)
+        if extra := tested.shape[1] - spanned.shape[1]:
+            chosen[np.flatnonzero(chosen & free)[:extra]], tested = False, spanned
+    columns = [c for c, own in zip(every, chosen, strict=True) if own]
+    score, variance = _score(fit, chosen, free, tested)
+    # Saved fits that have no training range were tested in this way alone, and keep their numbers.
     if fit.spec.training_range is None or not any(column.a or column.m for column in columns):
-        return _every_column(columns, *_score(fit, chosen))
+        return _every_column(columns, score, variance)
     lines = np.array([column.line for column in columns])
-    (score, variance), nobs = _score(fit, chosen), fit.spec.sample_summary.nobs
+    nobs = fit.spec.sample_summary.nobs
     variance *= nobs / max(nobs - fit.edf.sum(), 1)  # a fitted density flatters its own rows
     weights, logs = np.transpose(_members(columns, lines, score, variance))
     df = float(max(fit.edf[chosen].sum(), lines.sum(), 1))
     return _inverse_log_sf(_combine(weights / weights.sum(), logs), df), df
 
 
-def _score(fit: Fit, chosen: Array) -> tuple[Array, Array]:
-    """u and V. Penalised columns are in the units of their penalty."""
+def _score(fit: Fit, chosen: Array, free: Array, tested: Array) -> tuple[Array, Array]:
+    """u and V. Penalised columns are in the units of their penalty.
+
+    The ``free`` columns are mixed in φ, so the directions ``tested`` are first set apart. Those are
+    whitened, so that their coding does not matter.
+    """
     assert fit.ridge is not None
-    columns, scale = fit.spec.design.columns, fit.coordinates.scale
-    free = np.array([not column.penalty for column in columns])
-    # Free columns are mixed in φ, so separate the chosen ones again, orthonormally.
-    basis = np.eye(len(fit.phi))
-    own = np.flatnonzero(free)
-    held = chosen[own].sum()
-    rotation = np.linalg.qr(scale[np.ix_(own[chosen[own]], own)].T, mode="complete")[0]
-    basis[np.ix_(own, own[chosen[own]])] = rotation[:, :held]
-    basis[np.ix_(own, own[~chosen[own]])] = rotation[:, held:]
+    basis, rotation = np.eye(len(fit.phi)), np.linalg.qr(tested, mode="complete")[0]
+    slots = np.append(np.flatnonzero(free & chosen), np.flatnonzero(free & ~chosen))
+    basis[np.ix_(free, slots)] = rotation
     information, ridge = basis.T @ fit.information @ basis, basis.T @ fit.ridge @ basis
     meat = information if fit.covariance.meat is None else basis.T @ fit.covariance.meat @ basis
     others = ~chosen
     root = inverse_root((information + ridge)[np.ix_(others, others)])
     adjust = np.eye(len(chosen))[chosen]
     adjust[:, others] = -information[np.ix_(chosen, others)] @ root @ root.T
-    adjust /= np.where(free, 1, np.diag(scale))[chosen, None]
+    adjust /= np.where(free, 1, np.diag(fit.coordinates.scale))[chosen, None]
     score = adjust @ (information + ridge) @ basis.T @ fit.phi
     variance = adjust @ (meat + ridge * np.outer(others, others)) @ adjust.T
-    return score, variance
+    whiten, own = np.eye(len(score)), np.ix_(free[chosen], free[chosen])
+    if fit.version > 2:
+        values, vectors = np.linalg.eigh(variance[own])
+        whiten[own] = vectors.T / np.sqrt(np.maximum(values, 1e-12 * values[-1:]))[:, None]
+    return whiten @ score, whiten @ variance @ whiten.T
 
 
 def _members(

@@ -91,6 +91,7 @@ class Fit(ABC):
     smoothing: Mapping[str, float] = field(default_factory=dict)
     steps: Array | None = None
     held: tuple[str, ...] = ()
+    version: int = 3  # of the format in which it was first saved, whose tests it keeps
 
     @functools.cached_property
     def theta(self) -> Array:

@@ -119,6 +119,8 @@ def _hurdle_structure_from_2(fields: Content) -> Record:
 def _record_from_2(record: Record) -> Record:
     """Version 3 gives each regression a family, of which the hurdle is one."""
     tag, fields = record.tag, dict(record.fields)
+    if tag in ("fit", "regression fit", "hurdle fit"):
+        fields["version"] = 2
     if tag == "column":
         fields["components"] = _components_from_2(fields)
     elif tag == "regression design":

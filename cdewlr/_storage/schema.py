@@ -38,7 +38,7 @@ _STRUCTURE = (
 )
 _FIT = (
     "structure=spec coordinates phi llf information covariance nodes convergence freedom=edf "
-    "ridge lasso smoothing steps held"
+    "ridge lasso smoothing steps held version"
 )
 _CUBIC = "warp origin unit knots coefficients components"
 RECORDS: dict[str, tuple[type, str]] = {
@@ -164,7 +164,8 @@ def attributes(tag: str) -> dict[str, str]:
 
 def describe(value: object) -> Record | None:
     """The record for one of the schema's objects; None for any other value."""
-    if not (tag := _TAGS.get(type(value)) or isinstance(value, Family) and value.tag):
+    own = isinstance(value, Family) and vars(type(value)).get("tag")
+    if not (tag := own or _TAGS.get(type(value))):
         return None
     return Record(tag, {field: getattr(value, name) for field, name in attributes(tag).items()})
 

@@ -25,7 +25,7 @@ _MOST_STEPS = 40
 _LONGEST_STEP = 3.0  # a miss levels off like a logistic curve, so Newton's step can overshoot
 
 
-def _conditions(z: Array) -> Array:
+def conditions(z: Array) -> Array:
     """Functions whose expectation is to be zero, in the order MEDIAN, MEAN, SPREAD."""
     return np.array([np.sign(z), z, z * z / (1 + z * z) - _NORMAL_SPREAD])
 
@@ -47,7 +47,7 @@ class Constraints:
         logs = shape.exponent(theta, self.reference, nodes.y) + nodes.log_weight[:, None]
         mass = np.exp(logs - logs.max(axis=0))
         mass /= mass.sum(axis=0)
-        values = _conditions(nodes.y)[self.conditions]
+        values = conditions(nodes.y)[self.conditions]
         means = values @ mass
         pull = (values[:, :, None] - means[:, None]) * mass * self.weights[:, None]
         return (means * self.weights).sum(axis=1), pull, mass

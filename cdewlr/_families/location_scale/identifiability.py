@@ -5,9 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
-from cdewlr._families.location_scale.constraints import MEAN, MEDIAN, SPREAD, Constraints
+from cdewlr._families.location_scale.constraints import (
+    MEAN,
+    MEDIAN,
+    SPREAD,
+    Constraints,
+    conditions,
+)
 from cdewlr._families.location_scale.kernel_shape import KernelShape
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._regression.start import weighted_quantiles
@@ -26,6 +32,20 @@ def centre_for(residuals: Array, weight: Array) -> int:
     """The median, which heavy tails and transforms respect, unless it lies between two modes."""
     q = weighted_quantiles(residuals, weight, [0.1, 0.4, 0.6, 0.9])
     return MEAN if q[2] - q[1] > _TROUGH * (q[3] - q[0]) else MEDIAN
+
+
+def standardizing(residuals: Array, weight: Array, centre: int) -> tuple[float, float]:
+    """The shift and the scale under which the residuals themselves meet the constraints."""
+    shift = weighted_quantiles(residuals, weight, [0.5])[0]
+    shift = np.average(residuals, weights=weight) if centre == MEAN else shift
+
+    def miss(log_scale: float) -> float:
+        return weight @ conditions((residuals - shift) / np.exp(log_scale))[SPREAD]
+
+    widest = np.log(np.ptp(residuals)) + 1
+    if miss(widest - 40) < 0:  # most residuals are equal
+        return float(shift), float(residuals.std())
+    return float(shift), float(np.exp(optimize.brentq(miss, widest - 40, widest)))
 
 
 def has_two_modes(y: Array, weight: Array) -> bool:
@@ -73,12 +93,23 @@ def _centred(values: Array) -> Array:
 
 
 def nearest_normal(shape: KernelShape, reference: Covariates) -> Array:
-    """The θ, with no penalised part, whose exponent is nearest to -z² / 2."""
+    """The θ, with no penalised part, whose exponent is nearest to -z² / 2.
+
+    A smooth of z is instead made normal between its knots, on its own scale, which may be warped.
+    """
     theta = np.zeros(shape.size)
     free = np.array([not column.penalty for column in shape.columns])
-    h = _centred(shape.features(theta, reference, _GRID).transpose(0, 2, 1))[free]
-    target = _centred(-(_GRID**2) / 2 - shape.exponent(theta, reference, _GRID).T)
-    theta[free] = np.linalg.lstsq(h.reshape(len(h), -1).T, target.ravel(), rcond=None)[0]
+    line = [k for k, column in enumerate(shape.columns) if not (column.priority or column.a)][:1]
+    knots = shape.breaks
+    z = np.linspace(knots[0], knots[-1], len(_GRID)) if line and knots.size else _GRID
+    h = shape.features(theta, reference, z).transpose(0, 2, 1)
+    target = (
+        -(z**2) / 2 - shape.exponent(theta, reference, z).T
+        if z is _GRID
+        else -(h[line[0]] ** 2) / 2
+    )
+    columns = _centred(h[free]).reshape(free.sum(), -1).T
+    theta[free] = np.linalg.lstsq(columns, _centred(target).ravel(), rcond=None)[0]
     return theta
 
 
@@ -98,20 +129,22 @@ def for_kernel(
     b = _centred(design.basis(_GRID))
     slope = shape.slope(shape.start, reference, _GRID).mean(axis=1)
     found: list[tuple[int, int, int]] = []
-    for condition, score, span in zip((centre, SPREAD), (slope, _GRID * slope), spans, strict=True):
+    for order, (condition, score) in enumerate([(centre, slope), (SPREAD, _GRID * slope)]):
         for j, a in enumerate(covariates.a):
             own = {k: c for k, c in enumerate(design.columns) if c.a == j and not c.m}
-            taken = [entry for entry, _, _ in found]
-            share = {
-                k: _explained(_centred(score), b[[column.b]])
-                for k, column in own.items()
-                if not column.penalty and k not in taken
-            }
-            mimics = _explained(_centred(score), b[[c.b for c in own.values()]]) > 0.95
-            if mimics and max(share.values(), default=0) > 0.3 and _explained(a, span) > 0.999:
-                found.append((max(share, key=share.__getitem__), condition, j))
+            free = [k for k, column in own.items() if not column.penalty]
+            # A smooth of z can do anything. Its line moves z, and its parabola stretches z. But
+            # the edges of a U-shaped density hold the location, and would hold the mean with it.
+            able = [k for k in free if not own[k].priority][order : order + 1]
+            if not able or condition == MEAN:
+                free = [k for k in free if k not in [entry for entry, *_ in found]]
+                share = {k: _explained(_centred(score), b[[own[k].b]]) for k in free}
+                mimics = _explained(_centred(score), b[[c.b for c in own.values()]]) > 0.95
+                able = sorted((k for k in free if mimics and share[k] > 0.3), key=share.__getitem__)
+            if able and _explained(a, spans[order]) > 0.999:
+                found.append((able[-1], condition, j))
     if not found:
         return None
-    entries, conditions, which = np.array(found).T
+    entries, kinds, which = np.array(found).T
     weights = reference.a[which] / np.abs(reference.a[which]).sum(axis=1, keepdims=True)
-    return Constraints(entries, conditions, weights, reference)
+    return Constraints(entries, kinds, weights, reference)
