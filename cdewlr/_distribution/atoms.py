@@ -25,7 +25,7 @@ class LawWithAtoms(FittedLaw):
     """
 
     inner: FittedLaw
-    spikes: Atoms
+    masses: Atoms
     log_odds: Array
     odds_gradient: Callable[[], Array]
     size: int
@@ -41,7 +41,7 @@ class LawWithAtoms(FittedLaw):
 
     @property
     def atoms(self) -> Array:
-        return np.array(self.spikes.values if self.spikes.declared else ())
+        return np.array(self.masses.values if self.masses.declared else ())
 
     @functools.cached_property
     def _slopes(self) -> Array:
@@ -59,7 +59,7 @@ class LawWithAtoms(FittedLaw):
 
     def _log_shares(self, y: Array, quiet: bool) -> Array:
         """The log density at y from the continuous part and each atom: (1 + atoms, k, rows)."""
-        (low, high), values = self.spikes.cells[:, :, None, None], np.array(self.spikes.values)
+        (low, high), values = self.masses.cells[:, :, None, None], np.array(self.masses.values)
         on_atom = np.isin(y, values)
         inner = self.inner.log_density(np.where(on_atom, np.nan, y), quiet) + self._log_rest
         height = self._log_each[:, None] - np.log(np.where(high > low, high - low, 1))
@@ -76,7 +76,7 @@ class LawWithAtoms(FittedLaw):
         return self._gradient(inner, shares[1:] - shares.sum(axis=0) * self._each[:, None])
 
     def _own_tails(self, y: Array, side: int) -> Array:
-        low, high = self.spikes.cells[:, :, None, None]
+        low, high = self.masses.cells[:, :, None, None]
         below = np.where(y >= high, 1.0, np.clip(np.nan_to_num((y - low) / (high - low)), 0, 1))
         return 1 - below if side else below
 
@@ -98,7 +98,7 @@ class LawWithAtoms(FittedLaw):
         return self._gradient(slope, np.where(asked, pull, 0))
 
     def quantile(self, q: Array, side: int = 0, relative: bool = True) -> Array:
-        low, high = self.spikes.cells
+        low, high = self.masses.cells
         before = self.tail(self.everywhere(*just_below(low)), side)[:, None]
         after = self.tail(self.everywhere(*high), side)[:, None]
         within = (q < before) & (q >= after) if side else (q > before) & (q <= after)
@@ -107,7 +107,7 @@ class LawWithAtoms(FittedLaw):
         on_atom, which = within.any(axis=0), within.argmax(axis=0)
         level = np.where(q == 1, 1, np.where(on_atom, np.nan, level))
         found = np.where(on_atom, low[which], self.inner.quantile(level, side, relative))
-        if self.spikes.declared or not on_atom.any():
+        if self.masses.declared or not on_atom.any():
             return found
         ends = (np.where(on_atom, end[which], np.nan) for end in (low, high, (low + high) / 2))
         return np.where(on_atom, self.solve_quantile(q, side, *ends), found)
@@ -115,7 +115,7 @@ class LawWithAtoms(FittedLaw):
     def _own_expectations(self, of: Expectation) -> Array:
         """(atoms, 1, rows). A cell's share of the window is integrated by Gauss's rule."""
         (u, weights), out = gauss(3), np.zeros((len(self._each), 1, len(self)))
-        for own, (low, high) in zip(out, self.spikes.cells.T, strict=True):
+        for own, (low, high) in zip(out, self.masses.cells.T, strict=True):
             start, end = max(low, of.lower), min(high, of.upper)
             if low == high:
                 own += of.at(low, len(self))
@@ -141,12 +141,12 @@ class LawWithAtoms(FittedLaw):
 
     def crps(self, y: Array) -> Array:
         """The parts' own scores, less ∫ (F_j - F_k)² for each pair. A cell counts as its middle."""
-        values, p = self.spikes.cells.mean(axis=0)[:, None], self._each
+        values, p = self.masses.cells.mean(axis=0)[:, None], self._each
         against = np.array([self.inner.crps(np.full(len(self), value)) for value in values[:, 0]])
         pairs = (self._rest * against + np.abs(values - values.T) @ p / 2) * p
         own = self._rest * self.inner.crps(y) + (p * np.abs(values - y)).sum(axis=0)
         return np.where(np.isinf(own), np.inf, own - pairs.sum(axis=0))
 
     def entropy(self) -> Array:
-        heights = self.log_density(self.everywhere(*self.spikes.values))
+        heights = self.log_density(self.everywhere(*self.masses.values))
         return self._rest * (self.inner.entropy() - self._log_rest) - (self._each * heights).sum(0)

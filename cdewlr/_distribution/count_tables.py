@@ -7,7 +7,7 @@ By Euler and Maclaurin's formula, the sum of a polynomial p over some counts is 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,9 +67,8 @@ class _Panels:
 
     @functools.cached_property
     def _operators(self) -> Array:
-        return (
-            np.tensordot((2 / self.size[:, None]) ** _EVEN, _SERIES, 1) * self.size[:, None, None]
-        )
+        size = self.size[:, None]
+        return np.tensordot((2 / size) ** _EVEN, _SERIES, 1) * size[..., None]
 
     @functools.cached_property
     def weights(self) -> Array:
@@ -79,9 +78,8 @@ class _Panels:
         """Weights (pairs, ORDER) that sum the first ``count`` values of a panel, from one side."""
         size, count = self.size[panel, None], count[:, None]
         listed = (size - count <= _J) & (size > _J) if side else count > _J
-        long = np.einsum(
-            "kj,kji->ki", partial_weights((count / size)[:, 0]), self._operators[panel]
-        )
+        partial = partial_weights((count / size)[:, 0])
+        long = np.einsum("kj,kji->ki", partial, self._operators[panel])
         return np.where(self.short[panel, None], listed, long[:, ::-1] if side else long)
 
 
@@ -142,27 +140,18 @@ class CountTable(DensityTable):
 
     def middle_cdf(self) -> Array:
         panel = np.repeat(np.arange(len(self.values)), ORDER)
-        weights = self.panels.leading(panel, self.panels.offsets.ravel(), 0).reshape(
-            -1, ORDER, ORDER
-        )
-        within = weights @ self.values + self.values / 2
+        weights = self.panels.leading(panel, self.panels.offsets.ravel(), 0)
+        within = weights.reshape(-1, ORDER, ORDER) @ self.values + self.values / 2
         return (self._cumulative(0)[:-1, None] + within).reshape(self.p.shape)
 
 
-def count_tables(
-    mesh: CountMesh, accuracy: Accuracy
-) -> Callable[[Density], Iterator[DensityTable]]:
+def count_tables(density: Density, mesh: CountMesh, accuracy: Accuracy) -> Iterator[CountTable]:
     """Each block of rows starts from the panels that the last one needed."""
     edges = mesh.edges
-
-    def tables(density: Density) -> Iterator[DensityTable]:
-        nonlocal edges
-        for block in blocks(len(density), ORDER * max(len(edges), 200), 2**20):
-            table = _table(density[block], edges, accuracy, mesh.finite)
-            edges = table.panels.edges if len(table.values) < 300 else edges
-            yield table
-
-    return tables
+    for block in blocks(len(density), ORDER * max(len(edges), 200), 2**20):
+        table = _table(density[block], edges, accuracy, mesh.finite)
+        edges = table.panels.edges if len(table.values) < 300 else edges
+        yield table
 
 
 def _table(density: Density, edges: Array, accuracy: Accuracy, finite: bool) -> CountTable:
@@ -178,9 +167,8 @@ def _table(density: Density, edges: Array, accuracy: Accuracy, finite: bool) -> 
         top = logs.max(axis=0)
         found = np.exp(logs - top).reshape(*y.shape, -1)
         # 2. Test each long panel's polynomial at its first and last counts.
-        to_ends = (
-            legendre.legvander((2 * ends + 1) / panels.size[:, None] - 1, ORDER - 1) @ TO_LEGENDRE
-        )
+        at_ends = (2 * ends + 1) / panels.size[:, None] - 1
+        to_ends = legendre.legvander(at_ends, ORDER - 1) @ TO_LEGENDRE
         coarse, errors = np.zeros(len(y), dtype=bool), []
         for power in dict.fromkeys((0, accuracy.power)):
             own = found * (1 + y[..., None]) ** power
@@ -203,7 +191,6 @@ def _table(density: Density, edges: Array, accuracy: Accuracy, finite: bool) -> 
             finer = reaching(finer, 4 * edges[-1])
         if len(finer) == len(edges):
             total = np.einsum("pj,pjn->n", panels.weights, found[:, :ORDER])
-            return CountTable(
-                density.index, panels, found[:, :ORDER] / total, top + np.log(total), errors[0]
-            )
+            values, log_norm = found[:, :ORDER] / total, top + np.log(total)
+            return CountTable(density.index, panels, values, log_norm, errors[0])
         edges = finer

@@ -59,9 +59,8 @@ class ConditionalDistribution:
         flat = np.broadcast_to(values, shape).reshape(-1, n)
         out = np.full(flat.shape, np.nan)
         with job():
-            out[:, self._complete] = function(
-                flat if self._complete.all() else flat[:, self._complete]
-            )
+            asked = flat if self._complete.all() else flat[:, self._complete]
+            out[:, self._complete] = function(asked)
         self._law.notes.flush()
         return out.reshape(shape)
 
@@ -72,7 +71,7 @@ class ConditionalDistribution:
         return self._at(function, self._law.support.scores(y))
 
     def _checked(self, which: str, at: ArrayLike = 0.5) -> Array:
-        """A quantity, with a warning if it is a guess."""
+        """A quantity, with a warning if it is extrapolated."""
 
         def value(at: Array) -> Array:
             found = quantities.value(self._law, which, at)
@@ -131,9 +130,8 @@ class ConditionalDistribution:
 
         def value(q: Array) -> Array:
             found = self._law.quantile(q, 1)
-            self._training_range.check(
-                self._law, "quantile", np.where(q > 0, np.minimum(1 - q, 1 - 1e-16), 1), found
-            )
+            below = np.where(q > 0, np.minimum(1 - q, 1 - 1e-16), 1)
+            self._training_range.check(self._law, "quantile", below, found)
             return found
 
         levels = check_levels(q)

@@ -69,6 +69,5 @@ def _half(law: Law, function: Callable[[Array], Array], side: int) -> Array:
         a, b = panels[:2, -_AT_ONCE:]
         halves = measure(np.vstack([a, (a + b) / 2]), np.vstack([(a + b) / 2, b]))
         panels = np.concatenate([panels[:, :-_AT_ONCE], halves], axis=1)
-    return np.array(
-        [panels[2].sum(axis=0), panels[3].sum(axis=0) + beyond, np.abs(panels[2]).sum(axis=0)]
-    )
+    _, _, values, errors = panels
+    return np.array([values.sum(axis=0), errors.sum(axis=0) + beyond, np.abs(values).sum(axis=0)])

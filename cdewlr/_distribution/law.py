@@ -160,9 +160,8 @@ class Law(ABC):
     def moment(self, power: int, centre: Array) -> Array:
         """E (Y - centre)^power, which is infinite or NaN if the tails are too heavy."""
         left, right = self.diverges(power)
-        finite = self.expectation(
-            Expectation.of_power(power, np.nan_to_num(centre, posinf=0, neginf=0))
-        )
+        centre = np.nan_to_num(centre, posinf=0, neginf=0)
+        finite = self.expectation(Expectation.of_power(power, centre))
         return finite + np.where(left, (-np.inf) ** power, 0) + np.where(right, np.inf, 0)
 
     def central_moment(self, power: int) -> Array:

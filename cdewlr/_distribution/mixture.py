@@ -31,9 +31,8 @@ class MixtureKernel(Kernel):
 
     @staticmethod
     def stack(members: Sequence[Covariates], log_norms: Sequence[Array]) -> Covariates:
-        blocks = [
-            np.vstack([c.a, log_norm]) for c, log_norm in zip(members, log_norms, strict=True)
-        ]
+        pairs = zip(members, log_norms, strict=True)
+        blocks = [part for member, log_norm in pairs for part in (member.a, log_norm)]
         return Covariates(np.vstack(blocks), members[0].extra)
 
     def _members(self, covariates: Covariates) -> Iterator[tuple[Covariates, Array]]:
@@ -50,9 +49,8 @@ class MixtureKernel(Kernel):
         """The features are each member's h - E(h), weighted by its share of the density at y."""
         total, out, z = self.exponent(theta, covariates, y), 0.0, self.nodes.y
         for member, log_norm in self._members(covariates):
-            share = weights * np.nan_to_num(
-                np.exp(self.kernel.exponent(theta, member, y) - log_norm - total)
-            )
+            own = self.kernel.exponent(theta, member, y) - log_norm
+            share = weights * np.nan_to_num(np.exp(own - total))
             logs = self.kernel.exponent(theta, member, z) + self.nodes.log_weight[:, None]
             mean = self.kernel.average(theta, member, z, special.softmax(logs, axis=0))
             out = out + self.kernel.average(theta, member, y, share) - mean * share.sum(axis=0)
@@ -60,6 +58,4 @@ class MixtureKernel(Kernel):
 
     def features(self, theta: Array, covariates: Covariates, y: Array) -> Array:
         ones = np.ones((1, len(covariates)))
-        return np.stack(
-            [self.average(theta, covariates, y[k : k + 1], ones) for k in range(len(y))], axis=1
-        )
+        return np.stack([self.average(theta, covariates, point[None], ones) for point in y], axis=1)

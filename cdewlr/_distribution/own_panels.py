@@ -154,9 +154,8 @@ def _as_table(
     for mass in far:
         error += np.exp(mass[-1] - log_norm) if len(mass) else 0
     negligible = 1e-5 * TAIL
-    keep = np.flatnonzero(
-        (share > negligible * accuracy.floor) | (panels.weigh(n, 1)[1] > negligible)
-    )
+    matters = (share > negligible * accuracy.floor) | (panels.weigh(n, 1)[1] > negligible)
+    keep = np.flatnonzero(matters)
     keep = keep[np.lexsort((panels.a[keep], panels.row[keep]))]
     panels, share = panels[keep], share[keep]
     row, counts = panels.row, np.bincount(panels.row, minlength=n)

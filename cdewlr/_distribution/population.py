@@ -66,10 +66,8 @@ class Population(Law):
             return y
         found = self._mean(lambda law: law.rough_tail(law.everywhere(*y[:, 0]), side), len(y))
         if (small := found < _SMALL).any():
-            far = y[small]
-            found[small] = self._mean(lambda law: law.tail(law.everywhere(*far), side), len(y))[
-                :, 0
-            ]
+            exact = self._mean(lambda law: law.tail(law.everywhere(*y[small]), side), len(y))
+            found[small] = exact[:, 0]
         return np.where(found > 1 - 1e-14, 1.0, found)  # the shares add to 1 only roughly
 
     def tail_gradient(self, y: Array, tail: Array, side: int) -> Array:
@@ -123,13 +121,11 @@ class Population(Law):
         low, high, start = self._bracket(q, side)
         if self.rough is not None:
             start = self.rough.quantile(q, side)
+        sign = 1 - 2 * side
         for atom in self.atoms:
-            before, after = (1 - 2 * side) * self.tail(
-                self.everywhere(just_below(atom), atom), side
-            )
-            level = (1 - 2 * side) * q
-            low = np.where(level > before, np.maximum(low, atom), low)
-            high = np.where(level <= after, np.minimum(high, atom), high)
+            before, after = sign * self.tail(self.everywhere(just_below(atom), atom), side)
+            low = np.where(sign * q > before, np.maximum(low, atom), low)
+            high = np.where(sign * q <= after, np.minimum(high, atom), high)
         start = np.clip(start, low + (high - low) / 1e6, high - (high - low) / 1e6)
         return np.where(low < high, self.solve_quantile(q, side, low, high, start), low)
 

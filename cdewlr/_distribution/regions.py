@@ -35,9 +35,8 @@ def _peaks(law: TabulatedLaw, table: ContinuousTable) -> tuple[Array, Array]:
     y = table.grid().copy()
     logs = law.exponent(y, table.index)
     padded = np.pad(logs, ((1, 1), (0, 0)), constant_values=-np.inf)
-    k, row = np.nonzero(
-        (logs > padded[:-2]) & (logs >= padded[2:]) & (logs > logs.max(axis=0) - 10)
-    )
+    local_maximum = (logs > padded[:-2]) & (logs >= padded[2:])
+    k, row = np.nonzero(local_maximum & (logs > logs.max(axis=0) - 10))
     # Two neighbours each way, because a panel's end nearly coincides with the next one's start.
     low, high = y[np.maximum(k - 2, 0), row], y[np.minimum(k + 2, len(y) - 1), row]
     y[k, row], logs[k, row] = _climb(lambda y: law.exponent(y, table.index[row]), low, high)
@@ -81,9 +80,8 @@ def _mode_by_level(law: Law) -> Array:
     low = np.where(np.isfinite(edges[0]), edges[0], middles[0])
     high = np.where(np.isfinite(edges[-1]), edges[-1], middles[-1])
     around = np.vstack([low, middles, high])
-    peak = _climb(
-        lambda y: law.log_density(y, quiet=True), around[best, row], around[best + 2, row]
-    )[0]
+    low, high = around[best, row], around[best + 2, row]
+    peak = _climb(lambda y: law.log_density(y, quiet=True), low, high)[0]
     if not law.atoms.size:
         return peak
     chances = law.log_density(law.everywhere(*law.atoms))

@@ -30,6 +30,9 @@ class _Restricted(Law):
         low, high = np.clip(self.inner.bounds, self.lower, self.upper)
         return float(low), float(high)
 
+    def _outside(self, y: Array) -> Array:
+        return (y < self.lower) | (y > self.upper)
+
     def diverges(self, power: int) -> Array:
         unbounded = np.isinf([[self.lower], [self.upper]])
         if not unbounded.any():
@@ -58,9 +61,8 @@ class Given(_Restricted):
                 f"support {self.support}; if the response is continuous, by more than a point."
             )
         if not (self._mass > 0).all():
-            self.notes.found["given= has no probability in some rows, which get NaN."] = (
-                SupportWarning
-            )
+            message = "given= has no probability in some rows, which get NaN."
+            self.notes.found[message] = SupportWarning
             self._mass[self._mass <= 0] = np.nan
 
     @property
@@ -95,9 +97,6 @@ class Given(_Restricted):
     @functools.cached_property
     def _log_mass_gradient(self) -> Array:
         return self._between_gradient(*self._ends) / self._mass[:, None]
-
-    def _outside(self, y: Array) -> Array:
-        return (y < self.lower) | (y > self.upper)
 
     def _window(self, y: Array, side: int) -> tuple[Array, Array]:
         y = np.clip(y, self._start, self.upper)
@@ -168,20 +167,16 @@ class Clipped(_Restricted):
     @property
     def atoms(self) -> Array:
         (low, high), own = self.inner.bounds, self.inner.atoms
-        ends = [
-            end
-            for end in (self.lower, self.upper)
-            if low < end < high or self.bounds[0] == self.bounds[1] == end
-        ]
-        return np.union1d(own[(own >= self.lower) & (own <= self.upper)], ends)
+        point = self.bounds[0] if self.bounds[0] == self.bounds[1] else None
+        ends = [end for end in (self.lower, self.upper) if low < end < high or end == point]
+        return np.union1d(own[~self._outside(own)], ends)
 
     def values_between(self, lower: float, upper: float, most: int) -> Array:
         own = np.append(self.inner.values_between(lower, upper, most), self.atoms)
         return np.unique(own[(own >= max(lower, self.lower)) & (own <= min(upper, self.upper))])
 
     def log_density(self, y: Array, quiet: bool = False) -> Array:
-        inside = (y >= self.lower) & (y <= self.upper)
-        out = np.where(inside | np.isnan(y), self.inner.log_density(y, quiet=True), -np.inf)
+        out = np.where(self._outside(y), -np.inf, self.inner.log_density(y, quiet=True))
         for end, _, mass, _ in self._point_masses():
             out = np.where(y == end, np.log(mass), out)
         return out

@@ -193,11 +193,8 @@ class PanelTable(ContinuousTable):
         y = np.clip(y, a, b)
         u = np.abs(side - self.axis.locate(a, b, y))
         sliver = (b - y if side else y - a) / self.axis.place(a, b, float(side))[1]
-        return (
-            panel,
-            values,
-            partial_weights(np.nan_to_num(np.where(sliver < _SLIVER, sliver, u))).T,
-        )
+        u = np.nan_to_num(np.where(sliver < _SLIVER, sliver, u))
+        return panel, values, partial_weights(u).T
 
     def tail(self, column: Array, y: Array, side: int) -> Array:
         panel, values, weights = self._cut(column, y, side)

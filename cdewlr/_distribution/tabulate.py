@@ -57,11 +57,8 @@ def _shared(
         mass, miss = summary[:, 0], np.abs(summary[:, 1]) + np.abs(summary[:, 2])
         allowed = np.maximum(floor * mass.sum(axis=0), ends.min(axis=1))
         allowed *= max(TOLERANCE, 10 * mesh.tolerance)
-        return (
-            mass,
-            miss,
-            ~(unexplained(miss, ends, y[:, outer, None], slope[:, outer, None]) <= allowed),
-        )
+        excess = unexplained(miss, ends, y[:, outer, None], slope[:, outer, None])
+        return mass, miss, ~(excess <= allowed)
 
     mass, miss, failed = test(values, accuracy.floor)
     if accuracy.power:
@@ -71,9 +68,8 @@ def _shared(
     log_norm, error, heavy = top + np.log(total), INTEGRATED * miss.sum(axis=0) / total, []
     for side in (0, 1):
         points, log_length = mesh.probes(side)
-        far = (
-            density.far_mass(points, log_length + leverage(axis, points, accuracy.power)) - log_norm
-        )
+        log_weight = log_length + leverage(axis, points, accuracy.power)
+        far = density.far_mass(points, log_weight) - log_norm
         limit = np.log(TAIL * accuracy.floor)
         if len(points) == 1 and np.isfinite(axis.tails[side].pole):
             limit = np.log(1e-7)  # floats come no nearer to the bound

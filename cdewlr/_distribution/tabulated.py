@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -70,15 +70,15 @@ class TabulatedLaw(FittedLaw):
         if len(density):
             run(work, split(len(density)))
 
+    def _by_table(self, accuracy: Accuracy, function: Callable[[DensityTable], Array]) -> Array:
+        """One number for each row, read from its table."""
+        out = np.empty(len(self))
+        self.each(accuracy, lambda table: out.put(table.index, function(table)))
+        return out
+
     @functools.cached_property
     def log_norm(self) -> Array:
-        out = np.empty(len(self))
-
-        def visit(table: DensityTable) -> None:
-            out[table.index] = table.log_norm
-
-        self.each(Accuracy(), visit)
-        return out
+        return self._by_table(Accuracy(), lambda table: table.log_norm)
 
     def exponent(self, y: Array, which: Array | slice = slice(None)) -> Array:
         """The exponent at points of the support. At a singular bound it is the limit."""
@@ -149,8 +149,7 @@ class TabulatedLaw(FittedLaw):
         for depth in DEPTHS:
             self._fill(depth, asked, out, lambda table, c, v: table.tail(c, v, side), y)
             asked = asked & (out < (0 if rough else depth))
-        if asked.any():
-            out[asked] = 0.0
+        out[asked] = 0.0
         return out
 
     def log_mass(self, lower: Array, upper: Array, row: Array) -> Array:
@@ -158,11 +157,8 @@ class TabulatedLaw(FittedLaw):
         live = np.flatnonzero(self.support.overlaps(lower, upper))
         for block in blocks(len(live), 1, 512):
             pairs = live[block]
-            covariates, window = (
-                self.density.covariates[row[pairs]],
-                np.array([lower[pairs], upper[pairs]]),
-            )
-            density = Density(self.density.kernel, self.density.theta, covariates, pairs)
+            density = replace(self.density[row[pairs]], index=pairs)
+            window = np.array([lower[pairs], upper[pairs]])
             for table in self.tabulator.windows(density, window):
                 out[table.index] = table.log_norm - self.log_norm[row[table.index]]
         return np.where(out < -1e299, -np.inf, np.minimum(out, 0))
@@ -196,15 +192,6 @@ class TabulatedLaw(FittedLaw):
             asked = asked & ~now
         return out
 
-    def _by_table(self, power: int, function: Callable[[DensityTable], Array]) -> Array:
-        out = np.empty(len(self))
-
-        def visit(table: DensityTable) -> None:
-            out[table.index] = function(table)
-
-        self.each(Accuracy(power=power), visit)
-        return out
-
     def diverges(self, power: int) -> Array:
         out = np.zeros((2, len(self)), dtype=bool)
         for block in blocks(len(self), 4):
@@ -221,7 +208,7 @@ class TabulatedLaw(FittedLaw):
         return out
 
     def mean(self) -> Array:
-        mean = self._by_table(1, table_mean)
+        mean = self._by_table(Accuracy(power=1), table_mean)
         left, right = self.diverges(1)
         return mean + np.where(left, -np.inf, 0) + np.where(right, np.inf, 0)
 
@@ -229,23 +216,24 @@ class TabulatedLaw(FittedLaw):
         def variance(table: DensityTable) -> Array:
             return (table.p * (as_column(table.y) - table_mean(table)) ** 2).sum(axis=0)
 
-        return np.where(self.diverges(2).any(axis=0), np.inf, self._by_table(2, variance))
+        infinite = self.diverges(2).any(axis=0)
+        return np.where(infinite, np.inf, self._by_table(Accuracy(power=2), variance))
 
     def entropy(self) -> Array:
         def entropy(table: DensityTable) -> Array:
             logs = self.density[table.index].exponent(table.y) - table.log_norm
             return -np.where(table.p > 1e-300, table.p * logs, 0).sum(axis=0)
 
-        return self._by_table(0, entropy)
+        return self._by_table(Accuracy(), entropy)
 
     def crps(self, y: Array) -> Array:
-
         def score(table: DensityTable) -> Array:
             own = y[table.index]
             weights = 2 * (table.p * (1 - table.middle_cdf()) - table.part(own, 0))
             return (weights * (as_column(table.y) - own)).sum(axis=0)
 
-        return np.where(self.diverges(1).any(axis=0), np.inf, self._by_table(1, score))
+        infinite = self.diverges(1).any(axis=0)
+        return np.where(infinite, np.inf, self._by_table(Accuracy(power=1), score))
 
     def _weights(self, of: Expectation, table: DensityTable) -> Array:
         """g times each node's probability within the window."""
@@ -261,19 +249,11 @@ class TabulatedLaw(FittedLaw):
         return Accuracy(depth, of.power)
 
     def expectation(self, of: Expectation) -> Array:
-        out = np.empty(len(self))
-
-        def visit(table: DensityTable) -> None:
-            out[table.index] = self._weights(of, table).sum(axis=0)
-
-        self.each(self._accuracy(of), visit)
-        return out
+        return self._by_table(self._accuracy(of), lambda table: self._weights(of, table).sum(0))
 
     def expectation_gradient(self, of: Expectation) -> Array:
-        asked = np.ones((1, len(self)), dtype=bool)
-        return self._covariances(
-            self._accuracy(of), lambda table, _: self._weights(of, table), asked
-        )[0]
+        accuracy, every = self._accuracy(of), np.ones((1, len(self)), dtype=bool)
+        return self._covariances(accuracy, lambda table, _: self._weights(of, table), every)[0]
 
     def _covariances(
         self,

@@ -18,6 +18,8 @@ from cdewlr._likelihood.count_mesh import CountMesh
 from cdewlr._likelihood.nodes import CountNodes, Mesh, Nodes, Points
 from cdewlr._typing import Array
 
+Tables = Callable[[Density], Iterator[DensityTable]]
+
 
 class Tabulator(ABC):
     """``typical`` is some response at which every row's kernel is finite."""
@@ -35,22 +37,20 @@ class Tabulator(ABC):
         return PointTabulator(nodes, nodes.y[len(nodes.y) // 2])
 
     @abstractmethod
-    def prepare(
-        self, density: Density, accuracy: Accuracy
-    ) -> Callable[[Density], Iterator[DensityTable]]:
+    def prepare(self, density: Density, accuracy: Accuracy) -> Tables:
         """A function from some of these rows to tables that hold each of them once."""
 
     @abstractmethod
     def windows(self, density: Density, window: Array) -> Iterator[DensityTable]:
         """Tables of each row's density within its own ``window`` (2, n)."""
 
-    @abstractmethod
     def within_reach(self, y: Array) -> Array:
         """The nearest points at which the kernel can be evaluated in floating point."""
+        return y
 
-    @abstractmethod
     def far_moments(self, density: Density, power: int) -> list[Array]:
         """For each side, log |y|^power · mass (probes, n) as far out as can be probed."""
+        return []  # a table of counts is extended until the moment has converged
 
 
 @dataclass
@@ -59,9 +59,7 @@ class PanelTabulator(Tabulator):
     typical: float
     _shared: dict[Accuracy, Mesh | None] = field(default_factory=dict)
 
-    def prepare(
-        self, density: Density, accuracy: Accuracy
-    ) -> Callable[[Density], Iterator[DensityTable]]:
+    def prepare(self, density: Density, accuracy: Accuracy) -> Tables:
         if self._shared.get(accuracy) is None:
             self._shared[accuracy] = tabulate.shared_mesh(density, self.mesh, accuracy)
         shared = self._shared[accuracy]
@@ -84,19 +82,11 @@ class PointTabulator(Tabulator):
     points: Points
     typical: float
 
-    def prepare(
-        self, density: Density, accuracy: Accuracy
-    ) -> Callable[[Density], Iterator[DensityTable]]:
+    def prepare(self, density: Density, accuracy: Accuracy) -> Tables:
         return lambda some: tabulate.point_tables(some, self.points, accuracy)
 
     def windows(self, density: Density, window: Array) -> Iterator[DensityTable]:
         return tabulate.point_tables(density, self.points, Accuracy(), window)
-
-    def within_reach(self, y: Array) -> Array:
-        return y
-
-    def far_moments(self, density: Density, power: int) -> list[Array]:
-        return []  # a table of counts is extended until the moment has converged
 
 
 @dataclass
@@ -106,19 +96,16 @@ class CountTabulator(Tabulator):
 
     skips_values = True
 
-    def prepare(
-        self, density: Density, accuracy: Accuracy
-    ) -> Callable[[Density], Iterator[DensityTable]]:
-        return lambda some: count_tables(self.mesh, accuracy)(some)
+    def prepare(self, density: Density, accuracy: Accuracy) -> Tables:
+        return lambda some: count_tables(some, self.mesh, accuracy)
 
     def windows(self, density: Density, window: Array) -> Iterator[DensityTable]:
         """These tables hold nothing but their log_norm."""
         waiting, lower, upper = np.arange(len(density)), np.ceil(window[0]) - 1, window[1]
         for depth in DEPTHS[:-1]:
             left = [waiting[:0]]
-            for table in count_tables(self.mesh, Accuracy(depth))(
-                dataclasses.replace(density[waiting], index=waiting)
-            ):
+            some = dataclasses.replace(density[waiting], index=waiting)
+            for table in count_tables(some, self.mesh, Accuracy(depth)):
                 own, column = table.index, np.arange(len(table.index))
                 below, above = (
                     [table.tail(column, y[own], side) for y in (lower, upper)] for side in (0, 1)
@@ -126,19 +113,11 @@ class CountTabulator(Tabulator):
                 mass = np.where(above[0] < 0.5, above[0] - above[1], below[1] - below[0])
                 left.append(own[mass < depth])
                 log_norm = table.log_norm + np.log(np.maximum(mass, 0))
-                yield PointTable(
-                    density.index[own], table.y[:0], table.p[:0], log_norm, table.error
-                )
+                rows = density.index[own]
+                yield PointTable(rows, table.y[:0], table.p[:0], log_norm, table.error)
             waiting = np.concatenate(left)
         if waiting.size:  # so little mass can be summed only in logarithms
             every = np.arange(*self.mesh.edges[[0, -1]] * self.mesh.finite)
             counts = Points(every, 0 * every) if self.mesh.finite else CountNodes.up_to(10)
-            yield from tabulate.point_tables(
-                density[waiting], counts, Accuracy(), window[:, waiting]
-            )
-
-    def within_reach(self, y: Array) -> Array:
-        return y
-
-    def far_moments(self, density: Density, power: int) -> list[Array]:
-        return []  # as for any counts
+            some = density[waiting]
+            yield from tabulate.point_tables(some, counts, Accuracy(), window[:, waiting])

@@ -1,4 +1,4 @@
-"""How far the training rows reach, and which answers are guesses because they lie beyond."""
+"""The training range, and which answers are extrapolated because they lie beyond it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from cdewlr.exceptions import ExtrapolationWarning
 
 # Flags for what an answer rests on: either tail, or the mass that truncation has cut away.
 BELOW, ABOVE, CUT = FLAGS = 1, 2, 4
-_MOST_CUT = 0.05  # with more mass than this cut away, every probability is a guess
+_MOST_CUT = 0.05  # with more mass than this cut away, every probability is extrapolated
 _FAR = 0.5  # a covariate is far if it is this share of its range past either end
 _MARGIN = 0.05  # a kernel's centre may pass the responses by this share of their range
 _NEGLIGIBLE = 0.02  # with less than this beyond the data, a probability there is known well enough
@@ -97,9 +97,9 @@ class TrainingRange:
         if which in ("cdf", "sf", "hazard"):
             past = (sign * (at - edge) > 0) & (at > law.bounds[0]) & (at < law.bounds[1])
             least = 0 if which == "hazard" and side else _NEGLIGIBLE
-            return (
-                past & (law.rough_tail(law.everywhere(edge), side) > least) if past.any() else past
-            )
+            if past.any():
+                past &= law.rough_tail(law.everywhere(edge), side) > least
+            return past
         short = sign * (law.bounds[side] - edge) <= _MARGIN * np.ptp(self.responses)
         if short or which not in ("mean", "var", "std"):
             return np.zeros(found.shape, dtype=bool)
@@ -112,12 +112,6 @@ class TrainingRange:
         window = (edge, np.inf) if side else (-np.inf, edge)
         part = law.expectation(Expectation.of_power(power, centre).within(*window))
         return (part / whole > 0.5) | (law.rough_tail(law.everywhere(edge), side) > 0.5)
-
-    def note(self, law: Law, which: str, flags: Array) -> None:
-        """Leave a warning among the law's notes, if there is any guess."""
-        for flag in FLAGS:
-            if (flags & flag).any():
-                law.notes.found[self.message(which, flag)] = ExtrapolationWarning
 
     def message(self, which: str, flag: int) -> str:
         if flag == CUT:
@@ -146,7 +140,9 @@ class TrainingRange:
     def check(self, law: Law, which: str, at: Array, found: Array) -> Array:
         """:meth:`extrapolations`, with their warning."""
         flags = self.extrapolations(law, which, at, found)
-        self.note(law, which, flags)
+        for flag in FLAGS:
+            if (flags & flag).any():
+                law.notes.found[self.message(which, flag)] = ExtrapolationWarning
         if self._is_negative(which, at, found):
             law.notes.found[_NEGATIVE.format(which)] = ExtrapolationWarning
         return flags

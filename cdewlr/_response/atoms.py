@@ -16,8 +16,8 @@ from cdewlr._typing import Array
 class Atoms:
     """``values`` are in increasing order. If the user ``declared`` them, they are points.
 
-    Otherwise they are piles that the model found. The response must then keep a density, so each
-    pile's probability is spread evenly from its value to the matching one of ``ends``.
+    Otherwise they are point masses that the model found. The response must then keep a density, so
+    each one's probability is spread evenly from its value to the matching one of ``ends``.
     """
 
     values: tuple[float, ...]
@@ -37,7 +37,7 @@ class Atoms:
         return (np.isin(y, self.values) & exact) * (np.searchsorted(self.values, y) + 1)
 
     def log_height(self, y: Array) -> Array:
-        """What turns each response's log probability into its log density; 0 off the piles."""
+        """What turns each response's log probability into its log density; 0 off the atoms."""
         widths = np.ones(len(self.values)) if self.declared else np.ptp(self.cells, axis=0)
         return -np.log(widths) @ (np.array(self.values)[:, None] == y)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -111,9 +112,9 @@ class Support(ABC):
         """A discrete set's values in a closed range, or ``most`` of them, ends included."""
         raise NotImplementedError
 
-    @abstractmethod
     def points(self, largest: float) -> Points | None:
         """The values to sum over, given the largest response; None if the set is continuous."""
+        return None
 
     @abstractmethod
     def grid(self, low: float, high: float) -> Array:
@@ -143,9 +144,6 @@ class Interval(Support):
 
     def argument(self) -> SupportArgument:
         return self.bounds
-
-    def points(self, largest: float) -> None:
-        return None
 
     def grid(self, low: float, high: float) -> Array:
         margin = 0.03 * (high - low)
@@ -274,12 +272,10 @@ def read_support(support: SupportArgument | Support) -> Support | str:
         if support in ("auto", "range", "open", "counts"):
             return Counts() if support == "counts" else support
     else:
-        try:
+        with contextlib.suppress(TypeError, ValueError):
             lower, upper = (float(end) for end in support)
             if lower < upper:
                 return Interval(lower, upper)
-        except (TypeError, ValueError):
-            pass
     raise SupportError(
         'support must be "auto", "range", "open", "counts", cdewlr.Discrete(values) or a pair '
         f"(lower, upper) with lower < upper, not {support!r}."

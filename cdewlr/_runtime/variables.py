@@ -65,17 +65,16 @@ class Variable:
     def distinct(self, most: float) -> Array | None:
         """The sorted distinct values, or None if there are more than ``most``."""
 
-        def few(part: Weighted) -> Array | None:
+        def of_part(part: Weighted) -> Array | None:
             if len(np.unique(part[0][: int(min(2 * most, len(part[0])))])) > most:
                 return None
             values = np.unique(part[0])
             return values if len(values) <= most else None
 
-        found = self.partitions.collect(few)
-        known = [values for values in found if values is not None]
-        if len(known) < len(found):
+        found: list[Any] = self.partitions.collect(of_part)
+        if any(values is None for values in found):
             return None
-        values = np.unique(np.concatenate(known))
+        values = np.unique(np.concatenate(found))
         return values if len(values) <= most else None
 
     def quantiles(self, q: ArrayLike) -> Array:
