@@ -60,15 +60,9 @@ class IPPModel:
         eval_env: Any = 0,
     ) -> None:
         scope = caller_scope(eval_env, 1)
+        tables = intake.as_frame(presence), intake.as_frame(background)
         with job(n_jobs=1):
-            self._design, self._locations = read_locations(
-                formula,
-                intake.as_frame(presence),
-                intake.as_frame(background),
-                area,
-                missing,
-                scope,
-            )
+            self._design, self._locations = read_locations(formula, *tables, area, missing, scope)
 
     @classmethod
     def from_formula(
@@ -82,9 +76,8 @@ class IPPModel:
         eval_env: Any = 0,
     ) -> IPPModel:
         """Build a model. Takes the class's arguments."""
-        return cls(
-            formula, presence, background, area, missing=missing, eval_env=caller_scope(eval_env, 1)
-        )
+        scope = caller_scope(eval_env, 1)
+        return cls(formula, presence, background, area, missing=missing, eval_env=scope)
 
     @classmethod
     def _of(cls, design: Design, locations: Locations | None = None) -> IPPModel:
@@ -184,23 +177,16 @@ class IPPResults(Saveable, CoefficientResults):
     ) -> Summary:
         """The fit and its coefficients, as a :class:`Summary`. ``xname`` replaces the names."""
         fit, convergence = self._fit, self._convergence
-        left = {
-            "Background points": str(convergence.quadrature_nodes),
-            "Area": f"{fit.area:.6g}",
-        }
+        left = {"Background points": str(convergence.quadrature_nodes), "Area": f"{fit.area:.6g}"}
+        left |= summary.convergence_facts(convergence)
         right = {"Presence points": f"{self.nobs:.0f}"}
         right |= {"Dropped (missing)": str(fit.dropped)} if fit.dropped else {}
-        tables = [
-            summary.facts_table(
-                left | summary.convergence_facts(convergence),
-                right | summary.likelihood_facts(self),
-            ),
-            summary.estimate_table(summary.estimates(self, xname, alpha), alpha),
-        ]
+        right |= summary.likelihood_facts(self)
+        estimates = summary.estimate_table(summary.estimates(self, xname, alpha), alpha)
+        tables = [summary.facts_table(left, right), estimates]
         notes = summary.convergence_notes(convergence) + summary.aliased_notes(self.aliased)
-        return Summary(
-            title or "Poisson Process Results", tables, [f"Formula: {self.model.formula}"], notes
-        )
+        lead = [f"Formula: {self.model.formula}"]
+        return Summary(title or "Poisson Process Results", tables, lead, notes)
 
     def remove_data(self) -> None:
         """Drop the points from these results. The original model keeps its own."""

@@ -203,9 +203,8 @@ def _compare(losses: Array, weight: Array, unit: Array, repeated: bool) -> pd.Da
     def mean_and_error(values: Array) -> tuple[Array, Array]:
         mean = values @ weight / weight.sum()
         shares = (values - mean[:, None]) * (np.sqrt(weight) if repeated else weight)
-        return mean, np.array(
-            [np.linalg.norm(np.bincount(unit, row)) for row in shares]
-        ) / weight.sum()
+        errors = np.array([np.linalg.norm(np.bincount(unit, row)) for row in shares])
+        return mean, errors / weight.sum()
 
     score, error = mean_and_error(losses)
     difference, spread = mean_and_error(losses - losses[np.argmin(score)])

@@ -30,8 +30,7 @@ def without_dot(formula: str, read: Reader) -> Parsed:
 def _check_subtractions(formula: str, read: Reader) -> None:
     for term in dot.subtracted(formula):
         try:
-            for name in read(f"~ {':'.join(term)}").outside:
-                raise intake.missing_column(name, read.columns)
+            intake.check_columns(read(f"~ {':'.join(term)}").outside, read.columns)
         except CDEError as error:
             cause = str(error)
         else:
@@ -62,7 +61,8 @@ def covariates(
     names = [name for name in names if name not in given]
     others = [name for name in source.columns if name in used]
     surveys = screening.survey(source, names, others, options.roles, options.arrays, options.subset)
-    for name in list(names):
+    kept = []
+    for name in names:
         if reason := screening.objection(name, surveys[name]):
             warn(
                 f'Column {name!r} {reason}. It is left out of "."; to say so yourself, write '
@@ -73,9 +73,8 @@ def covariates(
         elif len(surveys[name].values) == 1:
             notes.append(f"Left out: {name}, which is constant.")
         else:
-            continue
-        names.remove(name)
-    return names, notes
+            kept.append(name)
+    return kept, notes
 
 
 def _outlines(kinds: Mapping[str, str], rows: Rows) -> list[Array]:

@@ -18,6 +18,7 @@ from cdewlr._checks import check_choice
 from cdewlr._data import intake
 from cdewlr._data import sample as samples
 from cdewlr._data.alignment import Beside
+from cdewlr._data.labels import plain_label
 from cdewlr._data.roles import Roles
 from cdewlr._data.rows import Rows, observe
 from cdewlr._data.sample import Remote, Sample
@@ -57,25 +58,18 @@ class ModelOptions:
 
     def for_response(self, draft: parser.Draft, source: pd.DataFrame | Remote) -> ModelOptions:
         """The options, with an ordered categorical response's labels as the support."""
-        columns = draft.expression.columns
-        if (
-            draft.expression.source != f"_col({columns[0]!r})"
-            or list(source.columns).count(columns[0]) != 1
-        ):
+        name = draft.expression.columns[0]
+        if draft.expression.source != f"_col({name!r})" or list(source.columns).count(name) != 1:
             return self
-        dtype = (
-            source[columns[0]].dtype
-            if isinstance(source, pd.DataFrame)
-            else source.dtype(columns[0])
-        )
+        dtype = source[name].dtype if isinstance(source, pd.DataFrame) else source.dtype(name)
         if not getattr(dtype, "ordered", False):
             return self
-        labels = tuple(map(intake.plain_label, dtype.categories))
+        labels = tuple(map(plain_label, dtype.categories))
         support = FiniteSet(Discrete(range(len(labels))).values, labels)
         same = FiniteSet(support.values), read_support(support.argument())
         if read_support(self.support) not in ("auto", "open", *same):
             raise SupportError(
-                f"{columns[0]} is categorical, so its levels are the support. Leave out support=."
+                f"{name} is categorical, so its levels are the support. Leave out support=."
             )
         return dataclasses.replace(self, support=support)
 
@@ -101,10 +95,8 @@ def _observe(
 
 def _check_bounds_agree(response: Expression, rows: Rows, source: pd.DataFrame) -> None:
     """Bounds on another scale than the response, as in np.log(t) with bounds in t, are an error."""
-    given = source.iloc[rows.position]
-    frame, known = intake.clean(
-        intake.select(given, response.columns), len(given), response.columns
-    )
+    given = intake.select(source.iloc[rows.position], response.columns)
+    frame, known = intake.clean(given, len(rows), response.columns)
     if all(intake.kind_of(column) == "numbers" for _, column in frame.items()):
         differs = np.zeros(len(rows), dtype=bool)
         differs[known] = ~np.isclose(response.numbers(frame), rows.y[known], rtol=1e-6, atol=0)
@@ -129,14 +121,12 @@ def _design_effect(sample: Sample) -> float:
 
 def _fingerprint(rows: Rows) -> int:
     values = [rows.y + 0.0, rows.weight.astype(np.float32).astype(float)]
-    values += [
-        end for window in (rows.censored, rows.truncated) if window is not None for end in window
-    ]
+    for window in (rows.censored, rows.truncated):
+        values += [] if window is None else list(window)
     mixed = np.arange(rows.start, rows.start + len(rows), dtype=np.uint64)
     for value in values:
-        mixed = (mixed ^ np.ascontiguousarray(value).view(np.uint64)) * np.uint64(
-            0x9E3779B97F4A7C15
-        )
+        mixed ^= np.ascontiguousarray(value).view(np.uint64)
+        mixed *= np.uint64(0x9E3779B97F4A7C15)
         mixed ^= mixed >> np.uint64(29)
     return int(mixed.sum())
 
@@ -161,10 +151,8 @@ class Training:
                 f"{self.response.name} has fewer than two values beside its atoms, so there is no "
                 "density to fit. Use support=cdewlr.Discrete(values)."
             )
-        sample_summary = dataclasses.replace(
-            self.sample_summary, n_rows=sample.n_rows, nobs=sample.nobs
-        )
-        return Training(sample, self.response, sample_summary)
+        summary = dataclasses.replace(self.sample_summary, n_rows=sample.n_rows, nobs=sample.nobs)
+        return Training(sample, self.response, summary)
 
 
 @dataclass(frozen=True)
@@ -193,7 +181,7 @@ def read_sample(
     options: ModelOptions,
     flexible: bool = False,
 ) -> Training:
-    """``flexible`` says that the density could chase a pile of equal responses."""
+    """``flexible`` says that the density could chase a point mass of equal responses."""
     asked, roles = read_support(options.support), options.roles
     check_choice("quadrature", options.quadrature, ("auto", "grid", "random"))
     domain.check_n_points(options.n_points)
@@ -207,17 +195,13 @@ def read_sample(
     counts = (sample.n_rows, sample.nobs, sample.dropped, censored)
     fingerprint = sample.split().total(_fingerprint) % 2**64
     sample_summary = SampleSummary(roles, *counts, fingerprint, _design_effect(sample))
-    atoms = (
-        None
-        if options.atoms is None
-        else point_masses.declared(options.atoms, response.name, sample, asked)
-    )
-    if atoms is not None and options.quadrature != "auto":
-        raise UnsupportedError('atoms= needs quadrature="auto".')
-    if options.atoms is None and not options.discrete:
-        atoms = point_masses.undeclared(
-            response.name, sample, flexible and options.quadrature == "auto"
-        )
+    atoms, adaptive = None, options.quadrature == "auto"
+    if options.atoms is not None:
+        atoms = point_masses.declared(options.atoms, response.name, sample, asked)
+        if atoms is not None and not adaptive:
+            raise UnsupportedError('atoms= needs quadrature="auto".')
+    elif not options.discrete:
+        atoms = point_masses.undeclared(response.name, sample, flexible and adaptive)
     return Training(sample, response, sample_summary, atoms)
 
 

@@ -130,6 +130,5 @@ def _places(labels: pd.Index, wanted: pd.Index) -> Array:
     if labels.nlevels > 1 and None not in wanted.names and set(labels.names) == set(wanted.names):
         labels = labels.reorder_levels(wanted.names)
     # As objects, since an index of intervals would otherwise match any number inside one.
-    return (labels.astype(object) if isinstance(labels, pd.IntervalIndex) else labels).get_indexer(
-        wanted
-    )
+    labels = labels.astype(object) if isinstance(labels, pd.IntervalIndex) else labels
+    return labels.get_indexer(wanted)

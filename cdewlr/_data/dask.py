@@ -13,7 +13,7 @@ import dask
 import pandas as pd
 from dask.delayed import Delayed, delayed
 
-from cdewlr._data.intake import as_frame, is_ordered_arrow, missing_column
+from cdewlr._data.intake import as_frame, check_columns, is_ordered_arrow
 from cdewlr._runtime.jobs import job, tick
 from cdewlr._runtime.partitions import Partitions
 
@@ -65,9 +65,7 @@ class DaskTable:
         self.frame, self.columns = frame.copy(), list(frame.columns)
 
     def _select(self, names: Sequence[str]) -> Any:
-        for name in names:
-            if name not in self.columns:
-                raise missing_column(name, self.columns)
+        check_columns(names, self.columns)
         # Dask's optimiser fails if the columns of a categorised frame are reordered.
         return self.frame[[name for name in self.columns if name in names]]
 
@@ -84,5 +82,4 @@ class DaskTable:
     def lazily(self, function: Callable[[pd.DataFrame], Any], names: Sequence[str]) -> Any:
         """A lazy collection of the function's value on each partition."""
         frame = self._select(names or self.columns[:1])
-        task = _Task(function)
-        return frame.map_partitions(task, meta=function(frame._meta))
+        return frame.map_partitions(_Task(function), meta=function(frame._meta))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import difflib
 import re
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,6 @@ from pandas.api import types
 
 from cdewlr._checks import listing
 from cdewlr._data.labels import Levels
-from cdewlr._data.labels import plain_label as plain_label
 from cdewlr._data.text import misread
 from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, UnsupportedError
@@ -107,10 +106,15 @@ def missing_column(name: object, columns: Sequence[Hashable]) -> DataError:
     return DataError(f"The data has no column {name!r}. {hint}")
 
 
+def check_columns(names: Iterable[object], columns: Collection[Hashable]) -> None:
+    for name in names:
+        if name not in columns:
+            raise missing_column(name, list(columns))
+
+
 def select(frame: pd.DataFrame, names: Sequence[str]) -> dict[str, pd.Series]:
     for name in names:
-        if name not in frame.columns:
-            raise missing_column(name, list(frame.columns))
+        check_columns([name], frame.columns)
         if isinstance(frame[name], pd.DataFrame):
             raise DataError(f"The data has more than one column called {name!r}. Rename one.")
     return {name: frame[name] for name in names}

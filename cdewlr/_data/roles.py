@@ -71,9 +71,8 @@ def read_roles(**given: Any) -> tuple[Roles, dict[str, Beside]]:
         if role not in ("censored", "truncated"):
             given[role] = name(f"{role}=", value)
         elif isinstance(value, tuple | list) and len(value) == 2:
-            given[role] = tuple(
-                map(bound, [f"{role}=[0]", f"{role}=[1]"], value, [-np.inf, np.inf])
-            )
+            lower = bound(f"{role}=[0]", value[0], -np.inf)
+            given[role] = lower, bound(f"{role}=[1]", value[1], np.inf)
         else:
             raise CDEError(f"{role} must be a pair (lower, upper).")
     return Roles(**given), arrays

@@ -82,10 +82,8 @@ class Rows:
         def window(ends: Array | None) -> Any:
             if ends is None:
                 return None
-            first, stop = (
-                np.searchsorted(before, ends[0]),
-                np.searchsorted(before, ends[1], "right"),
-            )
+            first = np.searchsorted(before, ends[0])
+            stop = np.searchsorted(before, ends[1], "right")
             problem = f"The bounds include none of the response's levels {listing(old, 12)}"
             self.refuse(first >= stop, problem, "Give them in those labels.")
             open_ends = ends * np.sign(after[1] - after[0])
@@ -165,10 +163,8 @@ def complete_rows(
         problem = f"The frequency weight {roles.weights!r} is not a whole number"
         rows.refuse(weight % 1 != 0, problem, "For relative weights, use sampling_weights.")
     used = weight > 0
-    frame = frame[used].reset_index(drop=True)
-    return Rows(
-        frame, index[used], position[used], weight[used], dropped=dropped, half_bounded=halves
-    )
+    frame, index = frame[used].reset_index(drop=True), index[used]
+    return Rows(frame, index, position[used], weight[used], dropped=dropped, half_bounded=halves)
 
 
 def observe(response: Any, roles: Roles, ratings: Sequence[float], rows: Rows) -> Rows:
@@ -215,15 +211,11 @@ def observe(response: Any, roles: Roles, ratings: Sequence[float], rows: Rows) -
         # Beyond y, not at it: the difference matters on a discrete support.
         censored = np.where(event == 1, y, [np.nextafter(y, np.inf), np.full(len(y), np.inf)])
     if truncated is not None:
+        outside = (y < truncated[0]) | (y > truncated[1])
         if censored is not None:
-            censored = np.array(
-                [np.maximum(censored[0], truncated[0]), np.minimum(censored[1], truncated[1])]
-            )
-        outside = (
-            (y < truncated[0]) | (y > truncated[1])
-            if censored is None
-            else censored[0] > censored[1]
-        )
+            lower = np.maximum(censored[0], truncated[0])
+            upper = np.minimum(censored[1], truncated[1])
+            censored, outside = np.array([lower, upper]), lower > upper
         problem = f"The response {name} is outside its truncation bounds"
         rows.refuse(outside, problem, "Such a row could not have been observed.")
     rows = dataclasses.replace(rows, y=y, censored=censored, truncated=truncated)

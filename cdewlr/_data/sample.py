@@ -78,7 +78,7 @@ class Sample:
 
     @functools.cached_property
     def response(self) -> Variable:
-        return self.variable(_response)
+        return self.variable(lambda rows: rows.y)
 
     def map(self, function: Callable[[Rows], Rows]) -> Sample:
         partitions = self.partitions.map(function)
@@ -88,14 +88,12 @@ class Sample:
     def where(self, keep: Callable[[Rows], Array]) -> Sample:
         """Some of the rows, with their weights as they are."""
         some = self.map(lambda rows: rows.take(np.flatnonzero(keep(rows))))
-        sizes, weights = np.transpose(some.partitions.collect(lambda r: (len(r), r.weight.sum())))
-        occupied = np.flatnonzero(sizes).tolist()
-        starts = np.cumsum([0, *sizes], dtype=int)[occupied].tolist()
-        partitions = some.partitions.select(occupied).map(_starting_at, starts)
-        partitions = partitions.keep() if self.local and occupied else partitions
-        return dataclasses.replace(
-            some, partitions=partitions, n_rows=int(sizes.sum()), nobs=float(weights.sum())
-        )
+        counts = some.partitions.collect(lambda rows: (len(rows), rows.weight.sum()))
+        sizes, weights = zip(*counts, strict=True)
+        partitions, n_rows = _occupied(some.partitions, sizes), sum(sizes)
+        partitions = partitions.keep() if self.local and n_rows else partitions
+        nobs = float(np.sum(weights))
+        return dataclasses.replace(some, partitions=partitions, n_rows=n_rows, nobs=nobs)
 
     def selection(self) -> Selection:
         """Where the rows in memory are in their table. Loaded results have only the rows used."""
@@ -135,9 +133,8 @@ class Sample:
     def rows_with(self, names: Sequence[str]) -> Rows:
         """The rows in memory, with further columns of the table that they came from."""
         rows = self.whole("This")
-        more = {
-            n: self.selection().labels(n, "groups")[0] for n in names if n not in rows.frame.columns
-        }
+        absent = [name for name in names if name not in rows.frame.columns]
+        more = {name: self.selection().labels(name, "groups")[0] for name in absent}
         return dataclasses.replace(rows, frame=rows.frame.assign(**more))
 
 
@@ -150,12 +147,11 @@ def read_table(data: object) -> pd.DataFrame | Remote:
     return DaskTable(data)
 
 
-def _starting_at(rows: Rows, start: int) -> Rows:
-    return dataclasses.replace(rows, start=start)
-
-
-def _response(rows: Rows) -> Array:
-    return rows.y
+def _occupied(partitions: Partitions[Rows], sizes: Sequence[int]) -> Partitions[Rows]:
+    """The partitions that have rows, each told how many come before it."""
+    which = np.flatnonzero(sizes).tolist()
+    starts = np.cumsum([0, *sizes])[which].tolist()
+    return partitions.select(which).map(lambda rows, n: dataclasses.replace(rows, start=n), starts)
 
 
 def read(
@@ -184,7 +180,7 @@ def read(
         )
     else:
         partitions = source.frames(names).map(cleaner)
-    sizes, weights, dropped, halves, kinds = zip(*partitions.collect(_count), strict=True)
+    sizes, weights, dropped, halves, each_kinds = zip(*partitions.collect(_count), strict=True)
     if sum(halves):
         warn(
             f"{sum(halves)} row(s) have one bound missing, and are dropped, which selects on the "
@@ -192,29 +188,21 @@ def read(
             "and -inf for a lower one: data[upper].fillna(np.inf).",
             SupportWarning,
         )
-    occupied = [i for i, size in enumerate(sizes) if size]
-    if not occupied:
-        empty = [name for name in names if _all_missing(source, name)]
+    kinds = [own for own, size in zip(each_kinds, sizes, strict=True) if size]
+    if not kinds:
+        table = source if isinstance(source, pd.DataFrame) and len(source) else pd.DataFrame()
+        empty = [name for name in names if name in table and table[name].isna().all()]
         cause = f"{listing(empty)} is always missing" if empty else "each is incomplete or excluded"
         cause += ", or has a weight of zero" * (roles.weights is not None and not empty)
         raise DataError(f"There are too few rows: none is usable, because {cause}.")
     for name in names:
-        if len(found := {kinds[i][name] for i in occupied}) > 1:
+        if len(found := {own[name] for own in kinds}) > 1:
             raise DataError(f"Column {name!r} holds {' and '.join(found)} in different partitions.")
     n_rows, total = sum(sizes), float(sum(weights))
     nobs = total if roles.freq_weights is not None else float(n_rows)
-    starts = np.cumsum([0, *sizes])[occupied].tolist()
-    partitions = partitions.select(occupied).map(_starting_at, starts)
-    sample = Sample(
-        partitions, roles, kinds[occupied[0]], n_rows, nobs, sum(dropped), source, (cleaner,)
-    )
+    partitions = _occupied(partitions, sizes)
+    sample = Sample(partitions, roles, kinds[0], n_rows, nobs, sum(dropped), source, (cleaner,))
     return sample.map(functools.partial(_rescale, nobs / total))
-
-
-def _all_missing(source: pd.DataFrame | Remote, name: str) -> bool:
-    if not isinstance(source, pd.DataFrame):
-        return False
-    return len(source) > 0 and name in source and bool(source[name].isna().all())
 
 
 def _count(rows: Rows) -> tuple[int, float, int, int, dict[str, str]]:

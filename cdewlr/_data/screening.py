@@ -7,7 +7,6 @@ repeated rows.
 from __future__ import annotations
 
 import contextlib
-import functools
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -98,10 +97,7 @@ def survey(
     needed = [*names, *others, *(name for name in weights if name not in arrays)]
     frames = Local.of([source]) if isinstance(source, pd.DataFrame) else source.frames(needed)
     each = zip(*frames.collect(of_partition), strict=True)
-    return {
-        name: functools.reduce(Survey.__add__, found)
-        for name, found in zip(names, each, strict=True)
-    }
+    return {name: sum(rest, first) for name, (first, *rest) in zip(names, each, strict=True)}
 
 
 def objection(name: Hashable, column: Survey) -> str | None:

@@ -180,11 +180,7 @@ def _lay_out(
     _check_size(list(sparse), factors, _MAX_SPARSE_COLUMNS)
 
     layout = Layout(factors)
-    stubs = {
-        name: dataclasses.replace(given[name], factor=factors[name])
-        for term in terms
-        for name in term
-    }
+    stubs = {n: dataclasses.replace(given[n], factor=factors[n]) for term in terms for n in term}
     columns = [INTERCEPT] if () in terms and live(()) else []
     codings = code_terms(terms, stubs) if any(terms) else {}
     for term, subterms in sorted(codings.items(), key=lambda pair: pair[0] in sparse):

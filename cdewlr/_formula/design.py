@@ -168,9 +168,8 @@ class Design:
                 a = start + np.arange(width(part)).reshape([c.width for c in part], order="F")
                 a = np.moveaxis(a, place, -1).reshape(-1, sizes[place], order="F")
                 columns = np.array([[users[k] for k in row] for row in a.tolist()]).swapaxes(1, 2)
-                found.append(
-                    RandomTerm(part[place].factor, part[:place] + part[place + 1 :], columns)
-                )
+                others = part[:place] + part[place + 1 :]
+                found.append(RandomTerm(part[place].factor, others, columns))
             start += width(part)
         return found
 
@@ -216,11 +215,9 @@ class Design:
                 if coded.contrast is not None:
                     value = coded.contrast.T[:, value]
                 value = value - coded.shift if coded.shift else value
-                product = (
-                    value
-                    if product is None
-                    else (value[:, None] * product).reshape(len(value) * len(product), n)
-                )
+                if product is not None:
+                    value = (value[:, None] * product).reshape(len(value) * len(product), n)
+                product = value
             out[at : at + width(part)] = 1 if product is None else product
             at += width(part)
         return out
@@ -234,9 +231,8 @@ class Design:
     def covariate_columns(self, frame: pd.DataFrame) -> Array:
         """For a formula with no response: its columns, then the summed offset."""
         a = self.covariates(frame).a
-        return np.vstack(
-            [a[[c.a for c in self.columns]], a[[c.a for c in self.offsets]].sum(axis=0)]
-        )
+        offset = a[[column.a for column in self.offsets]].sum(axis=0)
+        return np.vstack([a[[column.a for column in self.columns]], offset])
 
     def _transformed(self, y: Array) -> Array:
         y = np.where(np.isin(y, self.only), y, self.only[0]) if self.only else y

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import functools
 import importlib
 import re
@@ -28,6 +29,11 @@ class Module:
 @functools.lru_cache(maxsize=512)
 def _compile(source: str) -> CodeType:
     return compile(source, "<formula>", "eval")
+
+
+def called(node: ast.AST) -> str:
+    """The name that this node calls; empty unless it is a call of a plain name."""
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
 
 
 def _arguments(*args: Any, **kwargs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:

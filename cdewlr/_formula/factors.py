@@ -73,11 +73,9 @@ class Factor:
                 f"{self.name} is not finite for some values of {listing(self.expression.columns)}. "
                 "Correct those rows, or change the term."
             )
-        return (
-            values.reshape(len(values), self.width).T
-            if self.smooth is None
-            else self.smooth(values)
-        )
+        if self.smooth is not None:
+            return self.smooth(values)
+        return values.reshape(len(values), self.width).T
 
     @property
     def random(self) -> bool:
@@ -186,7 +184,7 @@ def _refuse_non_finite(expression: Expression, values: Array, rows: Rows, everyw
 
 
 def check_row_wise(expression: Expression, rows: Rows, y: Array | None, whole: Any) -> None:
-    """A row's value must not depend on which other chosen are evaluated with it."""
+    """A row's value must not depend on which other rows are evaluated with it."""
     n = len(rows)
     if expression.simple and np.shape(whole)[:1] == (n,):
         return
@@ -278,12 +276,8 @@ def _merge_levels(name: str, surveys: list[_Survey]) -> list[Level]:
     order = surveys[0].order
     if order is not None and all(survey.order == order for survey in surveys):
         return [level for level in order if level in seen]
-    return sorted(
-        seen,
-        key=lambda level: SortAnythingKey(
-            level if isinstance(seen[level], np.generic) else seen[level]
-        ),
-    )
+    originals = {k: k if isinstance(value, np.generic) else value for k, value in seen.items()}
+    return sorted(seen, key=lambda level: SortAnythingKey(originals[level]))
 
 
 def _level_for(value: Any, levels: list[Level]) -> Level:
@@ -306,23 +300,19 @@ def build(
         inputs = tuple(build(each, sample, response)[0] for each in draft.inputs)
         if any(each.width > 1 for each in inputs):
             raise FormulaError(f"In {draft.expression.name}, each variable must be one column.")
-        return (
-            (inputs[0] if len(inputs) == 1 else Factor(draft.expression, inputs=inputs)),
-            None,
-            None,
-        )
+        factor = inputs[0] if len(inputs) == 1 else Factor(draft.expression, inputs=inputs)
+        return factor, None, None
     expression = learn(draft, sample, response)
     name, contrast, given = expression.name, None, None
-    surveys = sample.partitions.collect(
-        functools.partial(_survey, expression, draft.wrapper == "C", response)
-    )
+    as_labels = draft.wrapper == "C"
+    surveys = sample.partitions.collect(functools.partial(_survey, expression, as_labels, response))
     if draft.wrapper == "offset" and (surveys[0].levels or surveys[0].width > 1):
         if surveys[0].levels != [False, True]:
             raise FormulaError(f"{name} needs one numeric variable. Enter a factor as it is.")
         return Factor(expression), None, None
     if surveys[0].levels is None:
         return Factor(expression, surveys[0].width), None, None
-    if draft.wrapper == "C":
+    if as_labels:
         args, kwargs = read_options(draft.options, sample, response)
         try:
             contrast, given = _c_options(*args, **kwargs)
@@ -345,9 +335,7 @@ def build(
     elif isinstance(contrast, patsy.Sum) and contrast.omit is not None:
         contrast = patsy.Sum(_level_for(contrast.omit, levels))
     # Treatment coding, which has no use for an empty level, leaves it out unless told of a level.
-    default = contrast in (None, patsy.Treatment) if isinstance(contrast, type | None) else False
-    default |= isinstance(contrast, patsy.Treatment) and contrast.reference in (
-        None,
-        *(level for level in levels if isinstance(level, str)),
-    )
+    default = contrast is None or contrast is patsy.Treatment
+    if isinstance(contrast, patsy.Treatment):
+        default = contrast.reference in (None, *(k for k in levels if isinstance(k, str)))
     return Factor(expression, levels=tuple(levels)), contrast, None if default else given

@@ -71,10 +71,7 @@ class FunctionDesign:
         base = self.transform._log_slope(flat) if self.transform and self.jacobian else 0.0
         base = np.where(np.isin(flat, self.atoms), 0, base)
 
-        def call(
-            name: str, function: Callable[..., Any] | None, theta: Array, shape: tuple[int, ...]
-        ) -> Array:
-            assert function is not None
+        def call(name: str, function: Any, theta: Array, shape: tuple[int, ...]) -> Array:
             try:
                 value = np.asarray(function(theta.copy(), x, u.copy()), dtype=float)
             except KeyError as error:

@@ -10,15 +10,12 @@ import ast
 
 import numpy as np
 
+from cdewlr._formula.expression import called
+
 _FLOATS, _UNLESS_RAISED, _INTEGERS = range(3)
 _BITS = ast.BitAnd | ast.BitOr | ast.BitXor | ast.LShift | ast.RShift | ast.Invert
-_INDEXING = (
-    "take",
-    "choose",
-    "asarray",
-    "array",
-    "vectorize",
-)  # NumPy's, that keep or need a dtype
+# NumPy's functions that keep or need a dtype
+_INDEXING = ("take", "choose", "asarray", "array", "vectorize")
 
 
 def _need(node: ast.AST, outer: int) -> int:
@@ -31,9 +28,7 @@ def _need(node: ast.AST, outer: int) -> int:
     if isinstance(operator, ast.Mod | ast.FloorDiv):
         return max(outer, _UNLESS_RAISED)
     if isinstance(node, ast.Compare):
-        return (
-            _UNLESS_RAISED if all(not isinstance(n, ast.BinOp) for n in ast.walk(node)) else _FLOATS
-        )
+        return _FLOATS if any(isinstance(n, ast.BinOp) for n in ast.walk(node)) else _UNLESS_RAISED
     if not isinstance(node, ast.Call):
         return outer
     name = ast.unparse(node.func)
@@ -52,12 +47,8 @@ def keep_integers(node: ast.AST, labels: bool = False) -> None:
     """Turn ``_col`` into ``_raw`` where integers are needed: everywhere, if they are ``labels``."""
 
     def visit(node: ast.AST, need: int) -> None:
-        if (
-            isinstance(node, ast.Call)
-            and isinstance(node.func, ast.Name)
-            and node.func.id == "_col"
-        ):
-            node.func.id = "_raw" if need else "_col"
+        if isinstance(node, ast.Call) and called(node) == "_col":
+            node.func = ast.Name("_raw" if need else "_col", ast.Load())
             return
         for child in ast.iter_child_nodes(node):
             visit(child, _INTEGERS if labels else _need(node, need))

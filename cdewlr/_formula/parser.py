@@ -22,7 +22,7 @@ from scipy import special
 from cdewlr._data.alignment import Beside
 from cdewlr._data.intake import missing_column
 from cdewlr._formula.algebra import describe, syntax_tree, warn_of_bare_powers
-from cdewlr._formula.expression import Expression, Module
+from cdewlr._formula.expression import Expression, Module, called
 from cdewlr._formula.integers import keep_integers
 from cdewlr._formula.spellings import refuse_mgcv_spellings
 from cdewlr._formula.stateful import LEARNERS
@@ -86,10 +86,6 @@ def _call(name: str, *args: ast.expr, keywords: Sequence[ast.keyword] = ()) -> a
     return ast.Call(ast.Name(name, ast.Load()), list(args), list(keywords))
 
 
-def _called(node: ast.AST) -> str:
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
-
-
 def _syntax(code: str) -> ast.expr:
     try:
         return ast.parse(code.strip(), mode="eval").body
@@ -101,18 +97,14 @@ def _syntax(code: str) -> ast.expr:
 
 
 def _columns(tree: ast.AST) -> tuple[str, ...]:
-    calls = (node for node in ast.walk(tree) if _called(node) in ("_col", "_raw"))
+    calls = (node for node in ast.walk(tree) if called(node) in ("_col", "_raw"))
     return tuple(dict.fromkeys(node.args[0].value for node in calls))  # type: ignore[attr-defined]
 
 
 def _is_variable(node: ast.expr) -> bool:
     """Whether an argument of ``s()`` has a value for each row, and is not a size from the data."""
-    method = (
-        node.func.attr
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute)
-        else ""
-    )
-    size = _called(node) in ("len", "int", "min", "max", "round") or method == "nunique"
+    method = getattr(node.func, "attr", "") if isinstance(node, ast.Call) else ""
+    size = called(node) in ("len", "int", "min", "max", "round") or method == "nunique"
     names = {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
     return not size and bool(names & {"_col", "_raw", "_y"})
 
@@ -152,16 +144,11 @@ class _Resolver(ast.NodeTransformer):
         return name in _ALWAYS_OURS or not theirs
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
-        name = _called(node)
+        name = called(node)
         if getattr(node.func, "attr", "") in ("map", "apply"):  # these take a function such as len
-            self.bound |= {
-                arg.id
-                for arg in node.args
-                if isinstance(arg, ast.Name)
-                and hasattr(builtins, arg.id)
-                and arg.id not in self.known
-                and arg.id not in self.scope
-            }
+            given = {arg.id for arg in node.args if isinstance(arg, ast.Name)}
+            free = (n for n in given if n not in self.known and n not in self.scope)
+            self.bound |= {n for n in free if hasattr(builtins, n)}
         if not name or name in self.bound:
             return self.generic_visit(node)  # type: ignore[return-value]
         if name == "Q":
@@ -234,10 +221,10 @@ class _Resolver(ast.NodeTransformer):
         if not isinstance(node, ast.Call):
             children = ast.iter_child_nodes(node)
             return isinstance(node, _ARITHMETIC) and all(map(self._simple, children))
-        function: Any = self.names.get(_called(node))
+        function: Any = self.names.get(called(node))
         if isinstance(node.func, ast.Attribute) and isinstance(node.func.value, ast.Name):
             function = getattr(self.names.get(node.func.value.id), node.func.attr, None)
-        safe = isinstance(function, np.ufunc) or _called(node) in ("_col", "_raw")
+        safe = isinstance(function, np.ufunc) or called(node) in ("_col", "_raw")
         return safe and not node.keywords and all(map(self._simple, node.args))
 
     def expression(self, name: str, tree: ast.expr) -> Expression:
@@ -251,11 +238,11 @@ class _Resolver(ast.NodeTransformer):
         return Expression(name, source, _columns(tree), "_y" in used, self._simple(tree), names)
 
     def draft(self, name: str, tree: ast.expr) -> Draft:
-        if isinstance(tree, ast.Call) and _called(tree) == "_s_":
+        if isinstance(tree, ast.Call) and called(tree) == "_s_":
             return self._smooth(name, tree)
         wrapper, options = "", _call("_arguments")
-        if isinstance(tree, ast.Call) and _called(tree) in (f"_{w}_" for w in _WRAPPERS):
-            wrapper = _called(tree).strip("_")
+        if isinstance(tree, ast.Call) and called(tree) in (f"_{w}_" for w in _WRAPPERS):
+            wrapper = called(tree).strip("_")
             options = _call("_arguments", *tree.args[1:], keywords=tree.keywords)
             tree = tree.args[0]
         keep_integers(tree, labels=wrapper == "C")
@@ -264,9 +251,7 @@ class _Resolver(ast.NodeTransformer):
         sides: tuple[Draft, ...] = ()
         if wrapper == "offset" and not steps and isinstance(getattr(tree, "op", 0), ast.Mult):
             assert isinstance(tree, ast.BinOp)
-            sides = tuple(
-                self.draft(f"{name}[{k}]", v) for k, v in enumerate((tree.left, tree.right))
-            )
+            sides = self.draft(f"{name}[0]", tree.left), self.draft(f"{name}[1]", tree.right)
             kinds = {(bool(d.expression.columns), d.expression.uses_response) for d in sides}
             sides = sides if kinds == {(True, False), (False, True)} else ()
         own = self.expression(name, tree), tuple(steps), wrapper, self.expression(name, options)
@@ -278,29 +263,27 @@ class _Resolver(ast.NodeTransformer):
         inputs = tuple(self.draft(name, tree) for tree in call.args[:count])
         if any(each.wrapper in ("s", "offset") for each in inputs):
             raise FormulaError(f"In {name}, s() and offset() must be the outermost call.")
-        options = self.expression(
-            name, _call("_arguments", *call.args[count:], keywords=call.keywords)
-        )
+        options = _call("_arguments", *call.args[count:], keywords=call.keywords)
         expression = inputs[0].expression
         if count > 1:
             columns = tuple(dict.fromkeys(c for each in inputs for c in each.expression.columns))
             response = any(each.expression.uses_response for each in inputs)
             expression = Expression(name, "None", columns, response)
-        return Draft(expression, (), "s", options, inputs)
+        return Draft(expression, (), "s", self.expression(name, options), inputs)
 
     def _stateful(self, name: str, steps: list[Step], node: ast.AST) -> ast.AST:
-        called = _called(node)
         if not isinstance(node, ast.Call):
             return node
-        if called in (f"_{w}_" for w in _WRAPPERS):
-            raise FormulaError(f"In {name}, {called.strip('_')}() must be the outermost call.")
-        foreign = getattr(self.names.get(called), "__patsy_stateful_transform__", None)
-        if foreign is None and called not in (f"_{key}_" for key in LEARNERS):
+        function = called(node)
+        if function in (f"_{w}_" for w in _WRAPPERS):
+            raise FormulaError(f"In {name}, {function.strip('_')}() must be the outermost call.")
+        foreign = getattr(self.names.get(function), "__patsy_stateful_transform__", None)
+        if foreign is None and function not in (f"_{key}_" for key in LEARNERS):
             return node
-        count = len(node.args) if foreign or called == "_te_" else 1
+        count = len(node.args) if foreign or function == "_te_" else 1
         data = _call("_arguments", *node.args[:count], keywords=node.keywords if foreign else ())
         options = _call("_arguments", *node.args[count:], keywords=() if foreign else node.keywords)
-        learner = foreign or called.strip("_")
+        learner = foreign or function.strip("_")
         steps.append(Step(learner, self.expression(name, data), self.expression(name, options)))
         state = ast.parse(f"_state[{len(steps) - 1}]", mode="eval").body
         return ast.Call(state, data.args, data.keywords)
@@ -370,7 +353,7 @@ def names_in(code: str) -> set[Any]:
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     functions = {id(call.func) for call in calls}
     names = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in functions}
-    quoted = [arg for call in calls if _called(call) == "Q" for arg in call.args]
+    quoted = [arg for call in calls if called(call) == "Q" for arg in call.args]
     return names | {arg.value for arg in quoted if isinstance(arg, ast.Constant)}
 
 

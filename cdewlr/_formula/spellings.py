@@ -5,13 +5,10 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Container
 
+from cdewlr._formula.expression import called
 from cdewlr.exceptions import FormulaError
 
 _TAKES = "s() takes its variables, k= and period="
-
-
-def _name(node: ast.AST) -> str:
-    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
 
 
 def _advice(call: ast.Call, keyword: ast.keyword) -> str:
@@ -42,18 +39,20 @@ def refuse_mgcv_spellings(
 ) -> None:
     """``ours`` says whether a function's name has its usual meaning, and not the caller's."""
     for call in (node for node in ast.walk(tree) if isinstance(node, ast.Call)):
-        name = _name(call)
+        name = called(call)
         for keyword in call.keywords if name == "s" and ours(name) else ():
             if keyword.arg not in ("k", "period"):
                 raise FormulaError(
                     f"In {code}, s() has no {keyword.arg}=. {_advice(call, keyword)}"
                 )
-        of_smooths = ours("s") and any(_name(arg) == "s" for arg in call.args)
+        of_smooths = ours("s") and any(called(arg) == "s" for arg in call.args)
         mgcv_keywords = any(keyword.arg in ("k", "bs", "by") for keyword in call.keywords)
         tensor = name == "te" and ours(name) and (of_smooths or mgcv_keywords)
         if tensor or (name in ("ti", "t2") and name not in defined):
             inner = [
-                arg.args[0] if isinstance(arg, ast.Call) and _name(arg) == "s" and arg.args else arg
+                arg.args[0]
+                if isinstance(arg, ast.Call) and called(arg) == "s" and arg.args
+                else arg
                 for arg in call.args
             ]
             variables = list(map(ast.unparse, inner))

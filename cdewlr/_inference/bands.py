@@ -35,9 +35,8 @@ def shifted(value: Array, change: Array, lower: float, upper: float) -> Array:
         logit = np.log(below) - np.log(above) + change / below + change / above
         moved = lower + (upper - lower) * special.expit(logit)
     # On a bound, or within rounding of one, those scales break down.
-    return np.where(
-        (below > 0) & (above > 1e-13 * np.abs(value)), moved, np.clip(value + change, lower, upper)
-    )
+    inside = (below > 0) & (above > 1e-13 * np.abs(value))
+    return np.where(inside, moved, np.clip(value + change, lower, upper))
 
 
 def length(slopes: Array) -> Array:
@@ -89,9 +88,8 @@ class Band:
 
     def critical(self, alpha: float, simultaneous: bool, rng: Seed) -> float:
         check_between("alpha", alpha, 0, 1)
-        pointwise = float(
-            stats.t.isf(alpha / 2, self.df) if self.df < np.inf else stats.norm.isf(alpha / 2)
-        )
+        tail, student = alpha / 2, self.df < np.inf
+        pointwise = float(stats.t.isf(tail, self.df) if student else stats.norm.isf(tail))
         known = (self.delta_se > 0) & ~self.extrapolated
         if not simultaneous or known.sum() < 2:
             return pointwise
@@ -100,7 +98,7 @@ class Band:
         chosen, se = np.flatnonzero(known), self.delta_se.reshape(-1, 1)
         for own in (chosen[block] for block in blocks(len(chosen), _DRAWS, BLOCK_CELLS)):
             largest = np.maximum(largest, np.abs(slopes[own] / se[own] @ draws).max(axis=0))
-        if self.df < np.inf:
+        if student:
             largest /= np.sqrt(generator.chisquare(self.df, _DRAWS) / self.df)
         return max(pointwise, float(np.quantile(largest, 1 - alpha)))
 
@@ -128,20 +126,13 @@ class Band:
     def combined(self, operator: str, other: Band) -> Band:
         """One of + - * /. A product or ratio of positive quantities keeps to the log scale."""
         a, b, positive = self.value, other.value, min(self.limits[0], other.limits[0]) >= 0
-        one, size = np.ones((1, 1)), np.broadcast(a, b).size
-        check_memory(
-            size * (4 * self.slopes.shape[-1] + BESIDE_SLOPES), "Combining the predictions"
-        )
+        count = np.broadcast(a, b).size * (4 * self.slopes.shape[-1] + BESIDE_SLOPES)
+        check_memory(count, "Combining the predictions")
         with np.errstate(all="ignore"):
-            value, left, right = {
-                "+": (a + b, one, one),
-                "-": (a - b, one, -one),
-                "*": (a * b, b, a),
-                "/": (a / b, 1 / b, -a / b**2),
-            }[operator]
-            slopes = self.slopes * np.expand_dims(left, -1) + other.slopes * np.expand_dims(
-                right, -1
-            )
+            value, one = _OPERATIONS[operator](a, b), np.ones((1, 1))
+            partials = {"+": (one, one), "-": (one, -one), "*": (b, a), "/": (1 / b, -a / b**2)}
+            left, right = partials[operator]
+            slopes = self.slopes * left[..., None] + other.slopes * right[..., None]
         limits = (0.0, np.inf) if positive and operator != "-" else LINE
         extrapolated = np.broadcast_to(self.extrapolated | other.extrapolated, value.shape)
         stepped = np.broadcast_to(self.stepped | other.stepped, value.shape)

@@ -50,9 +50,8 @@ def z_table(
     with np.errstate(all="ignore"):
         z = value / se
     columns = {first: value, "se": se, name: z, "pvalue": 2 * law.sf(np.abs(z))}
-    return pd.DataFrame(
-        columns | {"ci_lower": value - half, "ci_upper": value + half}, estimate.index
-    )
+    columns |= {"ci_lower": value - half, "ci_upper": value + half}
+    return pd.DataFrame(columns, estimate.index)
 
 
 class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
@@ -148,9 +147,8 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         other: Any = None,
     ) -> Any:
         """The estimate's covariance as a DataFrame. Arguments are those of statsmodels."""
-        found = super().cov_params(
-            r_matrix, column, scale, None if cov_p is None else np.asarray(cov_p), other
-        )
+        cov_p = None if cov_p is None else np.asarray(cov_p)
+        found = super().cov_params(r_matrix, column, scale, cov_p, other)
         whole = r_matrix is None and column is None
         return pd.DataFrame(found, self._names, self._names) if whole else found
 
@@ -179,17 +177,11 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         """Test linear hypotheses one at a time, as in ``"x:y = 0"``."""
         effect, null, root = self._constraint(r_matrix, cov_p)
         sd = np.linalg.norm(root, axis=1)
+        statistic = (effect - null) / sd
+        shared = {"effect": effect, "sd": sd, "df_denom": self.df_resid_inference}
         if self.use_t if use_t is None else use_t:
-            return ContrastResults(
-                effect=effect, t=(effect - null) / sd, sd=sd, df_denom=self.df_resid_inference
-            )
-        return ContrastResults(
-            effect=effect,
-            statistic=(effect - null) / sd,
-            sd=sd,
-            df_denom=self.df_resid_inference,
-            distribution="norm",
-        )
+            return ContrastResults(t=statistic, **shared)
+        return ContrastResults(statistic=statistic, distribution="norm", **shared)
 
     def wald_test(
         self, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
@@ -230,9 +222,7 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         if self.use_t:
             table["statistic"] /= table["df_constraint"]
             table["df_denom"] = self.df_resid_inference
-            table["pvalue"] = stats.f.sf(
-                *table[["statistic", "df_constraint", "df_denom"]].T.to_numpy()
-            )
+            table["pvalue"] = stats.f.sf(table.statistic, table.df_constraint, table.df_denom)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> None:

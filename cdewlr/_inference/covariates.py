@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from cdewlr._data.intake import check_columns
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._models.specification import Specification
@@ -16,24 +16,28 @@ from cdewlr._runtime.variables import Variable
 _MOST_CONTRASTS = 12
 
 
-@dataclass(frozen=True)
-class Labels:
-    """A categorical covariate. Its reference level comes first."""
-
-    levels: list[Hashable]
-    commonest: Hashable
+def named(variables: Sequence[str], known: Collection[str]) -> list[str]:
+    """The covariates in ``variables=``, which is one name or several."""
+    names = [variables] if isinstance(variables, str) else list(variables)
+    check_columns(names, known)
+    return names
 
 
 def numeric(sample: Sample, name: str) -> Variable:
     return sample.variable(lambda rows: rows.frame[name].to_numpy(dtype=float))
 
 
-def labels(spec: Specification, sample: Sample, name: str) -> Labels:
+def _level_weights(sample: Sample, name: str) -> pd.Series:
     def count(rows: Rows) -> pd.Series:
         return pd.Series(rows.weight).groupby(rows.frame[name].to_numpy(), sort=False).sum()
 
-    counts = pd.concat(sample.partitions.collect(count)).groupby(level=0, sort=False).sum()
-    levels = sorted(counts.index.tolist(), key=lambda level: (isinstance(level, str), level))
+    return pd.concat(sample.partitions.collect(count)).groupby(level=0, sort=False).sum()
+
+
+def levels_of(spec: Specification, sample: Sample, name: str) -> list[Hashable]:
+    """A categorical covariate's levels, with the reference level first."""
+    seen = _level_weights(sample, name).index.tolist()
+    levels = sorted(seen, key=lambda level: (isinstance(level, str), level))
     for design in spec.design.designs[:1]:
         for piece in (p for part in design.a_parts for p in part if p.contrast is not None):
             factor = design.factors[piece.factor]
@@ -43,13 +47,13 @@ def labels(spec: Specification, sample: Sample, name: str) -> Labels:
                 if baseline.size:
                     levels.insert(0, levels.pop(baseline[0]))
                     break
-    return Labels(levels, counts.idxmax())
+    return levels
 
 
 def typical(spec: Specification, sample: Sample, name: str) -> Hashable:
     """The median, or the commonest level."""
     if name in spec.design.categorical:
-        return labels(spec, sample, name).commonest
+        return _level_weights(sample, name).idxmax()
     return float(numeric(sample, name).quantiles([0.5])[0])
 
 
@@ -78,5 +82,5 @@ def new_levels(spec: Specification, sample: Sample) -> dict[str, Hashable]:
         if spec.design.kinds[name] == "numbers":
             found[name] = 2 * abs(numeric(sample, name).max) + 1
         elif spec.design.kinds[name] == "labels":
-            found[name] = max(map(str, labels(spec, sample, name).levels), key=len) + "?"
+            found[name] = max(map(str, levels_of(spec, sample, name)), key=len) + "?"
     return found

@@ -53,9 +53,8 @@ def log_likelihoods(law: FittedLaw, rows: Rows) -> Array:
     exact, numbers = rows.exact, np.arange(len(rows))
     out = law.log_density(np.where(exact, rows.y, np.nan)[None])[0]
     if rows.censored is not None:
-        out[~exact] = law.log_mass(
-            rows.censored[0, ~exact], rows.censored[1, ~exact], numbers[~exact]
-        )
+        lower, upper = rows.censored[:, ~exact]
+        out[~exact] = law.log_mass(lower, upper, numbers[~exact])
     if rows.truncated is not None:
         out -= law.log_mass(rows.truncated[0], rows.truncated[1], numbers)
     return out
@@ -90,9 +89,8 @@ def _cells(fit: Fit, law: FittedLaw, rows: Rows) -> Array:
         rounded = exact & ~law.has_probability(rows.y)
         around = rows.y + np.array([[-0.5], [0.5]]) * step
         for atom in law.atoms:  # a cell stops short of any atom
-            around = np.where(
-                rows.y > atom, np.maximum(around, atom), np.minimum(around, just_below(atom))
-            )
+            above, below = np.maximum(around, atom), np.minimum(around, just_below(atom))
+            around = np.where(rows.y > atom, above, below)
         cells = np.where(rounded, around, cells)
         if (masses := spec.atoms) is not None and not masses.declared:
             for value, (low, high) in zip(masses.values, masses.cells.T, strict=True):
@@ -148,7 +146,5 @@ def _score_sums(fit: Fit, confidence: float, notes: Notes, rows: Rows) -> pd.Ser
         lower, upper = law.quantile(np.broadcast_to(levels, (2, len(rows))))
         found["crps"] = law.crps(rows.y)
         found |= {"coverage": (lower <= rows.y) & (rows.y <= upper), "width": upper - lower}
-    return pd.Series(
-        {name: values @ rows.weight for name, values in found.items()}
-        | {"weight": rows.weight.sum()}
-    )
+    sums = {name: values @ rows.weight for name, values in found.items()}
+    return pd.Series(sums | {"weight": rows.weight.sum()})

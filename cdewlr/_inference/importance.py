@@ -24,9 +24,7 @@ def importance(fit: Fit, sample: Sample) -> pd.Series:
         frame = rows.frame.copy(deep=False)
         frame[name] = rows.frame[name].array[other]
         loss = np.nan_to_num(own - log_likelihoods(fit.law(frame), rows), posinf=np.inf)
-        found[name] = np.average(
-            _LARGE_LOSS * np.arcsinh(np.minimum(loss, 1e300) / _LARGE_LOSS), weights=rows.weight
-        )
-    return pd.Series(found, dtype=float, name="importance").sort_values(
-        ascending=False, kind="stable"
-    )
+        damped = _LARGE_LOSS * np.arcsinh(np.minimum(loss, 1e300) / _LARGE_LOSS)
+        found[name] = np.average(damped, weights=rows.weight)
+    losses = pd.Series(found, dtype=float, name="importance")
+    return losses.sort_values(ascending=False, kind="stable")

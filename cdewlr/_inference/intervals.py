@@ -17,7 +17,7 @@ from cdewlr._typing import Array
 
 
 def predict_band(fit: Fit, target: PredictionRows, quantity: Quantity, check: bool = True) -> Band:
-    """``check`` asks for a warning about guesses. Their intervals are open in any case."""
+    """``check`` asks for a warning of extrapolation, whose intervals are open in any case."""
     notes = Notes()
     with job():
         band = _Prediction(fit, target, quantity, notes, check).band()
@@ -38,7 +38,7 @@ def _limits(which: str, law: Law, at: Array) -> Limits:
 
 class _Prediction:
     """Arrays are (all rows, k). ``level_se`` is the error of the cdf at a quantile, where that cdf
-    has steps. ``known`` and ``known_se`` are for the part of a guess that the data do tell.
+    has steps. ``known`` and ``known_se`` are for what the data do tell of an extrapolation.
     """
 
     def __init__(
@@ -73,9 +73,8 @@ class _Prediction:
             self.slopes[rows] = np.nan_to_num(slopes / density.T[..., None])
         else:
             self.slopes[rows] = self._in_root(quantities.gradient(law, which, at, found))
-        flags = (training_range.check if check else training_range.extrapolations)(
-            law, which, at, found
-        )
+        flags_of = training_range.check if check else training_range.extrapolations
+        flags = flags_of(law, which, at, found)
         self.flags[rows] = flags.T
         if flags.any() and which not in quantities.QUANTILES:
             if which in quantities.AT_RESPONSE:
@@ -95,10 +94,8 @@ class _Prediction:
             self.slopes[self.on_step] *= stretch[self.on_step, None]
             reached = (lower[..., None] <= self.atoms) & (self.atoms <= upper[..., None])
             stepped = stepped | reached.any(axis=-1)
-        extrapolated = self.flags > 0
-        return Band(
-            self.value, self.slopes, self.limits, extrapolated, self.fit.df, self.end, stepped
-        )
+        extrapolated, df = self.flags > 0, self.fit.df
+        return Band(self.value, self.slopes, self.limits, extrapolated, df, self.end, stepped)
 
     def end(self, distance: float) -> Array:
         se = length(self.slopes)
@@ -111,9 +108,9 @@ class _Prediction:
         return self._opened(found, distance) if self.flags.any() else found
 
     def _opened(self, end: Array, distance: float) -> Array:
-        """A guess is bounded on one side at most, by what the data tell."""
+        """An extrapolation is bounded on one side at most, by what the data tell."""
         upper, which, training_range = distance > 0, self.which, self.fit.training_range
-        if which in quantities.QUANTILES:
+        if which in quantities.QUANTILES or (which == "mean" and not any(training_range.hidden)):
             known = np.clip(end, *training_range.responses)
         else:
             known = shifted(self.known, distance * self.known_se, *self.limits)
@@ -123,8 +120,6 @@ class _Prediction:
             opens = BELOW | ABOVE
         elif which in ("var", "std"):
             opens = 0
-        if which == "mean" and not any(training_range.hidden):
-            known = np.clip(end, *training_range.responses)
         is_open = self.flags & (opens | CUT)
         return np.where(is_open, self.limits[upper], np.where(self.flags, known, end))
 
@@ -151,9 +146,8 @@ class _Prediction:
             # Beyond the data a binomial error says nothing, and the tail's own form takes over.
             error = np.minimum(error, level * (1 - level) / 2)
             moved[own] = law.quantile(shifted(level, distance * error, 0, 1)).T
-            rest[own] = np.sqrt(
-                np.maximum(rest[own] ** 2 - np.nan_to_num(error / density).T ** 2, 0)
-            )
+            moved_se = np.nan_to_num(error / density).T
+            rest[own] = np.sqrt(np.maximum(rest[own] ** 2 - moved_se**2, 0))
         others = shifted(value, distance * rest, *self.limits) - value
         return value + np.sign(distance) * np.hypot(moved - value, others)
 

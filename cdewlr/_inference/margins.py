@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_choice, listing, warn
-from cdewlr._data.intake import missing_column
+from cdewlr._data.intake import check_columns
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._distribution import quantities
@@ -35,9 +35,7 @@ from cdewlr.exceptions import (
 _STEP = 1e-4  # in standard deviations: balances a difference's bias against the integrals' error
 _WIDE_STEP = 0.2  # for a quantile that leaves an atom, and may jump as it does
 _VALUE = len(FLAGS)  # the place of the quantity among the sums
-_EXTRAPOLATED = (
-    0.25  # an average is a guess if this share of its rows are, since they move the most
-)
+_EXTRAPOLATED = 0.25  # an average is extrapolated if this share of its rows are: they move the most
 
 
 @dataclass(frozen=True)
@@ -67,14 +65,13 @@ class _Question:
     def _laws(self, frame: pd.DataFrame, notes: Notes) -> Iterator[tuple[slice, Law, Array]]:
         """Each block of rows, with its law and the points for each row."""
         points = self._points
-        for block in blocks(
-            len(frame), len(points) * (_VALUE + 1 + len(self.fit.phi)), BLOCK_CELLS
-        ):
+        width = len(points) * (_VALUE + 1 + len(self.fit.phi))
+        for block in blocks(len(frame), width, BLOCK_CELLS):
             law = self.view.of(self.fit.law(frame.iloc[block], notes))
             yield block, law, np.broadcast_to(points, (len(points), len(law)))
 
     def total(self, frame: pd.DataFrame, weight: Array) -> Array:
-        """Σ weight · (each flag of a guess, the quantity, its gradient), for each point."""
+        """Σ weight · (each flag of extrapolation, the quantity, its gradient), for each point."""
         fit, which = self.fit, self.quantity.which
         total = np.zeros((len(self._points), _VALUE + 1 + len(fit.phi)))
         for block, law, at in self._laws(frame, self.notes):
@@ -126,34 +123,21 @@ def _held(fit: Fit, sample: Sample, at: str | Mapping[str, Any]) -> dict[str, An
     design = fit.spec.design
     if isinstance(at, str):
         check_choice("at", at, ("overall", "mean", "median", "zero"))
-        names = [
-            name for name in design.kinds if name not in design.categorical and at != "overall"
-        ]
+        if at == "overall":
+            return {}
+        names = [name for name in design.kinds if name not in design.categorical]
         each = {name: covariates.numeric(sample, name) for name in names}
         if at == "median":
             return {name: float(x.quantiles([0.5])[0]) for name, x in each.items()}
         return {name: float(x.mean()) if at == "mean" else 0.0 for name, x in each.items()}
     if not isinstance(at, Mapping) or any(np.ndim(value) for value in at.values()):
         raise CDEError('at must be "overall", "mean", "median" or a dict of one value a covariate.')
-    for name in at:
-        if name not in design.kinds:
-            raise missing_column(name, list(design.kinds))
+    check_columns(at, design.kinds)
     example = sample.partitions.first(lambda rows: rows.frame.iloc[:1]).assign(**at)
     frame = PredictionRows.of_new(fit, example).frame
     if not len(frame):
         raise DataError("The values in at= must not be missing.")
     return {name: frame[name].iloc[0] for name in at}
-
-
-def _names(fit: Fit, variables: Sequence[str] | None) -> list[str]:
-    kinds = fit.spec.design.kinds
-    if variables is None:
-        return [name for name in kinds if name not in covariates.groupings(fit.spec)]
-    names = [variables] if isinstance(variables, str) else list(variables)
-    for name in names:
-        if name not in kinds:
-            raise missing_column(name, list(kinds))
-    return names
 
 
 def _step(question: _Question, sample: Sample) -> float:
@@ -191,29 +175,27 @@ def average_effects(
             'A discrete quantile moves in steps, so it has no slope. Use which="mean" or "cdf", '
             "or compare get_prediction at two covariate values."
         )
-    question, names = (
-        _Question(fit, quantity, view, _held(fit, sample, at), Notes()),
-        _names(fit, variables),
-    )
+    question = _Question(fit, quantity, view, _held(fit, sample, at), Notes())
+    if variables is None:
+        variables = [name for name in design.kinds if name not in covariates.groupings(spec)]
+    names = covariates.named(variables, design.kinds)
     skipped, labels, totals = covariates.stepped(spec) & set(names), [], []
     step = _step(question, sample)
     for name in (name for name in names if name not in skipped):
         if name in design.categorical:
-            levels = covariates.labels(spec, sample, name).levels
+            levels = covariates.levels_of(spec, sample, name)
         else:
             x = covariates.numeric(sample, name)
             span = np.array([x.min, x.max, x.std()])
             binary = dummy and np.array_equal(x.distinct(2), [0, 1])  # type: ignore[arg-type]
             levels = [0, 1] if binary else [x.min] if x.min == x.max else []
-        if len(levels) == 1 or not (
-            levels or slopes.exist(spec, sample, question.held, name, span)
-        ):
+        if len(levels) > 1:
+            task = functools.partial(question.contrasts, name, levels)
+        elif not levels and slopes.exist(spec, sample, question.held, name, span):
+            task = functools.partial(question.slope, name, span, step)
+        else:
             skipped.add(name)
             continue
-        if levels:
-            task = functools.partial(question.contrasts, name, levels)
-        else:
-            task = functools.partial(question.slope, name, span, step)
         labels += [f"{name}[T.{level}]" for level in levels[1:]] or [name]
         totals.append(sample.split().total(task) / sample.nobs)
     question.notes.flush()

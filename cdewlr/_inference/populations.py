@@ -80,9 +80,8 @@ def _training_weights(rows: Rows, table: pd.DataFrame, response: Collection[str]
         return None
     labels = pd.factorize(np.append(rows.index.to_numpy(object), table.index.to_numpy(object)))[0]
     for names, index in itertools.product(filter(None, (list(keys), responses)), ([labels], [])):
-        group = (
-            pd.Series(labels).groupby([keys[name] for name in names] + index).ngroup().to_numpy()
-        )
+        columns = [keys[name] for name in names] + index
+        group = pd.Series(labels).groupby(columns).ngroup().to_numpy()
         old, new = (np.bincount(part, minlength=group.max() + 1) for part in np.split(group, [n]))
         seen = (old > 0) & (new > 0)
         # Equal rows share their weight, which is right only if all are here, and are still equal.

@@ -39,7 +39,7 @@ from cdewlr.exceptions import (
 _LINE = Interval(-np.inf, np.inf)
 _PLAIN = View()
 _RELATIONS = {"pmf": "is", "cdf": "is at most", "sf": "exceeds"}
-_WORDS = {
+WORDS = {
     "std": "standard deviation",
     "var": "variance",
     "pdf": "density",
@@ -81,15 +81,8 @@ class Quantity:
             raise CDEError(f"{'y' if q is None else 'q'} must hold numbers: {error}.") from error
         if points.ndim > 1 or not points.size:
             raise CDEError("q and y take a number or a flat, non-empty list of numbers.")
-        return cls(
-            which,
-            points if q is None else check_levels(points),
-            pd.Series(points, y.index) if isinstance(y, pd.Series) else None,
-        )
-
-    @property
-    def label(self) -> str:
-        return "q" if self.which == "quantile" else "y"
+        own = pd.Series(points, y.index) if isinstance(y, pd.Series) else None
+        return cls(which, points if q is None else check_levels(points), own)
 
     @property
     def is_response(self) -> bool:
@@ -100,9 +93,9 @@ class Quantity:
         """The labels of the points, if there is a list of them."""
         if self.points is None or self.own is not None or not self.points.ndim:
             return None
-        return pd.Index(
-            self.points if self.label == "q" else support.shown(self.points), name=self.label
-        )
+        if self.which == "quantile":
+            return pd.Index(self.points, name="q")
+        return pd.Index(support.shown(self.points), name="y")
 
     def describe(self, spec: Specification, view: View = _PLAIN) -> str:
         """As in "0.9 quantile of wage"."""
@@ -115,7 +108,7 @@ class Quantity:
         point = spec.support.text(self.points) if single and self.which in AT_RESPONSE else ""
         if point and self.which in _RELATIONS:
             return f"probability that {response} {_RELATIONS[self.which]} {point}"
-        return f"{_WORDS.get(self.which, self.which)} of {response}" + f" at {point}" * bool(point)
+        return f"{WORDS.get(self.which, self.which)} of {response}" + f" at {point}" * bool(point)
 
     def notes(self, spec: Specification) -> list[str]:
         """What a table of these values must say of their scale."""
@@ -144,9 +137,8 @@ class PredictionRows:
         if with_response and sample.roles.censored is not None:
             problem = "The response is known only to lie between two bounds"
             rows.refuse(~rows.exact, problem, "Pass y=, or data that has the response's column.")
-        return cls(
-            rows.frame, np.ones(len(rows), dtype=bool), rows.index, rows.y, sample.selection()
-        )
+        complete = np.ones(len(rows), dtype=bool)
+        return cls(rows.frame, complete, rows.index, rows.y, sample.selection())
 
     @classmethod
     def of_new(cls, fit: Fit, table: object, with_response: bool = False) -> PredictionRows:
@@ -204,7 +196,7 @@ class PredictionRows:
 
 
 def values(fit: Fit, target: PredictionRows, quantity: Quantity, check: bool = True) -> Array:
-    """The predictions (rows, k). ``check`` asks for a warning about guesses."""
+    """The predictions (rows, k). ``check`` asks for a warning about extrapolation."""
     at, rows, notes = target.points(quantity), np.flatnonzero(target.complete), Notes()
     out = np.full((len(at), len(target.index)), np.nan)
     with job():
@@ -252,6 +244,4 @@ def predict_lazily(fit: Fit, table: Remote, quantity: Quantity, view: View) -> A
         )
     design = fit.spec.design
     names = [*design.kinds, *(design.response.columns if quantity.points is None else ())]
-    return table.lazily(
-        functools.partial(predict_new, fit, quantity, view), list(dict.fromkeys(names))
-    )
+    return table.lazily(functools.partial(predict_new, fit, quantity, view), names)

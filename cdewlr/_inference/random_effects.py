@@ -29,9 +29,8 @@ def predicted(fit: Fit) -> pd.DataFrame:
         keys += [(name, level) for level in factor.smooth.levels]
         numbers += own.tolist()
     index = pd.MultiIndex.from_tuples(keys, names=["term", "level"])
-    return pd.DataFrame(
-        {"effect": fit.theta[numbers], "se": np.linalg.norm(fit.root[numbers], axis=1)}, index
-    )
+    se = np.linalg.norm(fit.root[numbers], axis=1)
+    return pd.DataFrame({"effect": fit.theta[numbers], "se": se}, index)
 
 
 def standard_deviations(fit: Fit) -> pd.DataFrame:

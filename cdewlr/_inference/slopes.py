@@ -56,9 +56,8 @@ def exist(
 def _values(piece: Expression, name: str, y: Array, frame: pd.DataFrame, x: Array) -> Array:
     """(rows, columns)."""
     frame = frame[list(piece.columns)].assign(**{name: x})
-    return np.column_stack(
-        [piece.numbers(frame, np.full(len(x), own)) for own in y[: 1 + piece.uses_response]]
-    )
+    responses = y if piece.uses_response else y[:1]
+    return np.column_stack([piece.numbers(frame, np.full(len(x), own)) for own in responses])
 
 
 def _at_rows(term: Any, held: Mapping[str, Any], name: str, span: Array, rows: Rows) -> Array:

@@ -90,10 +90,10 @@ def population(fit: Fit, parts: Partitions[Weighted], notes: Notes) -> Populatio
     if not totals.sum() > 0:
         raise DataError("marginal= needs at least one complete row with a weight above zero.")
     parts = parts.select(np.flatnonzero(totals > 0).tolist())
-    few = parts.collect(functools.partial(_thinned, min(1.0, _ROUGH_ROWS / counts.sum())))
-    frame = pd.concat([frame for frame, _ in few], ignore_index=True)
+    pilot = parts.collect(functools.partial(_thinned, min(1.0, _ROUGH_ROWS / counts.sum())))
+    frame = pd.concat([frame for frame, _ in pilot], ignore_index=True)
     law = fit.law(frame, notes if counts.sum() <= _ROUGH_ROWS else Notes())
-    share = np.concatenate([weight for _, weight in few])
+    share = np.concatenate([weight for _, weight in pilot])
     rough = Population(lambda visit, width: [visit(law, share / share.sum())], law)
     if counts.sum() <= _ROUGH_ROWS:
         return rough

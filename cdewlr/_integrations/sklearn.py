@@ -126,14 +126,10 @@ class CDERegressor(RegressorMixin, BaseEstimator):
                 if not isinstance(getattr(values, "dtype", None), _MAY_BE_ORDERED):
                     values = np.asarray(values)
                     values = column_or_1d(values, warn=True) if name == self._response else values
-                given = (
-                    pd.Series(values).reset_index(drop=True)
-                    if np.shape(values) == (len(frame),)
-                    else values
-                )
-                frame[name] = Selection.all_of(frame).values(
-                    given, "sample_weight" if name == _WEIGHT else name
-                )
+                if np.shape(values) == (len(frame),):
+                    values = pd.Series(values).reset_index(drop=True)
+                what = "sample_weight" if name == _WEIGHT else name
+                frame[name] = Selection.all_of(frame).values(values, what)
         return frame
 
     def fit(
@@ -146,10 +142,8 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         for name in ("results_", "feature_names_in_"):
             self.__dict__.pop(name, None)
         frame = self._frame(X)
-        formula, keywords = (
-            self.formula or _default_formula(frame),
-            {"support": self.support, "transform": self.response_transform},
-        )
+        formula = self.formula or _default_formula(frame)
+        keywords = {"support": self.support, "transform": self.response_transform}
         if y is None and self.formula is None:
             raise DataError(
                 "With no formula, CDERegressor requires y to be passed, but the target y is None."
@@ -169,9 +163,8 @@ class CDERegressor(RegressorMixin, BaseEstimator):
                 raise
             exact = data[self._response]
             noise = _BLUR * exact.std() * own_stream(0).standard_normal(len(data))
-            self.results_ = self._fit(
-                formula, data.assign(**{self._response: exact + noise}), keywords
-            )
+            data[self._response] = exact + noise
+            self.results_ = self._fit(formula, data, keywords)
             warn(
                 f"{error} So that it can predict, the estimator has added noise of {_BLUR:g} "
                 f"standard deviations to y. Its spreads and scores mean nothing.",
@@ -242,9 +235,8 @@ def _as_array(X: Any) -> Array:
     known = inspect.signature(check_array).parameters
     finite = "ensure_all_finite" if "ensure_all_finite" in known else "force_all_finite"
     try:
-        found = check_array(
-            np.array(X, dtype=object) if isinstance(X, list) else X, dtype=None, **{finite: False}
-        )
+        X = np.array(X, dtype=object) if isinstance(X, list) else X
+        found = check_array(X, dtype=None, **{finite: False})
     except ValueError as error:
         raise DataError(str(error)) from error
     if found.dtype == object and not all(map(pd.api.types.is_hashable, found.flat)):

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from cdewlr._data.intake import missing_column
+from cdewlr._data.intake import check_columns
 from cdewlr._inference.bands import Band
 from cdewlr._reporting import canvas
+from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._reporting.captions import Caption
 from cdewlr._response.supports import Support
 from cdewlr.exceptions import CDEError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def _layout(caption: Caption, x: str | None) -> tuple[pd.Series, str, pd.DataFrame]:
     """Each number's place on the x axis, that axis's name, and what tells the curves apart."""
     frame, points = caption.covariates, caption.points
     count = 1 if points is None else len(points)
-    if x is not None and x not in frame.columns:
-        raise missing_column(x, list(frame.columns))
+    check_columns([] if x is None else [x], frame.columns)
     sizes = frame.nunique()
     varying = frame.loc[:, (sizes > 1) | (sizes.index == x)]
     keys = varying.iloc[np.repeat(np.arange(len(frame)), count)].reset_index(drop=True)
@@ -35,11 +29,8 @@ def _layout(caption: Caption, x: str | None) -> tuple[pd.Series, str, pd.DataFra
         along = pd.Series(np.tile(points, len(frame))).infer_objects()
         if x is None:
             name = "quantile level" if points.name == "q" else caption.response
-            return (
-                along,
-                name,
-                keys if len(keys.columns) or len(frame) == 1 else rows.to_frame("row"),
-            )
+            told_apart = len(keys.columns) or len(frame) == 1
+            return along, name, keys if told_apart else rows.to_frame("row")
         keys[points.name] = along
     return (rows, "", keys) if x is None else (keys[x], x, keys.drop(columns=x))
 
@@ -54,11 +45,9 @@ def prediction(
     ax: Axes | None,
 ) -> Figure:
     along, name, keys = _layout(caption, x)
-    curves = (
-        keys.groupby(list(keys.columns), sort=False).indices
-        if len(keys.columns)
-        else {"": np.arange(len(along))}
-    )
+    curves = {"": np.arange(len(along))}
+    if len(keys.columns):
+        curves = keys.groupby(list(keys.columns), sort=False).indices
     if len(curves) > canvas.MOST_CURVES:
         raise CDEError(
             f"The plot would have {len(curves)} curves. Predict along one covariate with the "
@@ -69,18 +58,11 @@ def prediction(
     codes, levels = pd.factorize(along)
     (ax,), handles = canvas.panels(ax), []
     for i, own in enumerate(curves.values()):
-        places = (
-            along.to_numpy(dtype=float)
-            if numeric
-            else codes + 0.4 * (i - (len(curves) - 1) / 2) / len(curves)
-        )
+        dodge = 0.4 * (i - (len(curves) - 1) / 2) / len(curves)
+        places = along.to_numpy(dtype=float) if numeric else codes + dodge
         own = own[np.argsort(places[own], kind="stable")]
-        joined = numeric and len(own) > 2
-        handles.append(
-            canvas.curve(
-                ax, places[own], value[own], None if ends is None else ends[:, own], joined
-            )
-        )
+        joined, own_ends = numeric and len(own) > 2, None if ends is None else ends[:, own]
+        handles.append(canvas.curve(ax, places[own], value[own], own_ends, joined))
     if not numeric:
         ax.set_xlim(-0.5, len(levels) - 0.5)
         canvas.name_ticks(ax, range(len(levels)), list(levels))

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+else:
+    Axes = Figure = Any  # for the annotations of every plot
 
 MOST_CURVES = 12
 MOST_POINTS = 5_000
@@ -84,10 +86,8 @@ def name_ticks(ax: Axes, places: Any, names: Sequence[Any]) -> None:
     texts, room = [show(name) for name in names], _size(ax)[0] / max(len(names), 1)
     crowded = 1.3 * _LETTER * max(map(len, texts)) > room
     step = int(np.ceil(1.2 * _LINE / room)) if crowded else 1
-    slant: dict[str, Any] = (
-        {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    )
-    ax.set_xticks(list(places)[::step], texts[::step], **slant, **TEXT)
+    slant: dict[str, Any] = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
+    ax.set_xticks(list(places)[::step], texts[::step], **(slant if crowded else {}), **TEXT)
 
 
 def name_levels(ax: Axes, support: Support) -> None:
@@ -104,11 +104,7 @@ def heading(
     if handles:
         across = int(np.clip(width / (_LETTER * max(map(len, labels)) + 42), 1, len(labels)))
         rows = -(-len(labels) // across)
-        place: dict[str, Any] = {
-            "loc": "lower left",
-            "bbox_to_anchor": (0, 1),
-            "borderaxespad": 0.1,
-        }
+        place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
         # The texts are set afterwards, because matplotlib hides one that starts with an underscore.
         legend = ax.legend(
             handles, ["-"] * len(handles), frameon=False, fontsize="small", ncols=across, **place
@@ -125,8 +121,8 @@ def usual_range(values: Array, *include: float) -> tuple[float, float]:
     ordered = np.sort(values[np.isfinite(values)])
     if not len(ordered):
         return min(include), max(include)
-    few = 1 + len(ordered) // 200 if len(ordered) > 10 else 0
-    low, high = min([ordered[few], *include]), max([ordered[-1 - few], *include])
+    spare = 1 + len(ordered) // 200 if len(ordered) > 10 else 0
+    low, high = min([ordered[spare], *include]), max([ordered[-1 - spare], *include])
     room = 0.6 * (high - low) or np.inf
     near = ordered[(ordered >= low - room) & (ordered <= high + room)]
     return min(near[0], low), max(near[-1], high)
@@ -141,6 +137,11 @@ def set_height(ax: Axes, low: float, high: float) -> None:
         ax.set_ylim(min(ends), max(ends))
 
 
+def row_text(ax: Axes, x: float, y: float, text: str, **style: Any) -> None:
+    """Small text at the height ``y``, where ``x`` is a share of the width."""
+    ax.text(x, y, text, transform=ax.get_yaxis_transform(), va="center", fontsize="small", **style)
+
+
 def label_ends(ax: Axes, heights: Array, labels: Sequence[str]) -> None:
     """Name some lines in the right margin, moving apart names that would touch."""
     low, high = ax.get_ylim()
@@ -148,18 +149,9 @@ def label_ends(ax: Axes, heights: Array, labels: Sequence[str]) -> None:
     steps = gap * np.arange(len(labels))
     wanted = np.clip((heights - low) / (high - low), 0, 1) - steps
     up, down = np.maximum.accumulate(wanted), np.minimum.accumulate(wanted[::-1])[::-1]
-    for height, text in zip(
-        np.clip((up + down) / 2, 0, 1 - steps[-1]) + steps, labels, strict=True
-    ):
-        ax.text(
-            1.01,
-            low + height * (high - low),
-            text,
-            transform=ax.get_yaxis_transform(),
-            va="center",
-            fontsize="small",
-            **TEXT,
-        )
+    places = low + (np.clip((up + down) / 2, 0, 1 - steps[-1]) + steps) * (high - low)
+    for height, text in zip(places, labels, strict=True):
+        row_text(ax, 1.01, height, text, **TEXT)
 
 
 def curve(

@@ -42,9 +42,8 @@ class Caption:
         frame = target.frame[[name for name in design.kinds if name in target.frame.columns]]
         frame = frame.astype({name: object for name in frame.columns if name in design.categorical})
         if not target.complete.all():
-            frame = frame.set_axis(np.flatnonzero(target.complete)).reindex(
-                range(len(target.index))
-            )
+            frame = frame.set_axis(np.flatnonzero(target.complete))
+            frame = frame.reindex(range(len(target.index)))
         text = quantity.describe(fit.spec, target.view)
         text = text if target.mixture is None else f"marginal {text}"
         own = target.index, points, frame.set_axis(target.index), quantity.is_response

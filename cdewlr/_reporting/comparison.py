@@ -97,9 +97,8 @@ def side_by_side(
         The significant digits of each column's smallest estimate. The rest get as many decimals.
     """
     check_count("digits", digits)
-    headings = (
-        [f"({i + 1})" for i in range(len(results))] if names is None else list(map(str, names))
-    )
+    numbered = [f"({i + 1})" for i in range(len(results))]
+    headings = numbered if names is None else list(map(str, names))
     if len(headings) != len(results) or not results:
         raise CDEError("side_by_side needs at least one fit, and one name for each.")
     columns, rows = [_cells(result, stars, digits) for result in results], []

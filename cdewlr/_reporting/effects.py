@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from cdewlr._inference.coefficients import z_table
 from cdewlr._inference.margins import Effects
 from cdewlr._reporting import term_plots
+from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._reporting.rendering import Summary
 from cdewlr._reporting.summary import estimate_table, row_labels
 from cdewlr._typing import Array
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class MarginalEffects:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,12 @@ from cdewlr._data.intake import as_frame
 from cdewlr._distribution import quantities
 from cdewlr._inference import diagnostics
 from cdewlr._reporting import plots, residual_plots, term_plots
+from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._reporting.prediction_methods import PredictingResults
+from cdewlr._reporting.slices import Slice
 from cdewlr._reporting.summary import shown_columns, smooth_cell
 from cdewlr._runtime.jobs import job
 from cdewlr._typing import Seed
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 class PlottedResults(PredictingResults):
@@ -77,7 +75,7 @@ class PlottedResults(PredictingResults):
             the values of the other covariates. Censored rows are crosses.
         ax : Axes, optional
         """
-        return plots.heatmap(self._reported, self._sample, x, at, points, ax)
+        return plots.heatmap(Slice.along(self._reported, self._sample, x, at, points), ax)
 
     def plot_quantiles(
         self,
@@ -93,7 +91,8 @@ class PlottedResults(PredictingResults):
 
         Other arguments are those of :meth:`plot_heatmap`.
         """
-        return plots.centiles(self._reported, self._sample, x, q, at, alpha, points, ax)
+        where = Slice.along(self._reported, self._sample, x, at, points)
+        return plots.centiles(where, q, alpha, ax)
 
     def plot_terms(
         self,
@@ -138,9 +137,8 @@ class PlottedResults(PredictingResults):
         names the terms or coefficients to draw, in order, as :meth:`summary_frame` spells them.
         """
         table, smooths = self.summary_frame(alpha), self.smooth_terms()
-        values = table[["coef", "ci_lower", "ci_upper"]].div(
-            table["se"] if standardize else 1, axis=0
-        )
+        unit = table["se"] if standardize else 1
+        values = table[["coef", "ci_lower", "ci_upper"]].div(unit, axis=0)
         plain = shown_columns(self._fit)
         texts = {name: smooth_cell(row.edf, row.pvalue) for name, row in smooths.iterrows()}
         rows = table.assign(name=np.where(plain, table.index, table["term"]))
@@ -153,9 +151,8 @@ class PlottedResults(PredictingResults):
             rows = pd.concat(rows[(rows["term"] == t) | (rows["name"] == t)] for t in terms)
         names = rows["name"].unique()
         label = "coefficient / standard error" if standardize else "coefficient"
-        return term_plots.forest(
-            list(names), values[plain].reindex(names).to_numpy().T, texts, label, ax
-        )
+        shown = values[plain].reindex(names).to_numpy().T
+        return term_plots.forest(list(names), shown, texts, label, ax)
 
     def plot_diagnostics(
         self,

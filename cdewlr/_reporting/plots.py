@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,13 @@ from numpy.typing import ArrayLike
 from cdewlr._data import intake
 from cdewlr._data.sample import Sample
 from cdewlr._inference.intervals import predict_band
-from cdewlr._inference.prediction import PredictionRows, Quantity, values
+from cdewlr._inference.prediction import WORDS, PredictionRows, Quantity, values
 from cdewlr._models.fit import Fit
 from cdewlr._reporting import canvas, slices
+from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._reporting.slices import Points, Slice
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
-_HEIGHTS = {"pdf": "density", "sf": "survival probability", "cdf": "cumulative probability"}
 
 
 def _quantiles(fit: Fit, target: PredictionRows, q: ArrayLike) -> Array:
@@ -32,12 +27,11 @@ def _quantiles(fit: Fit, target: PredictionRows, q: ArrayLike) -> Array:
 
 def _follow_up(fit: Fit) -> float:
     """The last time seen, if later ones are censored."""
-    spec = fit.spec
-    censored = spec.sample_summary.censored and (
-        spec.sample_summary.roles.event or fit.training_range.hidden[1]
-    )
-    seen = fit.training_range.responses if fit.training_range.hidden[1] else spec.data_range
-    return seen[1] if censored and seen else np.inf
+    summary, training_range = fit.spec.sample_summary, fit.training_range
+    if summary.censored and training_range.hidden[1]:
+        return training_range.responses[1]
+    seen = fit.spec.data_range
+    return seen[1] if summary.censored and summary.roles.event and seen else np.inf
 
 
 def _response_range(fit: Fit, ends: Array) -> tuple[float, float]:
@@ -59,9 +53,8 @@ def _mark_follow_up(fit: Fit, ax: Axes, vertical: bool) -> None:
         style |= {"xycoords": ax.get_xaxis_transform(), "rotation": 90, "va": "top"}
         ax.annotate("end of follow-up", (end, 1), (3, -4), **style)
     else:
-        ax.annotate(
-            "end of follow-up", (0, end), (4, 3), xycoords=ax.get_yaxis_transform(), **style
-        )
+        style |= {"xycoords": ax.get_yaxis_transform()}
+        ax.annotate("end of follow-up", (0, end), (4, 3), **style)
 
 
 def density(
@@ -81,23 +74,21 @@ def density(
         raise intake.missing_column(frame.columns[0], list(design.kinds))
     if not 0 < len(frame) <= canvas.MOST_CURVES:
         raise CDEError(f"plot_density draws one curve a row: pass 1 to {canvas.MOST_CURVES} rows.")
-    target, spikes = (
-        slices.completed(fit, sample, frame),
-        np.array(atoms.values if atoms and atoms.declared else []),
-    )
+    target = slices.completed(fit, sample, frame)
+    masses = np.array(atoms.values if atoms and atoms.declared else [])
     if y is None:
         low, first, last, high = _quantiles(fit, target, [0.002, 0.1, 0.9, 0.998]).T
         room = (last - first) + np.maximum(high - low, 0) * (first == last) + 3 * support.discrete
-        span = np.maximum(low, first - room), np.minimum(high, last + room), spikes
+        span = np.maximum(low, first - room), np.minimum(high, last + room), masses
         grid = support.grid(*_response_range(fit, np.concatenate(span)))
         if which in ("cdf", "sf") and not support.discrete:  # so that steps are upright
-            grid = np.union1d(grid, [*spikes, *np.nextafter(spikes, -np.inf)])
+            grid = np.union1d(grid, [*masses, *np.nextafter(masses, -np.inf)])
     else:
         grid = np.atleast_1d(support.scores(y))
     if which not in ("cdf", "sf"):
-        grid = grid[~np.isin(grid, spikes)]
+        grid = grid[~np.isin(grid, masses)]
     (ax,), handles = canvas.panels(ax), []
-    beside = ax.twinx() if spikes.size and which in ("pdf", "pmf") else None
+    beside = ax.twinx() if masses.size and which in ("pdf", "pmf") else None
     for i in range(len(frame)):
         row = PredictionRows(target.frame.iloc[[i]], np.ones(1, dtype=bool), pd.RangeIndex(1))
         shift = 0.5 * (i - (len(frame) - 1) / 2) / len(frame)
@@ -106,8 +97,8 @@ def density(
         joined = not support.discrete or len(grid) > 60
         handles.append(line := canvas.curve(ax, x, height, ends, joined))
         if beside is not None:
-            x, style = spikes + 0.04 * shift * np.ptp(grid), {"color": line.get_color()}  # type: ignore[attr-defined]
-            height, ends = _heights(fit, row, Quantity("pmf", spikes), alpha, simultaneous)
+            x, style = masses + 0.04 * shift * np.ptp(grid), {"color": line.get_color()}  # type: ignore[attr-defined]
+            height, ends = _heights(fit, row, Quantity("pmf", masses), alpha, simultaneous)
             canvas.curve(beside, x, height, ends, False, **style)
     if support.discrete and len(grid) <= 16:
         canvas.name_ticks(ax, grid, support.shown(grid).tolist())
@@ -116,10 +107,8 @@ def density(
     if beside is not None:
         beside.set(ylim=(0, 1), ylabel="probability of an atom (points)")
     _mark_follow_up(fit, ax, vertical=True)
-    probability = which == "pmf" or (which == "pdf" and support.discrete)
-    canvas.label(
-        ax, design.response.name, "probability" if probability else _HEIGHTS.get(which, which)
-    )
+    quantity = "pmf" if which == "pdf" and support.discrete else which
+    canvas.label(ax, design.response.name, WORDS.get(quantity, quantity))
     varying = [name for name in given if frame[name].nunique() > 1] or given
     labels = [canvas.settings({n: frame[n].iloc[i] for n in varying}) for i in range(len(frame))]
     rest = [name for name in design.kinds if name not in given]
@@ -148,13 +137,11 @@ def _with_points(points: Points, low: float, high: float) -> tuple[float, float]
     return near.min(initial=low), near.max(initial=high)
 
 
-def _scatter(fit: Fit, ax: Axes, points: Points) -> None:
+def _scatter(ax: Axes, points: Points) -> None:
     """Censored rows are crosses. Rows beyond the limits are triangles on the edge."""
     x, y, (low, high) = points.x, points.y, ax.get_ylim()
-    style: dict[str, Any] = {
-        "color": "0.15",
-        "alpha": float(np.clip(15 / np.sqrt(len(x) + 1), 0.15, 0.6)),
-    }
+    opacity = float(np.clip(15 / np.sqrt(len(x) + 1), 0.15, 0.6))
+    style: dict[str, Any] = {"color": "0.15", "alpha": opacity}
     inside, inset = (y >= low) & (y <= high), 0.012 * (high - low)
     kinds = [
         (inside & points.exact, "o", 7, 0),
@@ -166,30 +153,22 @@ def _scatter(fit: Fit, ax: Axes, points: Points) -> None:
     for own, marker, size, width in kinds:
         if own.any():
             ax.scatter(x[own], y[own], s=size, marker=marker, linewidths=width, **style)
-    canvas.name_levels(ax, fit.spec.support)
 
 
-def _finish(fit: Fit, ax: Axes, where: Slice, points: Points) -> Figure:
-    _scatter(fit, ax, points)
+def _finish(where: Slice, ax: Axes) -> Figure:
+    _scatter(ax, where.points)
+    canvas.name_levels(ax, where.fit.spec.support)
     if where.grid[0] < where.grid[-1]:
         room = 0.01 * np.ptp(where.grid)
         ax.set_xlim(where.grid[0] - room, where.grid[-1] + room)
-    _mark_follow_up(fit, ax, vertical=False)
-    canvas.label(ax, where.x, fit.spec.design.response.name)
-    canvas.heading(ax, where.title(points))
+    _mark_follow_up(where.fit, ax, vertical=False)
+    canvas.label(ax, where.x, where.fit.spec.design.response.name)
+    canvas.heading(ax, where.title)
     return canvas.figure_of(ax)
 
 
-def heatmap(
-    fit: Fit,
-    sample: Sample | None,
-    x: str | None,
-    at: Mapping[str, object] | None,
-    show_points: bool,
-    ax: Axes | None,
-) -> Figure:
-    where, support = Slice.along(fit, sample, x, at), fit.spec.support
-    points = where.points(fit, sample if show_points else None)
+def heatmap(where: Slice, ax: Axes | None) -> Figure:
+    fit, points, support = where.fit, where.points, where.fit.spec.support
     ends = _response_range(fit, _quantiles(fit, where.target, [0.02, 0.98]))
     y = support.grid(*_with_points(points, *ends))
     heights = values(fit, where.target, Quantity("pdf", y)).T
@@ -201,24 +180,14 @@ def heatmap(
         where.grid, y, heights, cmap="YlOrBr", norm=norm, shading="nearest", rasterized=True
     )
     ax.set_ylim(ax.get_ylim())
-    canvas.figure_of(ax).colorbar(
-        mesh, ax=ax, label="probability" if support.discrete else "density", extend="max"
-    )
-    return _finish(fit, ax, where, points)
+    label = "probability" if support.discrete else "density"
+    canvas.figure_of(ax).colorbar(mesh, ax=ax, label=label, extend="max")
+    return _finish(where, ax)
 
 
-def centiles(
-    fit: Fit,
-    sample: Sample | None,
-    x: str | None,
-    q: Sequence[float],
-    at: Mapping[str, object] | None,
-    alpha: float | None,
-    show_points: bool,
-    ax: Axes | None,
-) -> Figure:
-    where, levels = Slice.along(fit, sample, x, at), np.unique(q)
-    points, ends = where.points(fit, sample if show_points else None), None
+def centiles(where: Slice, q: Sequence[float], alpha: float | None, ax: Axes | None) -> Figure:
+    fit, points = where.fit, where.points
+    levels, ends = np.unique(q), None
     if alpha is None:
         curves = _quantiles(fit, where.target, levels).T
     else:
@@ -232,4 +201,4 @@ def centiles(
         ax.fill_between(where.grid, curves[k], curves[-1 - k], color="C0", alpha=0.13, linewidth=0)
     canvas.set_height(ax, *_with_points(points, *_response_range(fit, curves[np.isfinite(curves)])))
     canvas.label_ends(ax, curves[:, -1], [f"{100 * level:g}%" for level in levels])
-    return _finish(fit, ax, where, points)
+    return _finish(where, ax)

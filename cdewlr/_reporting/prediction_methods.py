@@ -18,10 +18,12 @@ from cdewlr._distribution.frozen import ConditionalDistribution
 from cdewlr._distribution.law import Notes
 from cdewlr._inference import diagnostics, margins, prediction, ratings
 from cdewlr._inference.coefficients import CoefficientResults
+from cdewlr._inference.intervals import predict_band
 from cdewlr._inference.populations import weighted_rows
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._inference.views import View
 from cdewlr._models.fit import Fit
+from cdewlr._reporting.captions import Caption
 from cdewlr._reporting.effects import MarginalEffects
 from cdewlr._reporting.predictions import PredictionResults
 from cdewlr._runtime.jobs import job
@@ -116,9 +118,11 @@ class PredictingResults(CoefficientResults):
         given: Any = None,
     ) -> PredictionResults:
         """:meth:`predict` with standard errors, intervals and simultaneous bands."""
-        quantity = Quantity.read(which, q, y, self._reported.spec.support)
+        fit = self._reported
+        quantity = Quantity.read(which, q, y, fit.spec.support)
         target = self._target(exog, quantity.points is None, marginal, self._view(given, clip))
-        return PredictionResults._of(self._reported, target, quantity)
+        band = predict_band(fit, target, quantity)
+        return PredictionResults(fit, band, Caption.of(fit, target, quantity))
 
     def get_distribution(
         self, exog: Any = None, *, marginal: Any = False, clip: Any = None, given: Any = None
@@ -189,9 +193,8 @@ class PredictingResults(CoefficientResults):
             Seeds the draws for responses that are discrete, rounded, censored or on an atom.
         """
         rows = diagnostics.rows_to_judge(self._reported, self._rows, exog)
-        return pd.Series(
-            diagnostics.residuals(self._reported, rows, kind, rng), rows.index, name=kind
-        )
+        found = diagnostics.residuals(self._reported, rows, kind, rng)
+        return pd.Series(found, rows.index, name=kind)
 
     @property
     def resid_pit(self) -> pd.Series:
@@ -217,6 +220,5 @@ class PredictingResults(CoefficientResults):
             if exog is None:
                 return diagnostics.mean_scores(self._reported, self._rows().split(), confidence)
             rows = diagnostics.observed(self._reported, exog)
-            return diagnostics.mean_scores(
-                self._reported, Local.of([rows[r] for r in split(len(rows))]), confidence
-            )
+            parts = Local.of([rows[block] for block in split(len(rows))])
+            return diagnostics.mean_scores(self._reported, parts, confidence)

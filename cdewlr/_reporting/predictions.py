@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import numbers
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,19 +12,14 @@ import pandas as pd
 from cdewlr._checks import check_memory
 from cdewlr._inference.bands import Band
 from cdewlr._inference.coefficients import z_table
-from cdewlr._inference.intervals import predict_band
-from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._models.fit import Fit
 from cdewlr._reporting import band_plots
+from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._reporting.captions import Caption
 from cdewlr._reporting.rendering import Summary
 from cdewlr._reporting.summary import estimate_table
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _RESULTS = {"+": "sum", "-": "difference", "*": "product", "/": "ratio"}
 _SHOWN_ROWS = 60  # a longer prediction prints as pandas would print it
@@ -49,10 +44,6 @@ class PredictionResults:
         self._fit, self._band, self._caption = fit, band, caption
         self.predicted = pd.Series(self._shown(band.value.ravel()), caption.index, name="predicted")
         self.se = pd.Series(band.se.ravel(), self.predicted.index, name="se")
-
-    @classmethod
-    def _of(cls, fit: Fit, target: PredictionRows, quantity: Quantity) -> PredictionResults:
-        return cls(fit, predict_band(fit, target, quantity), Caption.of(fit, target, quantity))
 
     def _shown(self, values: Array) -> Array:
         return self._fit.spec.support.shown(values) if self._caption.is_response else values
@@ -140,15 +131,11 @@ class PredictionResults:
     def _combined(self, operator: str, reverse: bool, other: Any) -> PredictionResults:
         ours, caption = self._band, self._caption
         if isinstance(other, numbers.Real):
-            theirs, caption = (
-                ours.constant(float(other)),
-                caption.with_number(operator, other, reverse),
-            )
+            theirs = ours.constant(float(other))
+            caption = caption.with_number(operator, other, reverse)
         elif isinstance(other, PredictionResults):
-            if not all(
-                np.array_equal(getattr(self._fit, n), getattr(other._fit, n))
-                for n in ("theta", "root")
-            ):
+            a, b = self._fit, other._fit
+            if not (np.array_equal(a.theta, b.theta) and np.array_equal(a.root, b.root)):
                 raise CDEError(
                     "The predictions come from different fits, so their covariance is unknown. Fit "
                     "one model to all the rows, with the group as a covariate."

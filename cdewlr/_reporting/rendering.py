@@ -121,20 +121,9 @@ class TextTable(SimpleTable):
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         rows = [" & ".join(map(_latex, row)) + r" \\" for row in self._rows]
         rows[1:1] = [r"\hline"] * self._headed
-        lines = [
-            rf"\begin{{tabular}}{{{self._align}}}",
-            r"\hline",
-            *rows,
-            r"\hline",
-            r"\end{tabular}",
-        ]
+        begin, end = rf"\begin{{tabular}}{{{self._align}}}", r"\end{tabular}"
+        lines = [begin, r"\hline", *rows, r"\hline", end]
         return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
-
-    def _repr_html_(self, **options: Any) -> str:
-        return self.as_html()
-
-    def _repr_latex_(self, center: bool = True, **options: Any) -> str:
-        return self.as_latex_tabular(center)
 
 
 class Summary(sm_summary.Summary):
@@ -171,13 +160,10 @@ class Summary(sm_summary.Summary):
 
     def as_html(self) -> str:
         """An HTML fragment."""
-        lead, notes = (
-            [f"<p>{html.escape(line)}</p>" for line in text] for text in (self._lead, self._notes)
-        )
-        title, tables = (
-            f"<p><b>{html.escape(self._title)}</b></p>",
-            [t.as_html() for t in self._shown],
-        )
+        lead = [f"<p>{html.escape(line)}</p>" for line in self._lead]
+        notes = [f"<p>{html.escape(line)}</p>" for line in self._notes]
+        title = f"<p><b>{html.escape(self._title)}</b></p>"
+        tables = [table.as_html() for table in self._shown]
         return "\n".join([f'<div class="{_NO_MATH}">', title, *lead, *tables, *notes, "</div>"])
 
     def as_latex(self) -> str:
@@ -189,9 +175,8 @@ class Summary(sm_summary.Summary):
 
     def as_csv(self) -> str:
         """Comma-separated values that are safe to open in a spreadsheet."""
-        lead, notes = (
-            _csv([[line] for line in text]) for text in ([self._title, *self._lead], self._notes)
-        )
+        lead = _csv([[line] for line in [self._title, *self._lead]])
+        notes = _csv([[line] for line in self._notes])
         return lead + "\n".join(table.as_csv() for table in self._shown) + notes
 
     def __repr__(self) -> str:

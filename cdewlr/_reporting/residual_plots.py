@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,15 @@ from scipy import stats
 
 from cdewlr._checks import check_between, check_count
 from cdewlr._reporting import canvas
+from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
 def _histogram(ax: Axes, residuals: Array, weights: Array, z: float) -> None:
     bins = int(np.clip(np.sqrt(weights.sum()) / 2, 5, 20))
-    ax.hist(
-        stats.norm.cdf(residuals),
-        bins,
-        range=(0, 1),
-        density=True,
-        weights=weights,
-        edgecolor="white",
-    )
+    pit = stats.norm.cdf(residuals)
+    ax.hist(pit, bins, range=(0, 1), density=True, weights=weights, edgecolor="white")
     half = z * np.sqrt((bins - 1) / weights.sum())
     ax.axhspan(max(1 - half, 0), 1 + half, color="0.4", alpha=0.2, linewidth=0)
     ax.axhline(1, color="0.2", linewidth=0.8)
@@ -39,10 +30,8 @@ def _worm(ax: Axes, residuals: Array, weights: Array, z: float) -> None:
     p = (np.cumsum(weights[order]) - weights[order] / 2) / n
     shown = np.unique(np.linspace(0, len(p) - 1, canvas.MOST_POINTS).astype(int))
     p, expected = p[shown], stats.norm.ppf(p[shown])
-    half, deviation = (
-        z * np.sqrt(p * (1 - p) / n) / stats.norm.pdf(expected),
-        residuals[order][shown] - expected,
-    )
+    half = z * np.sqrt(p * (1 - p) / n) / stats.norm.pdf(expected)
+    deviation = residuals[order][shown] - expected
     ax.fill_between(expected, -half, half, color="0.4", alpha=0.2, linewidth=0)
     ax.axhline(0, color="0.2", linewidth=0.8)
     ax.plot(expected, deviation, ".", markersize=4)
@@ -50,9 +39,8 @@ def _worm(ax: Axes, residuals: Array, weights: Array, z: float) -> None:
     low, high = ax.get_ylim()
     for beyond, edge, marker in ((deviation < low, low, "v"), (deviation > high, high, "^")):
         if beyond.any():
-            ax.plot(
-                expected[beyond], np.full(beyond.sum(), edge), marker, color="C0", clip_on=False
-            )
+            x = expected[beyond]
+            ax.plot(x, np.full(len(x), edge), marker, color="C0", clip_on=False)
     canvas.label(ax, "normal quantile", "deviation of the residual")
 
 
@@ -87,7 +75,6 @@ def worms(
         if groups is by:
             canvas.heading(own, canvas.settings({str(by.name): key}))
         else:
-            canvas.heading(
-                own, f"{by.name} from {by.iloc[rows].min():.4g} to {by.iloc[rows].max():.4g}"
-            )
+            values = by.iloc[rows]
+            canvas.heading(own, f"{by.name} from {values.min():.4g} to {values.max():.4g}")
     return canvas.figure_of(axes[0])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -65,8 +66,13 @@ class Points:
 
 @dataclass(frozen=True)
 class Slice:
-    """A ``grid`` of the covariate ``x``. The others are ``chosen`` by the user, or are usual."""
+    """A ``grid`` of the covariate ``x``. The others are ``chosen`` by the user, or are usual.
 
+    ``drawn`` holds the training rows, if they are to be shown.
+    """
+
+    fit: Fit
+    drawn: Sample | None
     x: str
     grid: Array
     target: PredictionRows
@@ -75,13 +81,16 @@ class Slice:
 
     @classmethod
     def along(
-        cls, fit: Fit, sample: Sample | None, x: str | None, at: Mapping[str, Any] | None
+        cls,
+        fit: Fit,
+        sample: Sample | None,
+        x: str | None,
+        at: Mapping[str, Any] | None,
+        draw: bool,
     ) -> Slice:
         design, held = fit.spec.design, dict(at or {})
         numeric = [name for name in design.kinds if name not in design.categorical]
-        for name in [*held, *([] if x is None else [x])]:
-            if name not in design.kinds:
-                raise intake.missing_column(name, list(design.kinds))
+        intake.check_columns([*held, *([] if x is None else [x])], design.kinds)
         free = [name for name in numeric if name not in held or np.ndim(held[name])]
         x = (free or numeric)[0] if x is None and numeric else x
         if x is None or x not in numeric:
@@ -96,18 +105,22 @@ class Slice:
         else:
             grid = usual_grid(sample, x)
         target = completed(fit, sample, pd.DataFrame({x: grid, **held}))
-        return cls(x, grid, target, list(held), [n for n in design.kinds if n not in (x, *held)])
+        others = [name for name in design.kinds if name not in (x, *held)]
+        return cls(fit, sample if draw else None, x, grid, target, list(held), others)
 
-    def title(self, points: Points) -> str:
+    @property
+    def title(self) -> str:
         text = held_text(self.target, self.chosen, self.others)
-        return f"{text}; points are adjusted to these values" if points.adjusted else text
+        return f"{text}; points are adjusted to these values" if self.points.adjusted else text
 
-    def points(self, fit: Fit, sample: Sample | None) -> Points:
+    @functools.cached_property
+    def points(self) -> Points:
         """Up to a few thousand rows, of the chosen levels alone. Dask's rows are left alone.
 
         Where a row differs in other covariates, its response moves to the same quantile of the
         distribution at the held values.
         """
+        fit, sample = self.fit, self.drawn
         if sample is None or not sample.local:
             return Points(np.empty(0), np.empty(0), np.empty(0, dtype=bool))
         rows, held = sample.whole(""), self.target.frame.iloc[0]
@@ -116,9 +129,8 @@ class Slice:
             same = (rows.frame[name] == held[name]).to_numpy()
             few = rows.frame[name].nunique() <= canvas.MOST_CURVES and same.any()
             keep &= same | (name not in fit.spec.design.categorical and not few)
-        rows = rows.take(
-            np.random.default_rng(0).permutation(np.flatnonzero(keep))[: canvas.MOST_POINTS]
-        )
+        shuffled = np.random.default_rng(0).permutation(np.flatnonzero(keep))
+        rows = rows.take(shuffled[: canvas.MOST_POINTS])
         moved = {n: held[n] for n in self.chosen + self.others if (rows.frame[n] != held[n]).any()}
         y = rows.y
         if moved:

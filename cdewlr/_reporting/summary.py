@@ -1,4 +1,4 @@
-"""What goes into a summary, and tables that set several fits side by side."""
+"""What goes into a summary."""
 
 from __future__ import annotations
 
@@ -92,12 +92,9 @@ def likelihood_facts(results: CoefficientResults) -> dict[str, str]:
 
 
 def convergence_notes(convergence: Convergence) -> list[str]:
-    notes = (
-        [] if convergence.failure is None else [f"The fit has not converged. {convergence.failure}"]
-    )
-    return notes + ["Standard errors include the subsampling noise."] * (
-        convergence.method == "lcc"
-    )
+    failure, subsampled = convergence.failure, convergence.method == "lcc"
+    notes = [] if failure is None else [f"The fit has not converged. {failure}"]
+    return notes + ["Standard errors include the subsampling noise."] * subsampled
 
 
 def aliased_notes(names: Sequence[str]) -> list[str]:
@@ -136,19 +133,16 @@ def fit_summary(
     left |= {"Nodes": f"{convergence.quadrature_nodes} ({rule})", **convergence_facts(convergence)}
     right = {"No. Observations": f"{sample_summary.nobs:.0f}"}
     right |= {"Dropped (missing)": str(sample_summary.dropped)} if sample_summary.dropped else {}
-    right |= (
-        {"Censored rows": str(sample_summary.censored)} if sample_summary.roles.censoring else {}
-    )
+    if sample_summary.roles.censoring:
+        right["Censored rows"] = str(sample_summary.censored)
     right |= {**likelihood_facts(results), "Covariance Type": covariance.kind}
     tables = [facts_table(left, right)]
     plain = shown_columns(fit)
     for heading, block in wording.sections.items():
         if plain[block].any():
             tables.append(estimate_table(table[block][plain[block]], alpha, heading))
-        own = smooths[
-            smooths.index.isin([column.term for column in np.array(design.columns)[block]])
-        ]
-        if len(own):
+        terms = [column.term for column in np.array(design.columns)[block]]
+        if len(own := smooths[smooths.index.isin(terms)]):
             rows = [
                 [name, *map(_fixed, values, (2, 2, 2)), p_value(p)]
                 for name, *values, p in own.itertuples()

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import spatial
 
-from cdewlr._data.intake import missing_column
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._formula.design import Design
@@ -21,12 +20,9 @@ from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._models.fit import Fit
 from cdewlr._regression.design import predictor
 from cdewlr._reporting import canvas, slices
+from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 Effect = Callable[[pd.DataFrame], Band]  # of some covariates' values, with the others usual
 _NEAR = 0.12  # a surface is drawn this near to the rows, as a share of its sides
@@ -45,16 +41,7 @@ def forest(
     for row, name in enumerate(names):
         if name in texts:
             box = {"facecolor": "white", "linewidth": 0, "pad": 1}
-            ax.text(
-                0.02,
-                row,
-                texts[name],
-                transform=ax.get_yaxis_transform(),
-                va="center",
-                color="0.3",
-                fontsize="small",
-                bbox=box,
-            )
+            canvas.row_text(ax, 0.02, row, texts[name], color="0.3", bbox=box)
     ax.set_yticks(rows, list(names), **canvas.TEXT)
     ax.set_ylim(len(names) - 0.5, -0.5)
     canvas.label(ax, label, "")
@@ -94,9 +81,8 @@ def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effec
         return Band(value, slopes, LINE, np.zeros(value.shape, dtype=bool), fit.df)
 
     name = name if design.transform is None else design.transform._of(name)
-    return linear, {"location": name, "scale": f"log scale of {name}"}.get(
-        which, f"{which} of {name}"
-    )
+    words = {"location": name, "scale": f"log scale of {name}"}
+    return linear, words.get(which, f"{which} of {name}")
 
 
 def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tuple[str, ...]]:
@@ -104,23 +90,13 @@ def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tup
     design = fit.spec.design
     designs = [_predictor(fit, which)[0]] if which in design.predictor_names else design.designs
     known = [n for n in design.kinds if not designs or any(n in each.kinds for each in designs)]
-    names = (
-        known
-        if variables is None
-        else [variables]
-        if isinstance(variables, str)
-        else list(variables)
-    )
-    for name in set(names) - set(known):
-        raise missing_column(name, known)
+    names = known if variables is None else covariates.named(variables, known)
     pairs = {}
     for each in designs:
         for own in _term_covariates(each):
             pair = tuple(sorted(own, key=lambda name: name in design.categorical))
-            usable = (
-                len(pair) == 2 and pair[0] not in design.categorical and set(pair) <= set(names)
-            )
-            if usable and pair[1] not in covariates.groupings(fit.spec):
+            usable = len(pair) == 2 and pair[0] not in design.categorical
+            if usable and set(pair) <= set(names) and pair[1] not in covariates.groupings(fit.spec):
                 pairs[frozenset(pair)] = pair
     by_level = {pair[0] for pair in pairs.values() if pair[1] in design.categorical}
     alone = {f.expression.columns for each in designs for f in each.factors.values()}
@@ -193,23 +169,20 @@ def _panel(
         return canvas.curve(ax, places, band.value[:, 0], ends, joined)
 
     if x in spec.design.categorical:
-        levels = covariates.labels(spec, sample, x).levels
+        levels = covariates.levels_of(spec, sample, x)
         draw(np.arange(len(levels)), pd.DataFrame({x: levels}), joined=False)
         ax.set_xlim(-0.5, len(levels) - 0.5)
         canvas.name_ticks(ax, range(len(levels)), levels)
     elif len(names) == 2 and names[1] not in spec.design.categorical:
         a, b = np.meshgrid(*(slices.usual_grid(sample, name, 30) for name in names))
         value = effect(pd.DataFrame({x: a.ravel(), names[1]: b.ravel()})).value.reshape(a.shape)
-        grid, seen = (
-            np.column_stack([a.ravel(), b.ravel()]),
-            some[list(names)].to_numpy(dtype=float),
-        )
+        grid = np.column_stack([a.ravel(), b.ravel()])
+        seen = some[list(names)].to_numpy(dtype=float)
         size = np.ptp(grid, axis=0) + 1e-300
         far = spatial.KDTree(seen / size).query(grid / size)[0].reshape(a.shape) > _NEAR
         value = np.ma.masked_where(far, value)
-        filled = ax.contourf(
-            a, b, value, 12, cmap="RdBu_r", vmin=-abs(value).max(), vmax=abs(value).max()
-        )
+        largest = abs(value).max()
+        filled = ax.contourf(a, b, value, 12, cmap="RdBu_r", vmin=-largest, vmax=largest)
         ax.plot(some[x], some[names[1]], ".", color="0.2", markersize=2, scalex=False, scaley=False)
         canvas.figure_of(ax).colorbar(filled, ax=ax, label="effect")
         return {}
@@ -218,7 +191,7 @@ def _panel(
         if len(names) == 1:
             draw(grid, pd.DataFrame({x: grid}))
         else:
-            for level in covariates.labels(spec, sample, names[1]).levels[: canvas.MOST_CURVES]:
+            for level in covariates.levels_of(spec, sample, names[1])[: canvas.MOST_CURVES]:
                 frame = pd.DataFrame({x: grid, names[1]: level})
                 curves[canvas.settings({names[1]: level})] = draw(grid, frame)
         rug = some[x][some[x].between(grid[0], grid[-1])]

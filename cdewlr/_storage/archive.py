@@ -82,8 +82,6 @@ def write(data: bytes, target: PathOrFile) -> None:
 
 
 def read(source: PathOrFile) -> bytes:
-    return (
-        Path(source).expanduser().read_bytes()
-        if isinstance(source, str | os.PathLike)
-        else source.read()
-    )
+    if isinstance(source, str | os.PathLike):
+        return Path(source).expanduser().read_bytes()
+    return source.read()

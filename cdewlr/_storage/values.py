@@ -73,9 +73,8 @@ class Encoder:
 
     def _pandas(self, value: Any) -> Any:
         if isinstance(value, pd.DataFrame):
-            return {
-                "frame": self([{name: column.array for name, column in value.items()}, value.index])
-            }
+            columns = {name: column.array for name, column in value.items()}
+            return {"frame": self([columns, value.index])}
         if isinstance(value, pd.Series):
             return {"series": self([value.array, value.index])}
         if isinstance(value, pd.RangeIndex):
