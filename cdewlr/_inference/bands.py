@@ -107,7 +107,7 @@ class Band:
             if self.own_end is not None:
                 return self.own_end(distance)
             found = shifted(self.value, distance * self.delta_se, *self.limits)
-        return np.where(self.extrapolated, self.limits[distance > 0], found)
+        return np.where(self.extrapolated, self.limits[int(distance > 0)], found)
 
     def ends(self, alpha: float, simultaneous: bool = False, rng: Seed = 0) -> Array:
         """(2, rows, k)."""

@@ -109,7 +109,7 @@ class _Prediction:
 
     def _opened(self, end: Array, distance: float) -> Array:
         """An extrapolation is bounded on one side at most, by what the data tell."""
-        upper, which, training_range = distance > 0, self.which, self.fit.training_range
+        upper, which, training_range = bool(distance > 0), self.which, self.fit.training_range
         if which in quantities.QUANTILES or (which == "mean" and not any(training_range.hidden)):
             known = np.clip(end, *training_range.responses)
         else:
