@@ -9,6 +9,8 @@ import dataclasses
 
 import numpy as np
 from scipy import optimize, stats
+from statsmodels.genmod import families
+from statsmodels.genmod.generalized_linear_model import GLM
 
 from cdewlr._building import kernel
 from cdewlr._building.reading import ModelOptions, Reader, Training
@@ -103,27 +105,18 @@ def _scale_for_counts(formula: str, parsed: Parsed, training: Training) -> Shift
     x, offset = own.dense(), own(np.zeros(own.width))
     x = x - (x @ weight / weight.sum())[:, None]
     x = np.vstack([np.ones(len(y)), x / (np.abs(x).max(axis=1, keepdims=True, initial=0) + 1e-300)])
-    ridge = np.diag([0.0, *(10.0 if column.penalty else 0.01 for column in design.columns)])
-    log_mean, size = np.log((y + y.mean()) / 2), 1.0
+    # A ridge, as one more row for each slope: its count of 1 is fitted exactly by a slope of 0.
+    ridge = np.diag([0.0, *(4.5 if column.penalty else 0.15 for column in design.columns)])
+    ones, family = np.ones(len(x)), families.NegativeBinomial(alpha=1.0)
+    table = np.append(y, ones), np.vstack([x.T, ridge]), family, np.append(offset, 0 * ones)
+    glm = GLM(*table, var_weights=np.append(weight, ones), hasconst=False)
+    mean = glm.fit(maxiter=8, tol=0.1, wls_method="qr").mu[: len(y)]
 
     def loss(log_size: float) -> float:
         size = np.exp(log_size)
-        return -weight @ stats.nbinom.logpmf(y, size, size / (size + np.exp(log_mean)))
+        return -weight @ stats.nbinom.logpmf(y, size, size / (size + mean))
 
-    for step in range(8):  # Fisher scoring, and from time to time the best size for those means
-        mean = np.exp(log_mean)
-        weighted = x * (weight * mean / (1 + mean / size))
-        slopes = np.linalg.solve(
-            weighted @ x.T + ridge, weighted @ (log_mean - offset + y / mean - 1)
-        )
-        log_mean = np.clip(slopes @ x + offset, -20, np.log(y.max() + 1) + 2)
-        if step % 2:
-            found = optimize.minimize_scalar(
-                loss, bounds=np.log(_SIZES), method="bounded", options={"xatol": 0.01}
-            )
-            size = np.exp(found.x)
-    return (
-        ShiftedLog(float(f"{size:.2g}"))
-        if found.fun < loss(np.log(_SIZES[1])) - _OVERDISPERSED
-        else None
-    )
+    best = optimize.minimize_scalar(loss, bounds=np.log(_SIZES), options={"xatol": 0.01})
+    if best.fun > loss(np.log(_SIZES[1])) - _OVERDISPERSED:
+        return None
+    return ShiftedLog(float(f"{np.exp(best.x):.2g}"))
