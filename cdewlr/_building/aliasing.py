@@ -50,14 +50,8 @@ def _dense_factor(design: Design, y: Array, nobs: float, rows: Rows) -> tuple[Ar
         possible = h[-1] > IMPOSSIBLE / 10
         h *= possible * np.sqrt(piece.weight / nobs / len(y))
         squares += (h**2).sum(axis=(1, 2))
-        factor = r_factor(
-            [
-                factor,
-                ((h - h.sum(axis=1, keepdims=True) / possible.sum(axis=0)) * possible)
-                .reshape(size, -1)
-                .T,
-            ]
-        )
+        centred = (h - h.sum(axis=1, keepdims=True) / possible.sum(axis=0)) * possible
+        factor = r_factor([factor, centred.reshape(size, -1).T])
     return factor, squares
 
 

@@ -95,8 +95,9 @@ class Domain:
     def quantiles(self) -> Array:
         return self.sample.response.quantiles([0, 0.25, 0.5, 0.75, 1])
 
-    def extent(self, lower: float = -np.inf, upper: float = np.inf) -> tuple[float, float]:
-        return extent(self.sample, lower, upper)
+    @property
+    def _tolerance(self) -> float:
+        return _SMOOTH_PANEL_TOLERANCE if self.design.open_tails else _PANEL_TOLERANCE
 
     def probe(self, y: Array) -> Array:
         design, start = self.design, self.start
@@ -120,12 +121,12 @@ class Domain:
         if asked == "range" or (
             asked == "auto" and fixed_nodes and not isinstance(transform, Logistic)
         ):
-            return Interval(*map(float, self.extent()))
+            return Interval(*map(float, extent(self.sample)))
         if transform is not None:
             return Interval(least, np.inf)
         if asked == "open" or roles.windows or self.design.open_tails:
             return self._widest()
-        return Interval(*map(float, self.extent()))
+        return Interval(*map(float, extent(self.sample)))
 
     def support_with(self, asked: Support | str, atoms: Atoms) -> Support:
         design = self.design
@@ -139,7 +140,7 @@ class Domain:
 
     def _widest(self) -> Interval:
         """The widest natural interval on which the kernel could be normalised."""
-        low, high = self.extent()
+        low, high = extent(self.sample)
         far = 1e4 * (high - low + abs(low) + abs(high))
         ends = self.probe(np.array([-far, far]))
         if isinstance(self.design, Design):
@@ -188,7 +189,7 @@ class Domain:
 
     def nodes(self, support: Support, at_least: int | None) -> Nodes:
         """Nodes that the fit will refine."""
-        low, high = self.extent(*support.bounds)
+        low, high = extent(self.sample, *support.bounds)
         if (counts := self._long_counts(support, high)) is not None:
             return counts
         if (points := support.points(high)) is not None:
@@ -202,8 +203,7 @@ class Domain:
         if isinstance(self.design, Design) and self.design.factored:
             singular = np.any(~np.isfinite(self.probe(np.where(np.isinf(ends), low, ends))), 0)
         axis = build_axis(support.bounds, quantiles, (singular[0], singular[1]), self._usable)
-        tolerance = _SMOOTH_PANEL_TOLERANCE if self.design.open_tails else _PANEL_TOLERANCE
-        mesh = first_mesh(axis, self.design.breaks(), tolerance)
+        mesh = first_mesh(axis, self.design.breaks(), self._tolerance)
         while at_least is not None and len(mesh.y) < at_least:
             mesh = mesh.refined(np.ones(mesh.panels, dtype=bool))
         return mesh
@@ -212,12 +212,11 @@ class Domain:
         design = self.design
         if not (support.discrete and isinstance(design, Design) and design.factored) or design.only:
             return None
-        tolerance = _SMOOTH_PANEL_TOLERANCE if design.open_tails else _PANEL_TOLERANCE
         first, last = support.bounds
         if np.isinf(last):
             if largest < (_MANY_SMOOTH_COUNTS if design.open_tails else _MANY_COUNTS):
                 return None
-            mesh = CountMesh.up_to(largest, design.breaks(), tolerance)
+            mesh = CountMesh.up_to(largest, design.breaks(), self._tolerance)
         else:
             values = support.between(first, last, MAX_COUNT)
             if (
@@ -227,7 +226,7 @@ class Domain:
                 or (np.diff(values) != 1).any()
             ):
                 return None
-            mesh = CountMesh.over(first, last, design.breaks(), tolerance)
+            mesh = CountMesh.over(first, last, design.breaks(), self._tolerance)
         own = [f for f in design.factors.values() if f.expression.uses_response]
         if all(f.levels is None and _ANALYTIC.fullmatch(f.expression.source) for f in own):
             return mesh
@@ -244,13 +243,11 @@ class Domain:
 
     def across_data(self, nodes: Nodes) -> Array:
         """The nodes on which columns are compared: those among the data and the knots."""
-        y = nodes.across_data(self.design.breaks(), 3 * self._width() + 16)
+        width = len({(column.b, column.m) for column in self.design.columns})
+        y = nodes.across_data(self.design.breaks(), 3 * width + 16)
         if isinstance(self.design, Design) and self.design.discrete:
             return y[self.design.basis(y)[-1] > IMPOSSIBLE / 10]
         return y
-
-    def _width(self) -> int:
-        return len({(column.b, column.m) for column in self.design.columns})
 
 
 def fixed_nodes(

@@ -46,7 +46,7 @@ def build(
         found = coding.build_design(formula, parsed, training.sample, *own)
         if training.atoms is None or training.atoms.declared:
             return found
-        # Nobody asked for a pile's terms, so they must not be what leaves the fit no maximum.
+        # Nobody asked for these terms, so they must not be what leaves the fit no maximum.
         columns = (
             dataclasses.replace(c, penalty=c.term)
             if c.a and not c.penalty and any(name in c.term for name in added)

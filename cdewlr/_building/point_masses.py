@@ -17,10 +17,10 @@ from cdewlr._runtime.partitions import systematic
 from cdewlr.exceptions import DataError, SupportError, SupportWarning, UnsupportedError
 
 _LOOKED_AT = 20_000  # rows: enough to tell a share of 5% from one of 4.5%
-# A pile holds this share of the rows, and this many times as many as any value that is no pile.
+# A point mass holds this share of the rows, and this many times as many as any ordinary value.
 _LEAST_SHARE, _RATIO, _MOST_MASSES = 0.05, 3.0, 3
-_FEWEST_OTHERS = 8  # with fewer other values the response is discrete, and has no piles
-_CELL = 0.06  # a pile's width, in mean distances from it: it moves the mean by at most 3% of one
+_FEWEST_OTHERS = 8  # with fewer other values the response is discrete, and has no point masses
+_CELL = 0.06  # a cell's width, in mean distances from it: it moves the mean by at most 3% of one
 
 
 def declared(given: Any, name: str, sample: Sample, support: Support | str) -> Atoms | None:
@@ -59,8 +59,8 @@ def _commonest(rate: float, repeated: bool, rows: Rows) -> tuple[pd.Series, floa
 
 
 def undeclared(name: str, sample: Sample, flexible: bool) -> Atoms | None:
-    """Warn of any piles. A ``flexible`` density would be torn apart by them, so it gets them as
-    cells of their own.
+    """Warn of any point masses. A ``flexible`` density would be torn apart by them, so it gets
+    them as cells of their own.
     """
     look = functools.partial(
         _commonest, _LOOKED_AT / sample.n_rows, sample.roles.freq_weights is not None

@@ -76,14 +76,16 @@ def as_input(factor: Factor) -> Factor:
     return _with_basis(factor.expression, RandomEffect(factor.levels))
 
 
-def standardize_inputs(inputs: Sequence[Factor], few: Sample) -> tuple[Standardizer, Array, Array]:
+def standardize_inputs(
+    inputs: Sequence[Factor], pilot: Sample
+) -> tuple[Standardizer, Array, Array]:
     """The standardizer of a joint smooth, its inputs on these rows, and each one's variable."""
-    rows = few.whole("")
+    rows = pilot.whole("")
     v = np.vstack([factor(rows.frame) for factor in inputs])
     variable = np.repeat(np.arange(len(inputs)), [factor.width for factor in inputs])
     numeric = np.array([not factor.random for factor in inputs])[variable]
     spreads = [
-        Spread.of(few.variable(values_of(f.expression))) if not f.random else None for f in inputs
+        Spread.of(pilot.variable(values_of(f.expression))) if not f.random else None for f in inputs
     ]
     warps = [choice.even_warp(s) if s and s.count > 2 else Warp() for s in spreads]
     standardizer = Standardizer.learn(v, rows.weight, [warps[k] for k in variable], numeric)
@@ -91,14 +93,14 @@ def standardize_inputs(inputs: Sequence[Factor], few: Sample) -> tuple[Standardi
 
 
 def _joint(factor: Factor, k: int, sample: Sample) -> Factor:
-    inputs, few = tuple(map(as_input, factor.inputs)), subsample(sample)
-    standardizer, v, variable = standardize_inputs(inputs, few)
+    inputs, pilot = tuple(map(as_input, factor.inputs)), subsample(sample)
+    standardizer, v, variable = standardize_inputs(inputs, pilot)
     if not np.ptp(v, axis=1).any():
         raise FormulaError(f"Every variable in {factor.name} is constant.")
     stretch = np.full(len(v), _JOINT_REACH / np.sqrt(len(inputs)))
     lines = np.flatnonzero([not inputs[j].random for j in variable])
     size = max(k - len(lines) - 1, 1)
-    basis = JointBasis.learn(standardizer, v, few.whole("").weight, stretch, size, lines)
+    basis = JointBasis.learn(standardizer, v, pilot.whole("").weight, stretch, size, lines)
     return Factor(factor.expression, len(basis.components), None, basis, inputs)
 
 

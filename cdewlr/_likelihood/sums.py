@@ -67,17 +67,12 @@ class Summer:
 
     def probabilities(self, integrals: Integrals) -> tuple[Array, Array, Array]:
         """log Z, the nodes (shared, or one column a row) and the mass on each."""
-        y = self.nodes.y
-        mass = self.kernel.on_nodes(self.theta, integrals.covariates, y, self.nodes.log_weight)(
-            slice(None)
-        )
+        y, covariates = self.nodes.y, integrals.covariates
+        mass = self.kernel.on_nodes(self.theta, covariates, y, self.nodes.log_weight)(slice(None))
         if (window := integrals.window(self.nodes)) is not None:
             window.mask(mass, slice(None))
             if len(window.y):
-                own = (
-                    self.kernel.exponent(self.theta, integrals.covariates, window.y)
-                    + window.log_weight
-                )
+                own = self.kernel.exponent(self.theta, covariates, window.y) + window.log_weight
                 mass = np.vstack([mass, own])
                 y = np.vstack([np.broadcast_to(y[:, None], (len(y), len(integrals))), window.y])
         top = mass.max(axis=0)

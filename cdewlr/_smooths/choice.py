@@ -61,7 +61,7 @@ def _residual(cross: Array, x: Array, y: Array | int) -> Array:
 
 
 def response_warp(sample: Sample, spread: Spread, response: Values, covariates: Values) -> Warp:
-    """The Box-Cox idea: the best profile likelihood, with BIC's charge for warping at all."""
+    """The Box-Cox idea: the best profile likelihood, with BIC's penalty for warping at all."""
     warps = _candidates(spread, two_sided=True)
     count = len(warps)
 

@@ -37,9 +37,8 @@ def matern(left: Array, right: Array) -> Array:
     distance = np.sqrt(squares)
     squares /= 3
     squares += distance + 1
-    return np.multiply(
-        squares, np.exp(np.negative(distance, out=distance), out=distance), out=squares
-    )
+    squares *= np.exp(np.negative(distance, out=distance), out=distance)
+    return squares
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from cdewlr._typing import Array
 
 @dataclass(frozen=True)
 class RandomEffect(SmoothBasis):
-    """An indicator for each level. Their ridge is a normal prior, of variance 1 / strength."""
+    """An indicator for each level. Their ridge λ is a normal prior, of variance 1 / λ."""
 
     levels: tuple[str | int | float, ...]
 

@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 from cdewlr._smooths.joint import matern, squared_distances
 from cdewlr._typing import Array
 
-_DOUBT = 1.0  # the prior standard deviation of each log stretch, about its guess
+_PRIOR_SD = 1.0  # the prior standard deviation of each log stretch, about its guess
 _STEPS = 30  # the stretches need be right only to within tens of percent
 
 
@@ -42,8 +42,8 @@ def learn_stretch(x: Array, variable: Array, target: Array, guess: Array) -> tup
             np.bincount(variable, by_input, count),
             [np.vdot(change, shared), noise * np.trace(change)],
         )
-        off = np.append((logs[:count] - np.log(guess)) / _DOUBT**2, [0, 0])
-        value = target @ a / 2 + np.log(np.diag(root)).sum() + off @ off * _DOUBT**2 / 2
+        off = np.append((logs[:count] - np.log(guess)) / _PRIOR_SD**2, [0, 0])
+        value = target @ a / 2 + np.log(np.diag(root)).sum() + off @ off * _PRIOR_SD**2 / 2
         return value / len(target), (off - slope) / len(target)
 
     start = np.log(np.append(guess, [0.5, 0.6]))

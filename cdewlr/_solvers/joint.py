@@ -37,13 +37,13 @@ def solve(likelihood: Likelihood, phi: Array, options: SolverOptions) -> Solutio
     design[np.arange(len(table.z)), size + table.group] = 1
     fit = fit_glm(table, design, min(options.tol, 1e-6), options.maxiter or 50)
     if fit is None:
-        failure = 'The joint GLM broke down. Raise W, or use method="newton".'
-        return Solution("joint", likelihood, phi, at, history, failure)
+        breakdown = 'The joint GLM broke down. Raise W, or use method="newton".'
+        return Solution("joint", likelihood, phi, at, history, breakdown)
     phi = phi + root @ fit.params[:size]
     at = likelihood.evaluate(phi)
     distance = record(history, likelihood, phi, at)
     extras = {"glm_cov_params": scale @ fit.cov_params()[:size, :size] @ scale.T}
+    failure = None
     if distance > max(options.tol, ROUNDING_DISTANCE):
         failure = stopped_short(f"W={options.W:g} leaves the estimate", distance, "Raise W.")
-        return Solution("joint", likelihood, phi, at, history, failure, extras=extras)
-    return Solution("joint", likelihood, phi, at, history, extras=extras)
+    return Solution("joint", likelihood, phi, at, history, failure, extras=extras)

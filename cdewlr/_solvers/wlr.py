@@ -104,11 +104,8 @@ def iterate_as_published(
     reason = f"The published iteration was still moving after {maxiter} rounds"
     for _ in range(maxiter):
         table = table_at(phi)
-        fit = (
-            fit_glm(table, table.design @ scale, 1e-7, 25)
-            if 0 < table.z.sum() < len(table.z)
-            else None
-        )
+        has_both = 0 < table.z.sum() < len(table.z)
+        fit = fit_glm(table, table.design @ scale, 1e-7, 25) if has_both else None
         there = None if fit is None else likelihood.evaluate(phi + fit.params)
         if (
             fit is None
