@@ -124,5 +124,5 @@ class _HurdleMember(Member):
     def integrals(self, eta: Array, rows: Responses) -> list[Integrals]:
         return self.family.in_body(self.body.integrals, eta, rows)
 
-    def misfit(self, over_rows: OverRows) -> tuple[float, float]:
+    def misfit(self, over_rows: OverRows) -> float:
         return self.body.misfit(self.family.over_body(over_rows))

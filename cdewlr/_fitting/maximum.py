@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
@@ -14,7 +15,12 @@ from cdewlr._likelihood.coordinates import r_factor
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._models.fit import Convergence
 from cdewlr._solvers import dispatch, newton
-from cdewlr._solvers.base import Solution, SolverOptions, inverse_root, symmetric_root
+from cdewlr._solvers.base import (
+    Solution,
+    SolverOptions,
+    inverse_root,
+    symmetric_root,
+)
 from cdewlr._solvers.penalty import Penalty, Prior, WorkingPenalty
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, ConvergenceWarning
@@ -37,7 +43,12 @@ def maximize(
     if likelihood.analytic and not (solution.failure and _invertible(solution.penalty, solution)):
         exact = solution.likelihood.with_curvature(solution.phi, solution.at)
         solution = dataclasses.replace(solution, at=exact)
-    return _with_the_prior_alone(solution)
+    solution = _with_the_prior_alone(solution)
+    if solution.failure and not _invertible(solution.penalty, solution):
+        # Short of the maximum, the observed information may be indefinite.
+        expected = dataclasses.replace(solution.at, information=solution.at.expected)
+        solution = dataclasses.replace(solution, at=expected)
+    return solution
 
 
 def _invertible(penalty: Penalty, solution: Solution) -> bool:
@@ -119,14 +130,9 @@ def information_root(solution: Solution, options: SolverOptions) -> Array:
     phi, lasso = solution.phi, solution.penalty.lasso
     active = np.flatnonzero(np.ones(len(phi)) if lasso is None else (phi != 0) | (lasso == 0))
     root = np.zeros((len(phi), len(active)))
-    # Short of the maximum, the observed information of a censored fit may be indefinite.
-    at = solution.at
-    for matrix in (at.information, at.expected) if solution.failure else (at.information,):
-        curvature = solution.penalty.curvature(matrix)[np.ix_(active, active)]
-        try:
-            root[active] = inverse_root(curvature)
-        except np.linalg.LinAlgError:
-            continue
+    curvature = solution.penalty.curvature(solution.at.information)[np.ix_(active, active)]
+    with contextlib.suppress(np.linalg.LinAlgError):
+        root[active] = inverse_root(curvature)
         if ((root[active] ** 2).sum(axis=1) * np.diag(curvature) < 1e14).all():
             return root
     direction = np.zeros(len(phi))

@@ -128,11 +128,11 @@ class RegressionSpecification(Specification):
         root, nobs = root.copy(), self.sample_summary.nobs * self.design.family.share
         root[body] *= np.sqrt(nobs / max(nobs - edf[body].sum(), 1))
         over_rows = functools.partial(likelihood.over_rows, solution.phi)
-        least, bias = likelihood.pass_at(solution.phi).member.misfit(over_rows)
-        if not (least or bias) or (level := likelihood.level()) is None:
+        bias = likelihood.pass_at(solution.phi).member.misfit(over_rows)
+        if not bias or (level := likelihood.level()) is None:
             return root
         variance = 1 / np.sum((level[first] @ inverse_root(root[first] @ root[first].T)) ** 2)
-        return np.column_stack([root, np.sqrt(max(least - variance, 0) + variance * bias) * level])
+        return np.column_stack([root, np.sqrt(variance * bias) * level])
 
     def record(self, solution: Solution, root: Array, **fields: Any) -> RegressionFit:
         likelihood: Any = solution.likelihood

@@ -104,9 +104,9 @@ class Member(ABC):
         """How θ moves with its free entries, and what constraints add to the information."""
         return np.eye(len(score)), np.zeros((len(score),) * 2)
 
-    def misfit(self, over_rows: OverRows) -> tuple[float, float]:
-        """For a learned family's level: its least variance, and its squared bias in variances."""
-        return 0.0, 0.0
+    def misfit(self, over_rows: OverRows) -> float:
+        """The squared bias of the first predictor's level, in units of its variance."""
+        return 0.0
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,13 @@ import numpy as np
 
 from cdewlr._likelihood.likelihood import Evaluation
 from cdewlr._regression.likelihood import AdditiveLikelihood, Pass, WhiteRows
+from cdewlr._runtime.jobs import blocks
 from cdewlr._solvers.base import inverse_root
 from cdewlr._solvers.penalty import Penalty, WorkingPenalty
 from cdewlr._typing import Array
+
+_HIGH_LEVERAGE = 0.1  # with a lower mean, steps do well without the curvature of log|H| in η
+_HAT_ROWS = 400  # in one block of the hat matrix
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,13 +54,13 @@ def restricted(likelihood: AdditiveLikelihood, phi: Array, at: Evaluation, ridge
     if (slopes := work.member.information_slopes()) is None:
         return Penalty(prior)
     (in_eta, in_theta, second), own, first = slopes, work.own, work.blocks[0]
-    task = functools.partial(_leverages, work, in_eta, _location_root(at, ridge[first]))
-    sums = likelihood.rows.total(task)
+    root, chain = _location_root(at, ridge[first]), likelihood.own_jacobian(phi)
+    sums = likelihood.rows.total(functools.partial(_leverages, work, in_eta, root))
     total, slope, curvature = sums[0], sums[1:], np.zeros(prior.shape)
-    chain = likelihood.own_jacobian(phi)
+    if 2 * total > _HIGH_LEVERAGE * likelihood.nobs:
+        curvature = likelihood.rows.total(functools.partial(_curvature, work, in_eta, root))
     slope[own], curvature[own, own] = total * in_theta @ chain, total * chain.T @ second @ chain
-    tilt = -slope
-    tilt[own] += curvature[own, own] @ phi[own]
+    tilt = curvature @ phi - slope
     np.fill_diagonal(curvature, curvature.diagonal() + ridge)
     return RemlPenalty(curvature, None, tilt, prior=prior, width=first.stop)
 
@@ -68,3 +72,18 @@ def _leverages(work: Pass, in_eta: Array, root: Array, rows: WhiteRows) -> Array
     for k in np.flatnonzero(in_eta):
         slope[work.blocks[k]] = in_eta[k] * rows.predictors[k].total(half)
     return np.append(half.sum(), slope)
+
+
+def _curvature(work: Pass, in_eta: Array, root: Array, rows: WhiteRows) -> Array:
+    """With the hat matrix P, that in log I is (diag P - P∘P) / 2. It only guides a step, so P is
+    taken as block diagonal.
+    """
+    out = np.zeros((len(work.point),) * 2)
+    for some in (rows[block] for block in blocks(len(rows), 1, _HAT_ROWS)):
+        information = work.apply(work.member.information, some)[0] * some.responses.weight
+        u = root.T @ some.predictors[0].dense() * np.sqrt(information)
+        hat = u.T @ u
+        for k in np.flatnonzero(in_eta):
+            v, block = in_eta[k] * some.predictors[k].dense(), work.blocks[k]
+            out[block, block] += v @ (np.diag(np.diag(hat)) - hat**2) @ v.T / 2
+    return out

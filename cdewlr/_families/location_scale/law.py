@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from cdewlr._distribution.density import Accuracy, Density
 from cdewlr._distribution.own_panels import own_table
 from cdewlr._distribution.tables import ContinuousTable, DensityTable, PanelTable
-from cdewlr._distribution.tabulators import PanelTabulator, Tabulator
+from cdewlr._distribution.tabulators import PanelTabulator, Tables, Tabulator
 from cdewlr._families.location_scale.placement import Placement, Taper
 from cdewlr._families.location_scale.shapes import Shape
 from cdewlr._likelihood.kernels import Covariates, Kernel
@@ -151,9 +151,7 @@ class PlacedTabulator(Tabulator):
     def _in_z(self, density: Density) -> Density:
         return dataclasses.replace(self.kernel.in_z(density), index=np.arange(len(density)))
 
-    def prepare(
-        self, density: Density, accuracy: Accuracy
-    ) -> Callable[[Density], Iterator[DensityTable]]:
+    def prepare(self, density: Density, accuracy: Accuracy) -> Tables:
         transform, kernel = self.kernel.transform, self.kernel
         if kernel.taper is not None:
             accuracy = Accuracy(accuracy.smallest)  # its far tails carry no moment
@@ -185,9 +183,6 @@ class PlacedTabulator(Tabulator):
 
     def windows(self, density: Density, window: Array) -> Iterator[DensityTable]:
         return self._within(density, window, Accuracy())
-
-    def within_reach(self, y: Array) -> Array:
-        return y
 
     def far_moments(self, density: Density, power: int) -> list[Array]:
         masses = self._panels.far_moments(self._in_z(density), power)

@@ -8,7 +8,6 @@ is not if a free skew t and a spline compete to do the same job.
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from dataclasses import dataclass
 
@@ -39,10 +38,6 @@ _WALL = 1e3  # of the cubic barrier at each end
 # The prior on the base's tails and skew: standard deviations of the log tail index, and of the log
 # ratio of the two. With few rows, a free skew would put an edge against the data.
 _TAILS_SD, _SKEW_SD, _SKEW_SD_AT_30 = 1.3, 1.0, 0.25
-# The standard deviation of the spline's second differences lies between these. A sharp edge asks
-# for ever more, and would leave the location to the few rows beside it. With less, a shape that
-# the base only nearly fits would bias quantiles; but few rows can afford only their share.
-_SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.25, 1.5, 1000
 _CENTRE, _WIDTH = (Column(name, name, 0, 0, 0) for name in ("centre", "width"))
 _TAILS = tuple(Column(name, name, 0, 0, 0, penalty=name) for name in ("tails", "skew"))
 _BASE = 3  # the learned shape's columns before the wiggly ones
@@ -186,13 +181,7 @@ class LearnedShape(ProductShape):
         return f"{text} that changes with {terms}" if terms else text
 
     def rules(self, nobs: float) -> dict[str, Rule]:
-        spline = Rule(floor=_ROUGHEST**-2)
-        smoothest = _SMOOTHEST * min(nobs / _MANY_ROWS, 1)
-        found = {column.penalty: spline for column in self.columns} | _base_rules(nobs)
-        return found | {"s(z)": dataclasses.replace(spline, ceiling=smoothest**-2)}
-
-    def is_sharp(self, theta: Array) -> bool:
-        return bool(np.mean(theta[_BASE : self.spline.width] ** 2) > 0.5)
+        return _base_rules(nobs)
 
     def covariates(self, frame: pd.DataFrame, location: Predictor) -> Covariates:
         a = np.ones((1 + len(self.drifts), len(frame)))

@@ -12,7 +12,6 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
 
 from cdewlr._families.location_scale import row_terms
 from cdewlr._families.location_scale.constraints import MEDIAN, Constraints
@@ -113,23 +112,17 @@ class LocationScaleMember(Member):
             return super().chain(score)
         return self.constraints.derivatives(self.shape, self.theta, self.nodes, score)
 
-    def misfit(self, over_rows: OverRows) -> tuple[float, float]:
-        """At a sharp edge the shape's median is not the residuals' own, and is known no better
-        than a sample median.
-        """
+    def misfit(self, over_rows: OverRows) -> float:
+        """At a sharp edge the shape's median is not the residuals' own, as their signs show."""
         if self.constraints is None or MEDIAN not in self.constraints.conditions:
-            return 0.0, 0.0
-        above, nobs, information, cut = over_rows(_balance)
-        near = stats.norm.pdf(self.nodes.y, 0, 0.3) @ self.mass.sum(axis=1)
-        least = self.shape.is_sharp(self.theta) / (4 * near**2 * information)
-        return (0.0, 0.0) if cut else (least, max(above**2 / nobs - _USUAL_IMBALANCE, 0))
+            return 0.0
+        above, nobs, windows = over_rows(_balance)
+        return 0.0 if windows else max(above**2 / nobs - _USUAL_IMBALANCE, 0)
 
 
 def _balance(eta: Array, rows: Responses) -> Array:
-    """The excess of responses above their location over those below; their number; Σ 1/σ²; and
-    whether any has a window.
-    """
+    """The excess of responses above their location; their number; and whether any has a window."""
     middle, cell = (rows.t - eta[0]).mean(axis=0), np.ptp(rows.t, axis=0)
     sides = middle / np.maximum(np.maximum(np.abs(middle), cell / 2), 1e-300)  # ties fill cells
-    sums = np.array([sides, np.ones(len(rows)), np.exp(-2 * eta[1])]) @ rows.weight
-    return np.append(sums, rows.censored is not None or rows.truncated is not None)
+    windows = rows.censored is not None or rows.truncated is not None
+    return np.array([sides @ rows.weight, rows.weight.sum(), windows])

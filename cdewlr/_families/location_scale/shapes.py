@@ -113,9 +113,6 @@ class Shape(Kernel):
     def rules(self, nobs: float) -> dict[str, Rule]:
         return {}
 
-    def is_sharp(self, theta: Array) -> bool:
-        return False
-
     @abstractmethod
     def integrate(
         self, theta: Array, nodes: Nodes, integrals: Integrals
