@@ -148,6 +148,11 @@ def _regression(
         spec, best = regression.choose(larger, [(scaled, 0.0)])
         joined = ", ".join(map(str, found[0].expression.columns))
         notes.append(f"{interactions.NAME} is one joint smooth of {joined}.")
+        if best and not best.converged:
+            simpler, plain = regression.choose(additive, scales)
+            if plain and plain.score >= best.score:
+                spec, best = simpler, plain
+                notes[-1] = "A joint smooth did not settle, so the model is additive."
     else:
         spec, best = regression.choose(additive, scales)
 

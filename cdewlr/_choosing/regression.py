@@ -16,9 +16,9 @@ from cdewlr._choosing import candidates, hurdle, learned_shape, transform
 from cdewlr._choosing.candidates import Candidate
 from cdewlr._data.rows import Rows
 from cdewlr._formula.design import Design
+from cdewlr._formula.expression import Expression
 from cdewlr._formula.parser import Parsed
 from cdewlr._models.regression import RegressionSpecification
-from cdewlr._regression.design import predictor
 from cdewlr._regression.likelihood import is_asymptotic
 from cdewlr._regression.parametric import ParametricFamily
 from cdewlr._response.transforms import forward
@@ -98,57 +98,60 @@ def _interpolates(scaled: Scaled) -> bool:
 
 def _on_all_rows(predictors: Predictors, best: Candidate) -> RegressionSpecification:
     """The candidate with all of a random effect's levels, and no needless curve in its scale."""
-    small, sample = best.spec, predictors.data.training.sample
-    if predictors.for_pilot is predictors and not is_asymptotic(sample.nobs, len(small.first)):
+    small, pilot, sample = best.spec, predictors.for_pilot, predictors.data.training.sample
+    if pilot is not predictors:
+        return groups.with_effects(_carried(predictors, pilot, small), sample)
+    location, scale = predictors.designs
+    if not (scale.formula == "auto" and is_asymptotic(sample.nobs, len(small.first))):
         return small
-    whole = predictors
-    if is_asymptotic(sample.nobs, len(small.first)) and predictors.designs[1].formula == "auto":
-        whole = predictors.without_scale_terms(_idle_curves(predictors.for_pilot, best))
-    unit = small.coordinates.scale[0, 0] / predictors.for_pilot.white[0].scale[0, 0]
-    own, flat = small.design.own, small.coordinates.flat
-    pairs = zip(predictors.for_pilot.columns, small.design.blocks, strict=True)
-    location, scale = (x(flat[block]).mean() for x, block in pairs)
-    blocks = whole.constant(0, location, unit), whole.constant(1, scale), small.coordinates[own]
-    spec = whole.specification(small.design.family, blocks, small.support, small.nodes, small.ties)
-    known = dict.fromkeys(spec.design.names, 0.0) | dict(
-        zip(small.design.names, small.first, strict=True)
+    # Each curve would slow every pass, so one stays only if all the rows show a bend.
+    smooth = {name: f for name, f in scale.factors.items() if f.smooth}
+    curves = {name: f.expression for name, f in smooth.items() if name not in location.factors}
+    bare = _carried(predictors.without_scale_terms(curves), pilot, small)
+    bends = _bends(bare, list(curves.values()), pilot)
+    straight = [name for name, bent in zip(curves, bends, strict=True) if not bent]
+    return _carried(predictors.without_scale_terms(straight), pilot, small)
+
+
+def _carried(
+    whole: Predictors, pilot: Predictors, small: RegressionSpecification
+) -> RegressionSpecification:
+    """The model on other columns, starting from the coefficients that it shares with them."""
+    white, design = small.coordinates, small.design
+    location, scale = (
+        x(white.flat[b]).mean() for x, b in zip(pilot.columns, design.blocks, strict=True)
     )
-    spec = spec.starting_from(known, small.first_smoothing)
-    return spec if predictors.for_pilot is predictors else groups.with_effects(spec, sample)
+    unit = white.scale[0, 0] / pilot.white[0].scale[0, 0]
+    blocks = whole.constant(0, location, unit), whole.constant(1, scale), white[design.own]
+    spec = whole.specification(design.family, blocks, small.support, small.nodes, small.ties)
+    known = dict(zip(design.names, small.first, strict=True))
+    return spec.starting_from(dict.fromkeys(spec.design.names, 0.0) | known, small.first_smoothing)
 
 
-def _idle_curves(predictors: Predictors, best: Candidate) -> list[str]:
-    """The automatic scale's curves for which neither the pilot nor all the rows show any need.
-
-    Each would slow every pass. In all the rows, the mean size of z is compared with a line.
-    """
-    spec, (location, scale) = best.spec, predictors.designs
-    edf, terms = best.edf[spec.design.blocks[1]], np.array([c.term for c in scale.columns])
-    curves = [n for n, f in scale.factors.items() if f.smooth and n not in location.factors]
-    frame, edges = predictors.pilot.whole("").frame, {}
-    for name in (name for name in curves if edf[terms == name].sum() < 1):
-        x = scale.factors[name].expression.numbers(frame)
-        edges[name] = np.quantile(x, np.arange(1, _BINS) / _BINS)
-    task = functools.partial(_binned, spec, edges)
-    idle = []
-    for name, sums in zip(edges, predictors.data.training.sample.split().total(task), strict=True):
+def _bends(
+    spec: RegressionSpecification, covariates: list[Expression], pilot: Predictors
+) -> list[bool]:
+    """Whether the size of z in all the rows departs from a line along each covariate, by AIC."""
+    frame, levels = pilot.pilot.whole("").frame, np.arange(1, _BINS) / _BINS
+    edges = [(each, np.quantile(each.numbers(frame), levels)) for each in covariates]
+    found = []
+    for sums in pilot.data.training.sample.split().total(functools.partial(_binned, spec, edges)):
         count, x, size, square = sums[:, sums[0] > 0]
         line = np.polynomial.Polynomial.fit(x / count, size / count, 1, w=np.sqrt(count))
         variance = (square.sum() - size @ (size / count)) / count.sum()
-        if count @ (size / count - line(x / count)) ** 2 < 2 * (_BINS - 2) * variance:  # as by AIC
-            idle.append(name)
-    return idle
+        found.append(count @ (size / count - line(x / count)) ** 2 > 2 * (_BINS - 2) * variance)
+    return found
 
 
-def _binned(spec: RegressionSpecification, edges: dict[str, Array], rows: Rows) -> Array:
-    """For each curve, the sums in its bins of 1, its covariate, a bounded |z| and that squared."""
-    design, w = spec.design, rows.weight
-    m = predictor(design.predictors[0], rows.frame)(spec.first[design.blocks[0]])
-    size = np.abs(forward(design.transform, rows.y) - m)
-    size = np.nan_to_num(size / (size + np.exp(spec.first[design.blocks[1].start])), nan=1.0)
+def _binned(
+    spec: RegressionSpecification, edges: list[tuple[Expression, Array]], rows: Rows
+) -> Array:
+    """For each covariate, the sums in its bins of 1, itself, a bounded |z| and that squared."""
+    (m, log_sigma), w = spec.design.covariates(rows.frame).eta(spec.first), rows.weight
+    size = 1 / (1 + np.abs(forward(spec.design.transform, rows.y) - m) * np.exp(-log_sigma))
     found = []
-    for name, own in edges.items():
-        x = design.predictors[1].factors[name].expression.numbers(rows.frame)
-        cell = sum((x > edge).view(np.uint8) for edge in own)
+    for expression, own in edges:
+        x = expression.numbers(rows.frame)
+        cell = (x > own[:, None]).sum(axis=0, dtype=np.uint8).astype(np.intp)
         found.append([np.bincount(cell, v, _BINS) for v in (w, w * x, w * size, w * size**2)])
     return np.array(found)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,22 +23,23 @@ _FROZEN = 0.01  # within this many standard errors, the REML term is left as it 
 _SCALE_MULTIPLIER, _CROWDING, _MOST_SCALE_MULTIPLIER = 1.4, 6.0, 3.5
 # In a learned family with few rows, so do a location's: 1 + this / rows, and at most the next.
 _FEW_ROWS, _MOST_MULTIPLIER = 80, 2.2
-# Since an automatic scale is mostly idle, it counts as less uncertain than a term that the user
-# asked for. With skewed errors, the full amount would double the location's standard errors.
-_SCALE_UNCERTAINTY = SmoothingUncertainty(unseen=0.15, precision=0.005)
+# An automatic scale and a learned shape are mostly idle, and so less uncertain than a term that the
+# user asked for. The full amount would inflate the location's standard errors by half.
+_UNASKED = SmoothingUncertainty(unseen=0.15, precision=0.005)
 
 
 def rules_for(design: RegressionDesign, nobs: float) -> dict[str, Rule]:
     """The smoothing parameters that are not chosen in the usual way."""
     found = {own_label(name): rule for name, rule in design.family.rules(nobs).items()}
     if design.family.learned:
+        found = {name: replace(rule, uncertainty=_UNASKED) for name, rule in found.items()}
         rule = Rule(edf_multiplier=min(1 + _FEW_ROWS / nobs, _MOST_MULTIPLIER))
         found |= {c.penalty: rule for c in design.predictors[0].columns if not c.random}
-    for own, block in zip(design.predictors, design.blocks, strict=True):
-        if own.formula == "auto":
+    for each, block in zip(design.predictors, design.blocks, strict=True):
+        if each.formula == "auto":
             names = {column.penalty for column in design.columns[block]} - {""}
             most = min(_SCALE_MULTIPLIER + _CROWDING * len(names) / nobs, _MOST_SCALE_MULTIPLIER)
-            found |= dict.fromkeys(names, Rule(edf_multiplier=most, uncertainty=_SCALE_UNCERTAINTY))
+            found |= dict.fromkeys(names, Rule(edf_multiplier=most, uncertainty=_UNASKED))
     return found
 
 

@@ -131,10 +131,9 @@ class _Climb:
             ending = arrived or stalled or len(self.history.llf) >= self.maxiter
             # 2. Before stopping, and after a long move, check the integrals. New nodes make a
             #    slightly different likelihood, so the step must then be found again.
-            diverging = self.tuned and self.watch.diverging(distance)
-            if ending or diverging or self.watch.due:
+            if ending or self.watch.due:
                 self.watch.checked()
-                if self._improve_nodes(final=arrived or stalled or diverging):
+                if self._improve_nodes(final=arrived or stalled or self.held):
                     self._start_afresh()
                     stalled = False
                     continue
@@ -256,10 +255,6 @@ class _Watch:
         """Whether the densities may have outgrown the nodes."""
         long = self.steps >= _UNCHECKED_STEPS and self.distances[-1] > 0.1
         return self.moved > 0.9 or long or self.misled
-
-    def diverging(self, distance: float) -> bool:
-        """Whether steps lead away from a maximum that is very near, as on rough nodes they may."""
-        return self.steps > 1 and self.distances[-2] < distance < 10 * ROUNDING_DISTANCE
 
     def crawling(self, distance: float) -> bool:
         """Whether a near fit is converging only linearly, for want of exact curvature."""

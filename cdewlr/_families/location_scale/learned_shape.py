@@ -38,6 +38,7 @@ _WALL = 1e3  # of the cubic barrier at each end
 # The prior on the base's tails and skew: standard deviations of the log tail index, and of the log
 # ratio of the two. With few rows, a free skew would put an edge against the data.
 _TAILS_SD, _SKEW_SD, _SKEW_SD_AT_30 = 1.3, 1.0, 0.25
+_ROUGHEST = 1.5  # the spline's second differences, in nats; a spike would ask for ever more
 _CENTRE, _WIDTH = (Column(name, name, 0, 0, 0) for name in ("centre", "width"))
 _TAILS = tuple(Column(name, name, 0, 0, 0, penalty=name) for name in ("tails", "skew"))
 _BASE = 3  # the learned shape's columns before the wiggly ones
@@ -181,7 +182,8 @@ class LearnedShape(ProductShape):
         return f"{text} that changes with {terms}" if terms else text
 
     def rules(self, nobs: float) -> dict[str, Rule]:
-        return _base_rules(nobs)
+        spline = Rule(floor=_ROUGHEST**-2)
+        return {column.penalty: spline for column in self.columns} | _base_rules(nobs)
 
     def covariates(self, frame: pd.DataFrame, location: Predictor) -> Covariates:
         a = np.ones((1 + len(self.drifts), len(frame)))
