@@ -83,6 +83,13 @@ def test_every_version_still_opens(name):
     check_saved(name)
 
 
+def test_a_learned_shapes_quantile_intervals_are_those_that_version_2_gave():
+    """They move the quantile's level, as Woodruff's do, and so are not the delta method's."""
+    results = cdewlr.load(Path(__file__).parent / "saved/v2/learned_smooth.cde")
+    found = results.get_prediction({"x": 0.3, "g": "b"}, "quantile", q=[0.2, 0.9]).conf_int()
+    assert_allclose(found, [[0.06589427, 0.15396113], [0.55876586, 1.12968275]], rtol=1e-6)
+
+
 def test_every_version_has_files():
     assert {name.split("/")[0] for name in SAVED} == {f"v{k + 1}" for k in range(schema.VERSION)}
 

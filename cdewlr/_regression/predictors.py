@@ -14,6 +14,7 @@ from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 
 _WIDE = 24  # with more columns than this, a symmetric product is worth setting up
+_STRIP = 128  # columns, which is enough for a matrix product to run at full speed
 
 
 @dataclass(frozen=True)
@@ -106,8 +107,13 @@ class Predictor:
         """Each row's xᵀ ``root`` ``root``ᵀ x."""
         p = len(self.columns)
         if self.groups is None:
-            white = np.dot(root.T, self.columns)
-            return np.einsum("kn,kn->n", white, white)
+            found = np.zeros(len(self))
+            # A triangular root costs half as much in strips, each without its rows of zeros.
+            for strip in np.array_split(root, root.shape[1] // _STRIP + 1, axis=1):
+                stop = np.flatnonzero(strip.any(axis=1)).max(initial=0) + 1
+                white = strip[:stop].T @ self.columns[:stop]
+                found += np.einsum("kn,kn->n", white, white)
+            return found
         own, across = root[:p] @ root[:p].T, root[p:] @ root[:p].T
         mixed = own @ self.columns + 2 * (self.groups @ across).T
         cells = np.divmod(np.flatnonzero(root[p:] != 0), root.shape[1])
