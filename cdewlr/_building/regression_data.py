@@ -85,10 +85,8 @@ def prepare(
         if options.transform or (len(family.predictors) < 2 and options.scale != "auto"):
             raise UnsupportedError("This family takes no transform=, and no scale= if it has none.")
         options = dataclasses.replace(options, support=family.support)
-    scale_terms, kernel_terms = (
-        _read_scale(options.scale, name, read),
-        _read_kernel(options.shape, name, read),
-    )
+    scale_terms = _read_scale(options.scale, name, read)
+    kernel_terms = _read_kernel(options.shape, name, read)
     formulas = [each for each in (parsed, scale_terms, kernel_terms) if each is not None]
     outside = {key: value for each in formulas for key, value in each.outside.items()}
     flexible = options.shape == "auto" or (kernel_terms is not None and is_flexible(kernel_terms))

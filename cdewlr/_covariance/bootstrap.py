@@ -50,10 +50,8 @@ class _Refit:
         if not weight.any():
             raise NoMaximumError
         rows = Local.of([piece for piece in drawn if len(piece)])
-        likelihood, options = (
-            self.full.over(rows, self.full.n_rows, weight.sum()),
-            SolverOptions(fit.spec.design.names),
-        )
+        likelihood = self.full.over(rows, self.full.n_rows, weight.sum())
+        options = SolverOptions(fit.spec.design.names)
         solution = newton.solve(likelihood, fit.phi, options, self.prior, warm=True)
         if solution.failure is not None:
             raise NoMaximumError

@@ -115,10 +115,8 @@ class _HurdleMember(Member):
         return out
 
     def information(self, eta: Array, rows: Responses) -> Array:
-        own, p = (
-            self.body.information(eta[: self.count], rows),
-            np.exp(log_shares(eta[self.count :])[1:]),
-        )
+        own = self.body.information(eta[: self.count], rows)
+        p = np.exp(log_shares(eta[self.count :])[1:])
         return np.vstack([own * (self.family.atoms.classes(rows.y, rows.exact) == 0), p * (1 - p)])
 
     def integrals(self, eta: Array, rows: Responses) -> list[Integrals]:

@@ -146,10 +146,8 @@ def _probes(design: Design, rows: Rows) -> tuple[Covariates, int]:
 
     A term may be undefined between the rows' values, or in new combinations of them.
     """
-    names, coded = (
-        list(design.kinds),
-        {c for f in design.factors.values() for e in f.labelled for c in e.columns},
-    )
+    names = list(design.kinds)
+    coded = {c for f in design.factors.values() for e in f.labelled for c in e.columns}
     try:
         pool = design.covariates(probe_rows(rows, names, coded | design.categorical, _SPARE))
     except CDEError:
@@ -183,10 +181,8 @@ def _bands(
     z = (u - fitted) / np.exp(log_spread)
     lone = _lone_share(weight)
     low, first, third, high = weighted_quantiles(z, weight, [lone, 0.25, 0.75, 1 - lone])
-    spread, deviation = (
-        np.exp(np.clip(at_probes, log_spread.min(), log_spread.max())),
-        (third - first) / 1.35,
-    )
+    spread = np.exp(np.clip(at_probes, log_spread.min(), log_spread.max()))
+    deviation = (third - first) / 1.35
     reach = np.maximum([-low, high], _LEAST_REACH * deviation)[:, None] * spread
     reach = np.minimum(reach, np.maximum([centre, 1 - centre], _PAST_THE_DATA * deviation * spread))
     return centre, centre + np.array([[-1], [1]]) * np.maximum(reach, _LEAST_SHARE)

@@ -120,8 +120,6 @@ class KernelFit(Fit):
         lead = [f"Model:   a kernel, whose terms add up to the log {measure} of {response}"]
         lead += [f"         {note}" for note in scale]
         hint = ["For effects on the response's own scale, use get_margeff()."]
-        notes, every = (
-            hint * (spec.smooth and bool(spec.design.kinds)),
-            np.ones(len(self.phi), bool),
-        )
+        notes = hint * (spec.smooth and bool(spec.design.kinds))
+        every = np.ones(len(self.phi), bool)
         return Wording("Conditional Density Results", lead, {"": every}, scale, notes)

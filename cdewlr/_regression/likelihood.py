@@ -95,10 +95,8 @@ class Pass:
             some = rows[block]
             eta, w = self.eta(some), some.responses.weight
             terms = self.member.terms(eta, some.responses)
-            columns, second = (
-                list(zip(some.predictors, self.blocks, strict=True)),
-                terms.second * -w,
-            )
+            columns = list(zip(some.predictors, self.blocks, strict=True))
+            second = terms.second * -w
             llf += np.dot(terms.value, w)
             score[own] += np.dot(terms.theta, w)
             observed[own, own] -= terms.theta_second
@@ -205,10 +203,8 @@ class AdditiveLikelihood(Likelihood):
     def level(self) -> Array | None:
         """The φ that adds 1 to every row's first predictor, however it is coded, if any does."""
         free = np.flatnonzero([not column.penalty for column in self.design.predictors[0].columns])
-        gram, out = (
-            self.rows.total(functools.partial(_with_ones, free)),
-            np.zeros(len(self.white.scale)),
-        )
+        gram = self.rows.total(functools.partial(_with_ones, free))
+        out = np.zeros(len(self.white.scale))
         out[free] = np.linalg.lstsq(gram[1:, 1:], gram[0, 1:], rcond=None)[0]
         return out if out[free] @ gram[0, 1:] > gram[0, 0] * (1 - 1e-8) else None
 

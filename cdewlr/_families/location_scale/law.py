@@ -186,10 +186,8 @@ class PlacedTabulator(Tabulator):
 
     def far_moments(self, density: Density, power: int) -> list[Array]:
         masses = self._panels.far_moments(self._in_z(density), power)
-        transform, placement = (
-            self.kernel.transform,
-            self.kernel.placement(density.theta, density.covariates),
-        )
+        transform = self.kernel.transform
+        placement = self.kernel.placement(density.theta, density.covariates)
         for side, bound in enumerate(self.support.bounds):
             if np.isfinite(bound) or self.kernel.taper is not None:
                 masses[side] = masses[side][:0]

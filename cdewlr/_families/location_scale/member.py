@@ -66,11 +66,9 @@ class LocationScaleMember(Member):
 
     def terms(self, eta: Array, rows: Responses) -> RowTerms:
         shape, theta, exact, weight = self.shape, self.theta, rows.exact, rows.weight
-        precision, shares, integrals = (
-            np.exp(-eta[1]),
-            gauss(len(rows.t))[1],
-            self.integrals(eta, rows),
-        )
+        precision = np.exp(-eta[1])
+        shares = gauss(len(rows.t))[1]
+        integrals = self.integrals(eta, rows)
         z = (rows.t - eta[0]) * precision
         at_points = functools.partial(row_terms.at_points, shape, theta, shares)
         over_windows = functools.partial(row_terms.over_windows, shape, theta, self.nodes)
