@@ -336,3 +336,13 @@ def test_what_cannot_work_says_so(normal):
             call()
     with pytest.raises(UnsupportedError, match="already penalised"):
         model.fit_regularized(0.1)
+
+
+@pytest.mark.parametrize("seed", [0, 4, 8])
+def test_half_censored_rows_do_not_mislead_the_start(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=800)
+    y = np.maximum(x + rng.normal(size=800), 0)
+    data = pd.DataFrame({"x": x, "y": y, "lower": np.where(y > 0, y, -np.inf), "upper": y})
+    results = cdewlr.cde("y ~ x", data, censored=("lower", "upper")).fit(progress=False)
+    assert results.converged and within(results, "x", 1)

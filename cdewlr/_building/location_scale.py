@@ -75,7 +75,8 @@ class Scaled:
 
     @functools.cached_property
     def start(self) -> Start:
-        own = Observations(Covariates(np.ones((1, len(self.rows)))), self.rows.y, self.rows.weight)
+        rows = self.rows
+        own = Observations(Covariates(np.ones((1, len(rows)))), rows.y, rows.weight, rows.censored)
         responses = Responses.of(self.support, self.transform, self.ties, own)
         scale, columns = self.predictors.white[0].scale, self.predictors.designs[0].columns
         x = self.predictors.columns[0].whitened(scale)

@@ -10,7 +10,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -126,6 +126,19 @@ class NewRows:
     notes: Notes
 
 
+class Ratio(NamedTuple):
+    """What exp(``sign`` · β) is, for a coefficient β of the first predictor.
+
+    ``kind`` is one word, such as "hazard", and ``meaning`` completes "Each ratio compares". If
+    ``per_scale``, β is first divided by the constant scale.
+    """
+
+    kind: str
+    meaning: str
+    sign: float = 1.0
+    per_scale: bool = False
+
+
 class Family(ABC):
     """A frozen dataclass. A subclass gives a ``tag``, under which its fields are saved.
 
@@ -174,6 +187,10 @@ class Family(ABC):
     def label(self, predictor: int, name: str) -> str:
         """The name in ``params`` of a predictor's column or term."""
         return f"{self.predictors[predictor]}[{name}]" if predictor else name
+
+    def ratios(self, support: Support, constant_scale: bool, censored: bool) -> list[Ratio]:
+        """The ratios that are the same for every row, with the usual one first."""
+        return []
 
     def unconstrained(self) -> Family:
         return self

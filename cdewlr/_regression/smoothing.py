@@ -110,7 +110,7 @@ class RegressionSmoothing(Smoothing):
         move = np.log(counted / penalty_value) / np.clip(rate, 0.15, None)
         size = self._in_theta(np.abs(np.diag(at.expected))) + 1e-300
         least = np.maximum(self.least * size, self.ruled("floor"))
-        room = np.log([least, _MOST * size] / self.parameters)
+        room = np.log([least, np.minimum(_MOST * size, self.ruled("ceiling"))] / self.parameters)
         move = np.maximum(np.minimum(move, room[1]), room[0])
         move = np.where(np.isnan(self.fixed), np.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE), 0)
         gain = np.abs((counted - penalty_value) * np.expm1(-move)) / 4

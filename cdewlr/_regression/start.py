@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from cdewlr._likelihood.axis import gauss
 from cdewlr._regression.predictors import Predictor
@@ -18,6 +21,7 @@ ROUNDING = 1e-12  # residuals this small beside the response are floating point'
 _DF = 4.0  # of the Student errors that a robust start assumes: wild rows count for little
 _WILD = 10  # the first round pulls in responses this many central ranges from the median
 _MOST_ROUNDS = 60
+_FAR = 1e4  # a window's ends are held within this many scales
 
 
 def exact_fit() -> NoMaximumError:
@@ -33,7 +37,7 @@ def exact_fit() -> NoMaximumError:
 class Start:
     """Whitened coefficients, and each penalty's strength on those.
 
-    ``score`` is the log-likelihood less the effective degrees of freedom, up to a constant.
+    ``score`` is the log-likelihood less the effective degrees of freedom.
     """
 
     location: Array
@@ -63,7 +67,7 @@ def first_fit(x: Predictor, rows: Responses, group: Array, unit: Array, robust: 
     """The EM algorithm for Student or normal errors, with a Fellner-Schall update in each round.
 
     Coefficient k has the penalty strength[group[k]] · unit[k] · φ_k² / 2, or none if its group is
-    -1. Censored rows are taken at their recorded values.
+    -1.
     """
     weight, shares = rows.weight, gauss(len(rows.t))[1]
     t, phi, n = shares @ rows.t, np.zeros(x.width), weight.sum()
@@ -78,6 +82,7 @@ def first_fit(x: Predictor, rows: Responses, group: Array, unit: Array, robust: 
         return np.bincount(group + 1, values, group.max(initial=-1) + 2)[1:]
 
     size = by_group(1 / unit)  # each group's information from one row, times σ²
+    hidden, log_mass = ~rows.exact, np.empty(0)
     smoothing, residuals, edf = 0.1 * size / sigma**2, target, 0.0
     for _ in range(_MOST_ROUNDS):
         if not sigma > ROUNDING * np.abs(t[trust > 0.1]).max():
@@ -90,8 +95,11 @@ def first_fit(x: Predictor, rows: Responses, group: Array, unit: Array, robust: 
         phi = phi + root @ (root.T @ score)
         residuals, each_edf = t - x(phi), effective_df(root, diagonal)
         squares, before = residuals**2 + cell, (sigma, edf)
-        if robust:
-            trust = (_DF + 1) / (_DF + squares / sigma**2)
+        trust = (_DF + 1) / (_DF + squares / sigma**2) if robust else trust
+        if hidden.any():
+            ends = (rows.censored - (t - residuals))[:, hidden] / sigma
+            log_mass, trust[hidden], mean, square = _within(ends, robust)
+            residuals[hidden], squares[hidden] = sigma * mean, sigma**2 * square
         edf = each_edf.sum()
         sigma = np.sqrt((weight * trust) @ squares / max((weight @ trust) * (1 - edf / n), 1))
         ratio = by_group(each_edf) / (by_group(diagonal * phi**2) + 1e-300)
@@ -104,5 +112,25 @@ def first_fit(x: Predictor, rows: Responses, group: Array, unit: Array, robust: 
     if not sigma > ROUNDING * np.abs(t[trust > 0.1]).max():
         raise exact_fit()
     logs = (_DF + 1) / 2 * np.log1p(squares / sigma**2 / _DF) if robust else squares / sigma**2 / 2
-    score = weight @ (rows.log_slope - logs - np.log(sigma)) - edf
-    return Start(phi, float(sigma), smoothing, residuals, float(score), float(edf))
+    logs = rows.log_slope + _errors(robust).logpdf(0) - logs - np.log(sigma)
+    logs[hidden] = log_mass
+    return Start(phi, float(sigma), smoothing, residuals, float(weight @ logs - edf), float(edf))
+
+
+@functools.cache
+def _errors(robust: bool) -> Any:
+    return stats.t(_DF) if robust else stats.norm()
+
+
+def _within(ends: Array, robust: bool) -> tuple[Array, Array, Array, Array]:
+    """The E step for censored errors: a window's log probability, the mean within it of the
+    weight -f′/(zf), and the weighted means of z and z².
+    """
+    errors, flip = _errors(robust), ends[0] > 0
+    low, high = np.clip(np.where(flip, -ends[::-1], ends), -_FAR, _FAR)
+    below = errors.logcdf([low, high])
+    log_mass = below[1] + np.log(-np.expm1(np.minimum(below[0] - below[1], -1e-12)))
+    at_low, at_high = np.exp(errors.logpdf([low, high]) - log_mass)
+    square = np.maximum(1 + low * at_low - high * at_high, 0)
+    trust = np.maximum((_DF + 1 - square) / _DF, _FAR**-2) if robust else np.ones(len(low))
+    return log_mass, trust, np.where(flip, -1, 1) * (at_low - at_high) / trust, square / trust

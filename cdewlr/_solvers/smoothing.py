@@ -39,7 +39,7 @@ class SmoothingUncertainty(NamedTuple):
 
 @dataclass(frozen=True)
 class Rule:
-    """A smoothing parameter is ``fixed``, or else estimated above its ``floor``.
+    """A smoothing parameter is ``fixed``, or else estimated between ``floor`` and ``ceiling``.
 
     With an ``edf_multiplier`` above 1, an idle term vanishes sooner. A covariance allows for the
     parameter's ``uncertainty``.
@@ -48,6 +48,7 @@ class Rule:
     fixed: float = np.nan
     edf_multiplier: float = 1.0
     floor: float = 0.0
+    ceiling: float = np.inf
     uncertainty: SmoothingUncertainty = SmoothingUncertainty()
 
 

@@ -38,7 +38,10 @@ _WALL = 1e3  # of the cubic barrier at each end
 # The prior on the base's tails and skew: standard deviations of the log tail index, and of the log
 # ratio of the two. With few rows, a free skew would put an edge against the data.
 _TAILS_SD, _SKEW_SD, _SKEW_SD_AT_30 = 1.3, 1.0, 0.25
-_ROUGHEST = 1.5  # the spline's second differences, in nats; a spike would ask for ever more
+# The standard deviation of the spline's second differences lies between these. A spike would ask
+# for ever more. With less, an edge is blurred and the location loses precision; but few rows can
+# afford only their share.
+_SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.25, 1.5, 1000
 _CENTRE, _WIDTH = (Column(name, name, 0, 0, 0) for name in ("centre", "width"))
 _TAILS = tuple(Column(name, name, 0, 0, 0, penalty=name) for name in ("tails", "skew"))
 _BASE = 3  # the learned shape's columns before the wiggly ones
@@ -183,7 +186,9 @@ class LearnedShape(ProductShape):
 
     def rules(self, nobs: float) -> dict[str, Rule]:
         spline = Rule(floor=_ROUGHEST**-2)
-        return {column.penalty: spline for column in self.columns} | _base_rules(nobs)
+        smoothest = _SMOOTHEST * min(nobs / _MANY_ROWS, 1)
+        found = {column.penalty: spline for column in self.columns} | _base_rules(nobs)
+        return found | {"s(z)": Rule(floor=spline.floor, ceiling=smoothest**-2)}
 
     def covariates(self, frame: pd.DataFrame, location: Predictor) -> Covariates:
         a = np.ones((1 + len(self.drifts), len(frame)))
