@@ -87,7 +87,7 @@ def test_tobit_and_intervals():
     bounds = (np.where(data.affairs == 0, -np.inf, data.affairs), "affairs")
     formula = "affairs ~ age + yearsmarried + religiousness + occupation + rating"
     results, theirs = (
-        cdewlr.cde(formula, data, censored=bounds, **OLS).fit(),
+        cdewlr.cde(formula, data, censored=bounds, **OLS).fit(tol=1e-9),
         from_r("survreg.csv", "tobit"),
     )
     assert_allclose([results.llf, results.llnull], [*theirs["llf"], *theirs["llnull"]], rtol=1e-8)

@@ -41,7 +41,7 @@ _TAILS_SD, _SKEW_SD, _SKEW_SD_AT_30 = 1.3, 1.0, 0.25
 # The standard deviation of the spline's second differences lies between these. A spike would ask
 # for ever more. With less, an edge is blurred and the location loses precision; but few rows can
 # afford only their share.
-_SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.25, 1.5, 1000
+_SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.25, 1.5, 50_000
 _CENTRE, _WIDTH = (Column(name, name, 0, 0, 0) for name in ("centre", "width"))
 _TAILS = tuple(Column(name, name, 0, 0, 0, penalty=name) for name in ("tails", "skew"))
 _BASE = 3  # the learned shape's columns before the wiggly ones
