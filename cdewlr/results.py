@@ -16,7 +16,7 @@ from cdewlr._covariance import covariance
 from cdewlr._covariance.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.null import null_llf
 from cdewlr._formula.dot import has_dot
-from cdewlr._inference import hypotheses, random_effects
+from cdewlr._inference import hypotheses, random_effects, ratios
 from cdewlr._inference.coefficients import chi2_result
 from cdewlr._inference.importance import importance
 from cdewlr._inference.smooth_tests import smooth_test
@@ -151,6 +151,23 @@ class CDEResults(Saveable, PlottedResults):
         """Each resample's estimate, if the covariance is a bootstrap's."""
         draws = self._fit.covariance.draws
         return None if draws is None else pd.DataFrame(draws, columns=self._names, copy=True)
+
+    def ratios(self, kind: str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The factor by which each term multiplies a hazard, an odds, a time, a median or a mean.
+
+        Parameters
+        ----------
+        kind : str, optional
+            By default the model's usual one. A Weibull regression, say, has "time" and "hazard".
+        alpha : float
+
+        Returns
+        -------
+        DataFrame
+            ``ratio``, ``ci_lower`` and ``ci_upper``. ``columns.name`` says what the ratios are.
+            A model with no constant ratio raises ``UnsupportedError``.
+        """
+        return ratios.table(self._fit, ratios.chosen(self._fit, kind), alpha).drop(columns="pvalue")
 
     def bootstrap(
         self,

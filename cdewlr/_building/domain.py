@@ -20,7 +20,15 @@ from cdewlr._likelihood.nodes import MAX_COUNT, MAX_NODES, Nodes, Points, first_
 from cdewlr._likelihood.ties import Ties
 from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import Interval, Support
-from cdewlr._response.transforms import Log, Logistic, ShiftedLog, Transform, TransformArgument
+from cdewlr._response.transforms import (
+    Log,
+    Logistic,
+    Logit,
+    ShiftedLog,
+    Transform,
+    TransformArgument,
+    domain_of,
+)
 from cdewlr._smooths.basis import Spread
 from cdewlr._typing import Array, Seed
 from cdewlr.exceptions import CDEError, DataError, SizeError, SupportError, UnsupportedError
@@ -43,13 +51,25 @@ def read_transform(transform: TransformArgument, sample: Sample) -> Transform | 
     if transform == "logistic":
         y = sample.response
         return Logistic(float(y.mean()), float(y.std()))
-    if transform != "log":
-        choices = 'None, "identity", "log", "logistic" or cdewlr.Logistic(center, scale)'
+    if transform == "spline":
+        raise UnsupportedError(
+            'transform="spline" needs a regression formula and a named or "auto" shape. In a '
+            "kernel, write s(y)."
+        )
+    if transform not in ("log", "logit"):
+        choices = 'None, "identity", "log", "logit", "spline", "logistic" or cdewlr.Logistic'
         raise CDEError(f"transform must be {choices}, not {transform!r}.")
-    problem = "The response is not positive"
-    cure = 'transform="log" needs it to be. For exact zeros, pass atoms=[0].'
-    sample.partitions.collect(lambda p: p.refuse((p.y <= 0) & p.exact, problem, cure, SupportError))
-    return Log()
+    found = Log() if transform == "log" else Logit()
+    words = ("positive", "zeros", "0") if transform == "log" else ("inside (0, 1)", "ends", "0, 1")
+    problem = f"The response is not {words[0]}"
+    cure = f'transform="{transform}" needs it to be. For exact {words[1]}, pass atoms=[{words[2]}].'
+
+    def check(rows: Rows) -> None:
+        outside = (rows.y <= 0) | (rows.y >= found._domain[1])
+        rows.refuse(outside & rows.exact, problem, cure, SupportError)
+
+    sample.partitions.collect(check)
+    return found
 
 
 def check_response(name: str, sample: Sample, support: Support | str) -> int:
@@ -114,16 +134,16 @@ class Domain:
 
     def support(self, asked: Support | str, fixed_nodes: bool) -> Support:
         transform, roles = self.design.transform, self.sample.roles
-        least = -np.inf if transform is None else transform._least
+        least, most = domain_of(transform)
         if not isinstance(asked, str):
             lower, upper = asked.bounds
-            return asked if asked.discrete else Interval(max(lower, least), upper)
+            return asked if asked.discrete else Interval(max(lower, least), min(upper, most))
         if asked == "range" or (
             asked == "auto" and fixed_nodes and not isinstance(transform, Logistic)
         ):
             return Interval(*map(float, extent(self.sample)))
         if transform is not None:
-            return Interval(least, np.inf)
+            return Interval(least, most)
         if asked == "open" or roles.windows or self.design.open_tails:
             return self._widest()
         return Interval(*map(float, extent(self.sample)))

@@ -30,11 +30,11 @@ from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.ties import Ties
 from cdewlr._models.regression import RegressionSpecification
 from cdewlr._models.specification import penalty_groups
-from cdewlr._regression.design import own_label, predictor
+from cdewlr._regression.design import predictor
 from cdewlr._regression.responses import Responses
 from cdewlr._regression.start import Start, first_fit, weighted_quantiles
 from cdewlr._response.supports import Interval, read_support
-from cdewlr._response.transforms import Transform, forward
+from cdewlr._response.transforms import Transform, domain_of, forward
 from cdewlr._typing import Array
 from cdewlr.exceptions import UnsupportedError
 
@@ -56,12 +56,12 @@ class Scaled:
 
     @functools.cached_property
     def support(self) -> Interval:
-        data, least = self.predictors.data, self.transform._least if self.transform else -np.inf
+        data, (least, most) = self.predictors.data, domain_of(self.transform)
         if isinstance(asked := read_support(data.options.support), str):
-            lower, upper = data.extent if asked == "range" else (least, np.inf)
+            lower, upper = data.extent if asked == "range" else (least, most)
         else:
             lower, upper = asked.bounds
-        return Interval(float(max(lower, least)), float(upper))
+        return Interval(float(max(lower, least)), float(min(upper, most)))
 
     @property
     def ties(self) -> Ties | None:
@@ -116,7 +116,7 @@ class Scaled:
         first = self.location, predictors.constant(1, np.log(start.sigma)).flat, shape.start
         smoothing = dict(zip(spec.components, start.smoothing.tolist(), strict=False))
         smoothing |= {
-            own_label(c.penalty): _FIRST_ROUGHNESS**-2
+            family.own_label(c.penalty): _FIRST_ROUGHNESS**-2
             for c in shape.columns
             if c.smooth and shape.learned
         }
@@ -151,10 +151,10 @@ def _standardized(
     location: Design, theta: Array, sigma: float, transform: Transform | None, rows: Rows
 ) -> Rows:
     """The rows with a first fit's z as their response."""
-    m, least = predictor(location, rows.frame)(theta), transform._least if transform else -np.inf
+    m = predictor(location, rows.frame)(theta)
 
     def z(y: Array) -> Array:
-        return (forward(transform, np.maximum(y, least)) - m) / sigma
+        return (forward(transform, np.clip(y, *domain_of(transform))) - m) / sigma
 
     censored, truncated = (w if w is None else z(w) for w in (rows.censored, rows.truncated))
     return dataclasses.replace(rows, y=z(rows.y), censored=censored, truncated=truncated)
@@ -199,4 +199,6 @@ def with_kernel(
     family = LocationScale(shape, transform, constraints, reference)
     spec = scaled.specification(family, mesh, np.linalg.norm(coordinates.inverse(), axis=0))
     start = np.concatenate([theta, predictors.constant(1, np.log(sigma)).flat, flat])
-    return dataclasses.replace(spec, first=start, aliased=(*spec.aliased, *map(own_label, aliased)))
+    return dataclasses.replace(
+        spec, first=start, aliased=(*spec.aliased, *map(family.own_label, aliased))
+    )

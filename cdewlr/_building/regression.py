@@ -76,6 +76,27 @@ class Predictors:
         designs = location, without_terms(scale, terms)
         return dataclasses.replace(self, designs=designs, white=(self.white[0], white))
 
+    def without_intercepts(self, location: Array) -> tuple[Predictors, Array, float]:
+        """Predictors that span no constant, however it was coded.
+
+        Also the ``location``'s coefficients on those, and the constant that they have lost.
+        """
+        designs, white, aliased, level = [*self.designs], [*self.white], [*self.aliased], 0.0
+        for k, (x, constant) in enumerate(
+            zip(self.columns, (w.constant for w in self.white), strict=True)
+        ):
+            if not np.allclose(x(constant) - x(0 * constant), 1):
+                continue
+            shares = np.abs(constant) * np.sqrt(x.squared().total(np.ones(len(x))))
+            keep = np.arange(x.width) != (first := np.argmax(shares > 1e-6 * shares.max()))
+            if not k:
+                level = location[first] / constant[first]
+                location = (location - level * constant)[keep]
+            aliased[k] += tuple({designs[k].names[first]} - {"Intercept"})
+            designs[k], white[k] = designs[k].keeping(keep), white[k].keeping(keep)
+        own = Predictors(self.data, tuple(designs), tuple(white), self.pilot, tuple(aliased))
+        return own, location, level
+
     def constant(self, k: int, level: float, unit: float = 1.0) -> Coordinates:
         """A predictor's coordinates, in this ``unit``. They are flat where it is near ``level``."""
         white, offset = self.white[k], self.columns[k].offset

@@ -21,7 +21,7 @@ from cdewlr._building.reading import (
 )
 from cdewlr._checks import listing, warn
 from cdewlr._data.rows import Rows
-from cdewlr._data.sample import Remote, Sample
+from cdewlr._data.sample import Remote, Sample, are_times
 from cdewlr._data.subsample import subsample
 from cdewlr._families.location_scale.shapes import NAMED
 from cdewlr._formula import coding
@@ -29,7 +29,7 @@ from cdewlr._formula.design import Design
 from cdewlr._formula.parser import Parsed
 from cdewlr._regression.parametric import ParametricFamily
 from cdewlr._response.atoms import Atoms
-from cdewlr._response.supports import read_support
+from cdewlr._response.supports import Interval, read_support
 from cdewlr._smooths.basis import Spread
 from cdewlr.exceptions import CDEError, DataError, FormulaError, SupportWarning, UnsupportedError
 
@@ -57,6 +57,14 @@ class RegressionData:
     def predictor(self, formula: str, parsed: Parsed) -> Design:
         return coding.build_predictor(formula, parsed, self.whole.sample)
 
+    @property
+    def learns_transform(self) -> bool:
+        """Whether a transformation model was asked for."""
+        options = self.options
+        if options.shape not in ("auto", *NAMED):
+            return False
+        return options.transform == "spline" or options.discrete is not None
+
     def transform_is_free(self, location: Design) -> bool:
         """An offset, or an expression on the left, already says which scale the user means."""
         plain = re.fullmatch(r"_col\([^()]*\)|_col\('.*'\)", self.training.response.source)
@@ -71,7 +79,8 @@ class RegressionData:
 
 def is_tilted(options: ModelOptions) -> bool:
     """Whether a regression formula stands for a kernel: on a discrete support, with no family."""
-    return options.discrete is not None and isinstance(options.shape, str)
+    named = options.shape in NAMED or options.transform == "spline"
+    return options.discrete is not None and isinstance(options.shape, str) and not named
 
 
 def prepare(
@@ -90,16 +99,24 @@ def prepare(
     formulas = [each for each in (parsed, scale_terms, kernel_terms) if each is not None]
     outside = {key: value for each in formulas for key, value in each.outside.items()}
     flexible = options.shape == "auto" or (kernel_terms is not None and is_flexible(kernel_terms))
+    flexible |= options.transform == "spline"
     whole = read_sample(
         source, needed_columns(*formulas), outside, parsed.response, options, flexible
     )
-    training = whole.continuous
+    training, roles = whole.continuous, options.roles
     if whole.atoms is not None:
         _refuse_windows(whole.sample, whole.atoms)
         support = domain.around_atoms(read_support(options.support), whole.atoms, training.sample)
         options = dataclasses.replace(options, support=support)
+    free = options.shape == "auto" and options.transform is None and roles.event is not None
+    if (
+        (free or options.transform == "spline")
+        and options.support == "auto"
+        and are_times(training.sample)
+    ):
+        options = dataclasses.replace(options, support=Interval(0.0, np.inf))
     pilot, spread = subsample(training.sample), Spread.of(training.sample.response)
-    if options.shape == "auto" and spread.count == 2 and not options.roles.windows:
+    if options.shape == "auto" and spread.count == 2 and not (roles.windows or options.discrete):
         warn(
             f"{name} has only two values, and a regression formula gives it a continuous density. "
             "For probabilities, pass support=cdewlr.Discrete(values).",
@@ -116,6 +133,10 @@ def _refuse_unsupported(name: str, parsed: Parsed, options: ModelOptions) -> Non
         raise UnsupportedError(
             f"The right side does not use {name}, so this is a regression formula, which needs "
             f'quadrature="auto". For a kernel, multiply each term by {name}.'
+        )
+    if options.discrete and options.shape in NAMED and options.transform not in (None, "spline"):
+        raise UnsupportedError(
+            "On a discrete support a named shape learns its own thresholds. Leave out transform=."
         )
     for keyword in ("scale", "shape"):
         if not isinstance(getattr(options, keyword), str | ParametricFamily):

@@ -172,7 +172,8 @@ def _regression(
 
 def _shape_matters(spec: RegressionSpecification, data: RegressionData) -> bool:
     options, rows, family = data.options, data.pilot.whole(""), spec.design.family
-    assert isinstance(family, LocationScale)
+    if not isinstance(family, LocationScale):
+        return False
     chosen = (options.scale, options.transform) != ("auto", None) or options.roles.windows
     if chosen or data.whole.atoms or data.pilot.nobs < _KERNEL_ROWS or not spec.design.kinds:
         return False

@@ -12,7 +12,7 @@ from cdewlr._building import domain, groups, location_scale
 from cdewlr._building.location_scale import Scaled
 from cdewlr._building.regression import Predictors, parametric
 from cdewlr._building.regression_data import RegressionData
-from cdewlr._choosing import candidates, hurdle, learned_shape, transform
+from cdewlr._choosing import candidates, hurdle, learned_shape, transform, transformation
 from cdewlr._choosing.candidates import Candidate
 from cdewlr._data.rows import Rows
 from cdewlr._formula.design import Design
@@ -45,6 +45,10 @@ def pose(data: RegressionData, location: Design, minor: Collection[str] = ()) ->
 def scales(predictors: Predictors) -> list[tuple[Scaled, float]]:
     """The scales on which to try the pilot's rows, each with the nats that it must gain."""
     data, pilot = predictors.data, predictors.for_pilot
+    if data.learns_transform:
+        if data.options.discrete:
+            return [(Scaled(pilot, None, robust=False), 0.0)]
+        return [max(transform.plausible(pilot), key=lambda pair: pair[0].start.score - pair[1])]
     if data.transform_is_free(predictors.designs[0]):
         if (tame := transform.without_wild_rows(pilot)) is pilot:
             return transform.plausible(pilot)
@@ -69,9 +73,10 @@ def choose(
         spec = parametric(predictors, shape)
     elif data.kernel_terms is not None:
         spec = location_scale.with_kernel(predictors, given, shape, data.kernel_terms)
+    elif data.learns_transform and shape != "auto":
+        spec = transformation.named(predictors, tried[0][0], shape)
     elif shape == "auto":
-        best = learned_shape.learn(tried)
-        spec = _on_all_rows(predictors, best)
+        spec, best = _by_the_evidence(predictors, tried)
     else:
         spec = location_scale.named(tried[0][0], shape)
         if pilot is not predictors:
@@ -82,6 +87,21 @@ def choose(
     while nodes.panels and len(nodes.y) < (data.options.n_points or 0):
         nodes = nodes.refined(np.ones(nodes.panels, dtype=bool))
     return dataclasses.replace(spec, nodes=nodes), best
+
+
+def _by_the_evidence(
+    predictors: Predictors, tried: list[tuple[Scaled, float]]
+) -> tuple[RegressionSpecification, Candidate]:
+    """A learned shape, or for survival times a learned transform if that fits better."""
+    data, scaled = predictors.data, tried[0][0]
+    times = data.options.roles.event is not None and scaled.support.bounds[0] >= 0
+    either = times and data.transform_is_free(predictors.designs[0])
+    shape = None if data.learns_transform else learned_shape.learn(tried)
+    if shape is None or either:
+        other = transformation.best(scaled)
+        if shape is None or other.score > shape.score:
+            return transformation.on_all_rows(predictors, scaled, other.spec), other
+    return _on_all_rows(predictors, shape), shape
 
 
 def _interpolates(scaled: Scaled) -> bool:

@@ -30,8 +30,17 @@ def from_formula(
     formula: str, source: pd.DataFrame | Remote, scope: Mapping[str, Any], options: ModelOptions
 ) -> tuple[Specification, Sample]:
     spec, sample = _build(formula, source, scope, options)
-    if spec.smooth:
-        spec = dataclasses.replace(spec, training_range=_training_range(spec, sample))
+    if spec.smooth or spec.free_tails:
+        seen, (lower, upper) = _training_range(spec, sample), spec.support.bounds
+        chosen = spec.free_tails and options.support == "auto" and (lower < 0 or upper > 1)
+        if (
+            chosen
+            and seen.responses[0] >= 0
+            and seen.responses[1] <= 1
+            and not sample.roles.windows
+        ):
+            seen = dataclasses.replace(seen, proportions=True)
+        spec = dataclasses.replace(spec, training_range=seen)
     return spec, sample
 
 
@@ -41,10 +50,10 @@ def _training_range(spec: Specification, sample: Sample) -> TrainingRange:
     names = [name for name in design.kinds if name not in design.categorical | cyclic]
     found = np.array(sample.partitions.collect(functools.partial(_ranges, names)))
     ends = zip(found[:, 0].min(axis=0).tolist(), found[:, 1].max(axis=0).tolist(), strict=True)
-    free_tails = spec.learned or (isinstance(design, Design) and design.open_tails)
+    free_tails = spec.free_tails or (isinstance(design, Design) and design.open_tails)
     low, high = map(float, domain.extent(sample, *spec.support.bounds))
     below, above = (unseen_sides(sample) & free_tails).tolist()
-    confined = free_tails and not spec.learned
+    confined = free_tails and not spec.free_tails
     training_range = TrainingRange(
         dict(zip(names, ends, strict=True)), (low, high), (below, above), confined
     )

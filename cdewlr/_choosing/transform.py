@@ -13,7 +13,7 @@ from cdewlr._data.sample import are_times
 from cdewlr._data.subsample import in_memory
 from cdewlr._regression.start import weighted_quantiles
 from cdewlr._response.supports import read_support
-from cdewlr._response.transforms import Asinh, Log
+from cdewlr._response.transforms import Asinh, Log, Logit
 from cdewlr._smooths.basis import Spread
 from cdewlr.exceptions import NoMaximumError
 
@@ -45,6 +45,8 @@ def plausible(predictors: Predictors) -> list[tuple[Scaled, float]]:
     # Skewed errors flatter the logarithm in the screen, so the identity gets much more leeway.
     usual = [(Scaled(predictors, None), MARGIN * times, 0.3 * n + 10)]
     usual += [(Scaled(predictors, Log()), MARGIN * (not times), 0.05 * n + 10)] * bool(positive)
+    if positive and data.extent[1] < 1 and (isinstance(asked, str) or asked.bounds[1] <= 1):
+        usual.append((Scaled(predictors, Logit()), MARGIN, 0.05 * n + 10))
     top = max(scaled.start.score for scaled, *_ in usual)
     found = [(scaled, nats) for scaled, nats, leeway in usual if scaled.start.score > top - leeway]
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cdewlr._checks import check_memory
-from cdewlr._distribution.law import Law
+from cdewlr._distribution.law import FittedLaw, Law
 from cdewlr._likelihood.axis import gauss, lobatto
 from cdewlr._likelihood.nodes import MAX_COUNT
 from cdewlr._runtime.jobs import blocks
@@ -17,6 +17,23 @@ from cdewlr.exceptions import IntegrationWarning
 _FARTHEST = 1e-28  # the tail probability at which an integral or a sum stops
 _EDGES = np.log([_FARTHEST, 1e-20, 1e-14, 1e-9, 1e-6, 1e-4, 1e-3, 0.01, 0.05, 0.2, 0.5])
 _ORDER, _TOLERANCE, _MOST_ROUNDS, _AT_ONCE = 8, 1e-9, 60, 4
+
+
+class LawByQuantiles(FittedLaw):
+    """A law with no tables, whose scores are integrals over its quantiles."""
+
+    def crps(self, y: Array) -> Array:
+        def loss(x: Array) -> Array:
+            own = self.tail(x, 1)
+            if self.discrete or self.atoms.size:  # half of a value's own mass lies on each side
+                own = (own + self.tail(self.alive_from(x), 1)) / 2
+            return 2 * (own - (x <= y)) * (x - y)
+
+        infinite = self.diverges(1).any(axis=0)
+        return np.where(infinite, np.inf, expect(self, lambda x: np.where(infinite, 0, loss(x))))
+
+    def entropy(self) -> Array:
+        return -expect(self, lambda y: self.log_density(y, quiet=True))
 
 
 def expect(law: Law, function: Callable[[Array], Array]) -> Array:

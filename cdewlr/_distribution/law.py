@@ -16,7 +16,9 @@ import numpy as np
 from cdewlr._checks import warn
 from cdewlr._response.supports import Support
 from cdewlr._typing import Array
+from cdewlr.exceptions import IntegrationWarning, SupportWarning
 
+_MOMENTS = {1: "mean", 2: "variance"}
 _MOST_STEPS = 100  # of a quantile's search; Newton's method needs about five, and halving fifty
 
 
@@ -105,6 +107,21 @@ class Law(ABC):
     @abstractmethod
     def diverges(self, power: int) -> Array:
         """(2, rows): whether E|Y|^power is infinite in each tail."""
+
+    def note_divergence(self, infinite: Array, power: int) -> Array:
+        if infinite.any():
+            self.notes.found[
+                f"The fitted tails are so heavy that the {_MOMENTS.get(power, 'moment')} "
+                "is infinite or undefined for some rows. Report quantiles instead."
+            ] = IntegrationWarning
+        return infinite
+
+    def note_outside(self, y: Array, inside: Array) -> None:
+        if (~inside & np.isfinite(y)).any():
+            self.notes.found[
+                f"Some responses lie outside the support {self.support}, so their density is 0. "
+                "To allow them, build the model with a wider support=."
+            ] = SupportWarning
 
     @property
     def discrete(self) -> bool:

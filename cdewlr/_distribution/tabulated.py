@@ -21,11 +21,10 @@ from cdewlr._response.supports import Support
 from cdewlr._runtime.jobs import blocks, run
 from cdewlr._runtime.partitions import split
 from cdewlr._typing import Array
-from cdewlr.exceptions import IntegrationWarning, SupportWarning
+from cdewlr.exceptions import IntegrationWarning
 
 _CACHED_ROWS = 256  # tables for so few rows are kept, for the next question about them
 _ROUNDING = 1.2e-16  # of a probability that is close to 1
-_MOMENTS = {1: "mean", 2: "variance"}
 _PAIRS = 2**14  # (row, point) pairs read at once, which keeps their polynomials in cache
 
 
@@ -106,11 +105,8 @@ class TabulatedLaw(FittedLaw):
 
     def log_density(self, y: Array, quiet: bool = False) -> Array:
         inside, safe = self.inside(y)
-        if not quiet and (~inside & np.isfinite(y)).any():
-            self.notes.found[
-                f"Some responses lie outside the support {self.support}, so their density is 0. "
-                "To allow them, build the model with a wider support=."
-            ] = SupportWarning
+        if not quiet:
+            self.note_outside(y, inside)
         values = self.exponent(safe) - self.log_norm
         values[values < IMPOSSIBLE / 10] = -np.inf
         return np.where(inside, values, np.where(np.isnan(y), np.nan, -np.inf))
@@ -200,12 +196,7 @@ class TabulatedLaw(FittedLaw):
                 if len(mass) and mass.max() > -1e6:
                     mass = mass - self.log_norm[block]
                     out[side, block] = still_rising(mass) | (mass[-1] > np.log(1e-6))
-        if out.any():
-            self.notes.found[
-                f"The fitted tails are so heavy that the {_MOMENTS.get(power, 'moment')} "
-                "is infinite or undefined for some rows. Report quantiles instead."
-            ] = IntegrationWarning
-        return out
+        return self.note_divergence(out, power)
 
     def mean(self) -> Array:
         mean = self._by_table(Accuracy(power=1), table_mean)

@@ -22,6 +22,11 @@ _NEGATIVE = (
     "For some rows the {} is negative, though no response was. If the response cannot be, "
     'fit with transform="log" or support=(0, np.inf).'
 )
+_OUTSIDE = (
+    "For some rows over 5% of the distribution lies outside (0, 1), though no response did. For a "
+    'proportion, fit with transform="logit", and atoms= for any exact 0 or 1. Otherwise state '
+    "support=."
+)
 
 
 @dataclass(frozen=True)
@@ -31,7 +36,8 @@ class TrainingRange:
     ``hidden`` says on which sides censoring or truncation hides the response. A ``confined`` model
     cannot follow a trend past the responses, even where nothing is hidden. A parametric model
     extrapolates as its author told it to, so it has no covariates here and neither flag. No row
-    could have been seen outside the truncation ``window``.
+    could have been seen outside the truncation ``window``. The responses look like ``proportions``
+    if they lie from 0 to 1, though a support that we chose does not.
     """
 
     covariates: Mapping[str, tuple[float, float]]
@@ -39,6 +45,7 @@ class TrainingRange:
     hidden: tuple[bool, bool]
     confined: bool
     window: tuple[float, float] = (-np.inf, np.inf)
+    proportions: bool = False
 
     def far_covariates(self, frame: pd.DataFrame) -> str | None:
         """A warning's text, if some of these rows are far from the training rows."""
@@ -145,6 +152,12 @@ class TrainingRange:
                 law.notes.found[self.message(which, flag)] = ExtrapolationWarning
         if self._is_negative(which, at, found):
             law.notes.found[_NEGATIVE.format(which)] = ExtrapolationWarning
+        if self.proportions:
+            outside = law.rough_tail(law.everywhere(-1e-300), 0) + law.rough_tail(
+                law.everywhere(1), 1
+            )
+            if (outside > _MOST_CUT).any():
+                law.notes.found[_OUTSIDE] = ExtrapolationWarning
         return flags
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from cdewlr._data.sample import Sample
 from cdewlr._models.fit import Fit
+from cdewlr._models.regression import RegressionFit
 from cdewlr._response.supports import Ratings
 from cdewlr._response.transforms import Scores
 
@@ -24,7 +25,10 @@ def fit_in_labels(fit: Fit) -> Fit:
 
     support, design = Ratings(tuple(sorted(ratings)), spec.support.named), spec.design
     changes: dict[str, Any] = {"transform": Scores(ratings, design.transform)}
-    if only := getattr(design, "only", ()):
+    if isinstance(fit, RegressionFit):
+        fit = replace(fit, family=replace(fit.family, **changes))  # type: ignore[type-var]
+        changes = {}
+    elif only := getattr(design, "only", ()):
         changes["only"] = labels(only)
     design = replace(design, response=replace(design.response, labels=()), **changes)
     if (seen := spec.training_range) is not None:

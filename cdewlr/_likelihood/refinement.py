@@ -155,7 +155,9 @@ def assess(likelihood: Likelihood, phi: Array) -> QuadratureErrors:
     """One pass over the data, with a second rule beside the first."""
     theta, integrals = likelihood.integrals(phi)
     task = functools.partial(_assess, likelihood.kernel, theta, likelihood.nodes)
-    return functools.reduce(QuadratureErrors.__add__, integrals.total(task))
+    none = np.empty(0)
+    exact = QuadratureErrors(none, none, (none, none), np.zeros(2, dtype=bool))  # in closed form
+    return functools.reduce(QuadratureErrors.__add__, integrals.total(task) or [exact])
 
 
 def refine(

@@ -18,6 +18,7 @@ from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._models.specification import Specification
+from cdewlr._regression.family import Ratio
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
@@ -63,6 +64,7 @@ class Wording(NamedTuple):
     sections: Mapping[str, Array]
     scale: list[str]
     notes: list[str]
+    transform: str = ""
 
 
 @dataclass(frozen=True)
@@ -140,3 +142,12 @@ class Fit(ABC):
     @abstractmethod
     def wording(self, response: str) -> Wording:
         """What a table says of the model, if the response goes by this name."""
+
+    @abstractmethod
+    def ratios(self) -> list[Ratio]:
+        """The ratios that are the same for every row, with the usual one first."""
+
+    @property
+    @abstractmethod
+    def ratio_columns(self) -> Array:
+        """A mask of the coefficients that give those."""

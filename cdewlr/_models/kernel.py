@@ -26,6 +26,7 @@ from cdewlr._likelihood.likelihood import KernelLikelihood, Likelihood
 from cdewlr._models import arrays
 from cdewlr._models.fit import Fit, Wording
 from cdewlr._models.specification import Specification
+from cdewlr._regression.family import Ratio
 from cdewlr._solvers.base import Solution
 from cdewlr._typing import Array
 
@@ -122,4 +123,20 @@ class KernelFit(Fit):
         hint = ["For effects on the response's own scale, use get_margeff()."]
         notes = hint * (spec.smooth and bool(spec.design.kinds))
         every = np.ones(len(self.phi), bool)
-        return Wording("Conditional Density Results", lead, {"": every}, scale, notes)
+        transform = str(spec.design.transform or "")
+        return Wording("Conditional Density Results", lead, {"": every}, scale, notes, transform)
+
+    def ratios(self) -> list[Ratio]:
+        """Only a regression formula on evenly spaced values has any."""
+        spec, values = self.spec, getattr(self.spec.support, "values", ())
+        if spec.expansion is None or spec.design.transform or set(np.diff(values)) != {1}:
+            return []
+        which = "the higher value" if len(values) == 2 else "each value against the next below it"
+        return [Ratio("odds", f"the odds of {which}")] * bool(self.ratio_columns.any())
+
+    @property
+    def ratio_columns(self) -> Array:
+        columns = self.spec.design.columns
+        if len({c.b for c in columns if c.a}) > 1:
+            return np.zeros(len(columns), dtype=bool)
+        return np.array([c.a > 0 and not c.smooth for c in columns])

@@ -19,7 +19,7 @@ from cdewlr._models import arrays
 from cdewlr._models.fit import Fit, Wording
 from cdewlr._models.specification import Specification, penalty_groups
 from cdewlr._regression.design import RegressionDesign, new_level_variance
-from cdewlr._regression.family import Family, NewRows
+from cdewlr._regression.family import Family, NewRows, Ratio
 from cdewlr._regression.likelihood import AdditiveLikelihood
 from cdewlr._regression.responses import limits
 from cdewlr._regression.smoothing import RegressionSmoothing, rules_for
@@ -50,6 +50,10 @@ class RegressionSpecification(Specification):
     @property
     def learned(self) -> bool:
         return self.design.family.learned
+
+    @property
+    def free_tails(self) -> bool:
+        return self.learned or self.design.family.free_tails
 
     @property
     def constrained(self) -> Array:
@@ -175,20 +179,38 @@ class RegressionFit(Fit):
         where = self.nodes, spec.support, spec.center, notes or Notes()
         return self.family.law(NewRows(self.theta, design.covariates(frame), unseen, *where))
 
+    def ratios(self) -> list[Ratio]:
+        design, roles = self.spec.design, self.spec.sample_summary.roles
+        scales = design.predictors[1 : self.family.theta_follows]
+        constant = all(set(each.names) <= {"Intercept"} and not each.offsets for each in scales)
+        return self.family.ratios(self.spec.support, constant, roles.event is not None)
+
+    @property
+    def ratio_columns(self) -> Array:
+        """With no intercept, the columns that span a constant are levels, and not ratios."""
+        first = self.spec.design.predictors[0].columns
+        found = np.array([c.a > 0 and not c.smooth for c in first], dtype=bool)
+        if "Intercept" not in self.spec.design.names:
+            level = self.spec.coordinates.split_varying()[1][: len(first)]
+            found &= (
+                np.abs(self.spec.coordinates.scale[: len(first), : len(first)] @ level).sum(axis=1)
+                < 1e-8
+            )
+        return np.pad(found, (0, len(self.phi) - len(first)))
+
     def wording(self, response: str) -> Wording:
         design, family = self.spec.design, self.family
         sections: dict[str, Array] = {}
         pairs = list(zip(family.headings, design.blocks, strict=True))
-        pairs.insert(family.theta_follows, ("Shape", design.own))
+        pairs.insert(family.theta_follows, (family.own_heading, design.own))
         for heading, block in pairs:
             sections.setdefault(heading, np.zeros(len(self.phi), dtype=bool))[block] = True
         lead = family.describe(self.theta[design.own], response, self.spec.support)
         scale, notes = [], list(family.notes)
-        if family.transform is not None:
-            name = family.transform._of(design.response.name)
+        if (name := family.transformed(design.response.name)) != design.response.name:
             scale = [f"The location and the scale are those of {name}."]
         if any(own.formula == "auto" and own.columns[1:] for own in design.predictors):
             notes.insert(
                 0, "The scale's covariates are centred, and their effects shrunk towards zero."
             )
-        return Wording(family.title, lead, sections, scale, notes)
+        return Wording(family.title, lead, sections, scale, notes, family.transform_name)

@@ -137,6 +137,11 @@ class Specification(ABC):
         return False
 
     @property
+    def free_tails(self) -> bool:
+        """Whether this is a regression whose form comes from the data, and ends with them."""
+        return False
+
+    @property
     def constrained(self) -> Array:
         """The entries of θ that are solved for, and not estimated."""
         return np.empty(0, dtype=int)

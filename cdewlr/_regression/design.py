@@ -98,7 +98,10 @@ class RegressionDesign:
             [c.renamed(functools.partial(self.family.label, k)) for c in design.columns]
             for k, design in enumerate(self.predictors)
         ]
-        found.insert(self.family.theta_follows, [c.renamed(own_label) for c in self.family.columns])
+        found.insert(
+            self.family.theta_follows,
+            [c.renamed(self.family.own_label) for c in self.family.columns],
+        )
         return tuple(column for block in found for column in block)
 
     @property
@@ -139,7 +142,3 @@ class RegressionDesign:
         predictors = tuple(predictor(design, frame, known) for design in self.predictors)
         own = self.family.covariates(frame, predictors[0])
         return RegressionCovariates(own.a, own.extra, predictors=predictors)
-
-
-def own_label(name: str) -> str:
-    return f"shape[{name}]"

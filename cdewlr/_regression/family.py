@@ -63,6 +63,16 @@ class RowTerms:
     def __mul__(self, factor: float) -> RowTerms:
         return self if factor == 1 else RowTerms(*(factor * v for v in vars(self).values()))
 
+    @classmethod
+    def joined(cls, parts: Sequence[RowTerms], rows: Sequence[Array]) -> RowTerms:
+        """The terms of all rows, from those of each part and the numbers of its ``rows``."""
+        if len(parts) == 1:
+            return parts[0]
+        order = np.argsort(np.concatenate(rows), kind="stable")
+        fields = list(zip(*(vars(part).values() for part in parts), strict=True))
+        by_row = (np.concatenate(each, axis=-1).take(order, axis=-1) for each in fields[:5])
+        return cls(*by_row, *(np.sum(each, axis=0) for each in fields[5:]))
+
     def put(self, which: Array, other: RowTerms) -> None:
         """Fill in the rows ``which``, for as many predictors as ``other`` has."""
         count = len(other.first)
@@ -86,13 +96,13 @@ class Member(ABC):
     def terms(self, eta: Array, rows: Responses) -> RowTerms:
         """The rows' log-likelihoods, censoring and truncation included."""
 
-    @abstractmethod
     def information(self, eta: Array, rows: Responses) -> Array:
         """Each predictor's expected information from each row (K, n), were none censored."""
+        return np.fmax(-np.einsum("kkn->kn", self.terms(eta, rows).second), 1e-12)
 
-    @abstractmethod
     def integrals(self, eta: Array, rows: Responses) -> list[Integrals]:
         """The integrals of the family's kernel that :meth:`terms` takes, so as to check them."""
+        return []
 
     def information_slopes(self) -> tuple[Array, Array, Array] | None:
         """What REML needs: the gradient of the log of the first predictor's information in η and
@@ -144,7 +154,8 @@ class Family(ABC):
 
     ``predictors`` names the additive predictors. The first takes the formula's terms, and the
     second those of ``scale=``. ``columns`` describe θ, and ``kernel`` is what the nodes integrate.
-    A ``learned`` family's form comes from the data, and so says nothing of what lies beyond them.
+    A family with ``free_tails`` says nothing of what lies beyond the data. A ``learned`` one takes
+    its shape from the residuals. One that is fitted ``by_observed_information`` needs no expected.
     """
 
     tag = ""
@@ -156,8 +167,8 @@ class Family(ABC):
     constrained: Array = np.empty(0, dtype=int)  # entries of θ that are solved for
     notes: Sequence[str] = ()  # for the foot of a summary
     share: float = 1.0  # of the rows that inform the first predictor and θ
-    learned = False
-    title = "Regression Results"
+    learned = free_tails = by_observed_information = False
+    title, own_heading = "Regression Results", "Shape"
 
     def __init_subclass__(cls) -> None:
         FAMILIES.update({cls.tag: cls} if vars(cls).get("tag") else {})
@@ -187,6 +198,18 @@ class Family(ABC):
     def label(self, predictor: int, name: str) -> str:
         """The name in ``params`` of a predictor's column or term."""
         return f"{self.predictors[predictor]}[{name}]" if predictor else name
+
+    def own_label(self, name: str) -> str:
+        """The same for one of the family's own."""
+        return f"shape[{name}]"
+
+    def transformed(self, response: str) -> str:
+        """What the first predictor is on the scale of."""
+        return response if self.transform is None else self.transform._of(response)
+
+    @property
+    def transform_name(self) -> str:
+        return str(self.transform or "identity")
 
     def ratios(self, support: Support, constant_scale: bool, censored: bool) -> list[Ratio]:
         """The ratios that are the same for every row, with the usual one first."""

@@ -188,7 +188,10 @@ class AdditiveLikelihood(Likelihood):
 
     def pass_at(self, phi: Array) -> Pass:
         if (found := self._pass(phi)) is None:
-            raise NormalizationError("No shape with these parameters has its centre at z = 0.")
+            raise NormalizationError(
+                "These parameters give no distribution: a shape cannot be centred at z = 0, or "
+                "thresholds do not increase."
+            )
         return found
 
     def over_rows(self, phi: Array, function: Callable[[Array, Responses], Any]) -> Any:
@@ -224,8 +227,9 @@ class AdditiveLikelihood(Likelihood):
         family, own = self.design.family, work.own
 
         # 1. Sum over the rows.
-        sums = self.rows.total(functools.partial(work.sums, not self.asymptotic))
-        score, matrices = sums.score, [sums.information, sums.expected][: 2 - self.asymptotic]
+        with_expected = not (self.asymptotic or family.by_observed_information)
+        sums = self.rows.total(functools.partial(work.sums, with_expected))
+        score, matrices = sums.score, [sums.information, sums.expected][: 1 + with_expected]
         if not sums.finite:
             return Evaluation(-np.inf, phi, np.diag(phi), np.diag(phi))
         barrier, slope, curvature = family.log_prior(work.member.theta)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import dataclasses
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
@@ -45,8 +45,8 @@ class ParametricFamily(Family):
         """A rough value of each predictor, and then of θ, that suits these responses."""
 
     @property
-    def kernel(self) -> _AtPredictors:  # type: ignore[override]
-        return _AtPredictors(self)
+    def kernel(self) -> AtPredictors:  # type: ignore[override]
+        return AtPredictors(self)
 
     def member(self, theta: Array, nodes: Nodes) -> Member:
         return _ByQuadrature(self, theta, nodes)
@@ -55,19 +55,23 @@ class ParametricFamily(Family):
         return [f"Model:   a regression of {response}, in the family {type(self).__name__}"]
 
     def law(self, rows: NewRows) -> TabulatedLaw:
-        count = len(rows.unseen)
-        draws = normal_points(count) if rows.unseen.any() else np.zeros((1, count))
-        covariates = dataclasses.replace(rows.covariates, a=np.sqrt(rows.unseen))
-        kernel = _OverNewLevels(self.kernel, draws, len(rows.theta))
-        density = Density(kernel, rows.theta, covariates, np.arange(len(covariates)))
-        return TabulatedLaw(density, Tabulator.on(rows.nodes), rows.support, rows.notes)
+        return tabulated_law(self.kernel, rows)
+
+
+def tabulated_law(inner: AtPredictors, rows: NewRows) -> TabulatedLaw:
+    count = len(rows.unseen)
+    draws = normal_points(count) if rows.unseen.any() else np.zeros((1, count))
+    covariates = dataclasses.replace(rows.covariates, a=np.sqrt(rows.unseen))
+    kernel = _OverNewLevels(inner, draws, len(rows.theta))
+    density = Density(kernel, rows.theta, covariates, np.arange(len(covariates)))
+    return TabulatedLaw(density, Tabulator.on(rows.nodes), rows.support, rows.notes)
 
 
 @dataclass
-class _AtPredictors(Kernel):
+class AtPredictors(Kernel):
     """The family as a kernel in y, whose covariates are the predictors."""
 
-    family: ParametricFamily
+    family: Any  # with a ``log_density``
 
     def derivatives(self, theta: Array, eta: Array, y: Array) -> list[Array]:
         """Those of the log density, with the last axes (k, n)."""
@@ -89,7 +93,7 @@ class _OverNewLevels(Kernel):
     The covariates' ``a`` holds the standard deviation that those add to each predictor.
     """
 
-    inner: _AtPredictors
+    inner: AtPredictors
     draws: Array
     size: int
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cdewlr._likelihood.likelihood import Evaluation, Likelihood
-from cdewlr._regression.design import RegressionDesign, own_label
+from cdewlr._regression.design import RegressionDesign
 from cdewlr._regression.likelihood import AdditiveLikelihood
 from cdewlr._regression.reml import restricted
 from cdewlr._solvers.base import safe_curvature
@@ -30,7 +30,9 @@ _UNASKED = SmoothingUncertainty(unseen=0.15, precision=0.005)
 
 def rules_for(design: RegressionDesign, nobs: float) -> dict[str, Rule]:
     """The smoothing parameters that are not chosen in the usual way."""
-    found = {own_label(name): rule for name, rule in design.family.rules(nobs).items()}
+    found = {
+        design.family.own_label(name): rule for name, rule in design.family.rules(nobs).items()
+    }
     if design.family.learned:
         found = {name: replace(rule, uncertainty=_UNASKED) for name, rule in found.items()}
         rule = Rule(edf_multiplier=min(1 + _FEW_ROWS / nobs, _MOST_MULTIPLIER))

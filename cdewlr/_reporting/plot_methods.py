@@ -11,9 +11,10 @@ import pandas as pd
 from cdewlr._checks import check_choice, check_count
 from cdewlr._data.alignment import Selection
 from cdewlr._data.intake import as_frame
+from cdewlr._data.rows import Rows
 from cdewlr._distribution import quantities
 from cdewlr._inference import diagnostics
-from cdewlr._reporting import plots, residual_plots, term_plots
+from cdewlr._reporting import plots, residual_plots, survival_plots, term_plots
 from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._reporting.prediction_methods import PredictingResults
 from cdewlr._reporting.slices import Slice
@@ -174,8 +175,30 @@ class PlottedResults(PredictingResults):
         residuals = diagnostics.residuals(self._reported, rows, "quantile", rng)
         if by is None:
             return residual_plots.diagnostics(residuals, rows.weight, alpha, ax)
-        table = (
-            self._rows().selection() if exog is None else Selection(as_frame(exog), rows.position)
-        )
-        column = rows.frame[by] if by in rows.frame.columns else table.values(by, "by")
+        column = self._column(by, rows, exog)
         return residual_plots.worms(residuals, rows.weight, column, bins, alpha, ax)
+
+    def plot_survival(
+        self,
+        exog: Any = None,
+        *,
+        by: str | None = None,
+        bins: Any = 4,
+        alpha: float | None = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Plot Kaplan-Meier's curve under the fitted one, averaged over the same rows.
+
+        ``exog``, ``by`` and ``bins`` choose the rows and their groups, as in
+        :meth:`plot_diagnostics`. ``alpha`` sets the fit's bands, or is None for none.
+        """
+        rows = diagnostics.rows_to_judge(self._reported, self._rows, exog)
+        column = None if by is None else self._column(by, rows, exog)
+        return survival_plots.survival(self._reported, rows, column, bins, alpha, ax)
+
+    def _column(self, name: str, rows: Rows, exog: Any) -> pd.Series:
+        if name in rows.frame.columns:
+            return rows.frame[name]
+        if exog is None:
+            return self._rows().selection().values(name, "by")
+        return Selection(as_frame(exog), rows.position).values(name, "by")

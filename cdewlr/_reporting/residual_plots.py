@@ -53,11 +53,8 @@ def diagnostics(residuals: Array, weights: Array, alpha: float, ax: Any) -> Figu
     return canvas.figure_of(axes[0])
 
 
-def worms(
-    residuals: Array, weights: Array, by: pd.Series, bins: Any, alpha: float, ax: Any
-) -> Figure:
-    """A worm plot for each level, or each range of about equally many rows, or between edges."""
-    check_between("alpha", alpha, 0, 1)
+def grouped(by: pd.Series, bins: Any) -> dict[str, Array]:
+    """The rows of each level, or range of about equally many rows, or between edges; by title."""
     groups = by
     if np.ndim(bins):
         groups = pd.cut(by, bins, include_lowest=True)
@@ -69,12 +66,27 @@ def worms(
         raise CDEError(
             f"{by.name} makes {len(found)} panels; there can be 1 to {canvas.MOST_CURVES}."
         )
-    axes = canvas.panels(ax, len(found), (3.4, 2.8))
-    for own, (key, rows) in zip(axes, found.items(), strict=True):
-        _worm(own, residuals[rows], weights[rows], stats.norm.isf(alpha / 2))
+
+    def title(key: Any, values: pd.Series) -> str:
         if groups is by:
-            canvas.heading(own, canvas.settings({str(by.name): key}))
-        else:
-            values = by.iloc[rows]
-            canvas.heading(own, f"{by.name} from {values.min():.4g} to {values.max():.4g}")
+            return canvas.settings({str(by.name): key})
+        return f"{by.name} from {values.min():.4g} to {values.max():.4g}"
+
+    titles = [title(key, by.iloc[rows]) for key, rows in found.items()]
+    return {
+        t + " " * titles[:k].count(t): rows
+        for k, (t, rows) in enumerate(zip(titles, found.values(), strict=True))
+    }
+
+
+def worms(
+    residuals: Array, weights: Array, by: pd.Series, bins: Any, alpha: float, ax: Any
+) -> Figure:
+    """A worm plot for each group."""
+    check_between("alpha", alpha, 0, 1)
+    groups = grouped(by, bins)
+    axes = canvas.panels(ax, len(groups), (3.4, 2.8))
+    for own, (title, rows) in zip(axes, groups.items(), strict=True):
+        _worm(own, residuals[rows], weights[rows], stats.norm.isf(alpha / 2))
+        canvas.heading(own, title)
     return canvas.figure_of(axes[0])

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from cdewlr._inference import random_effects
+from cdewlr._inference import random_effects, ratios
 from cdewlr._inference.coefficients import CoefficientResults
 from cdewlr._models.fit import Convergence, Fit
 from cdewlr._reporting.rendering import Summary, TextTable, number, number_format, p_value
@@ -52,6 +52,18 @@ def estimate_table(frame: pd.DataFrame, alpha: float, heading: str = "") -> Text
         columns[title] = [number(v, form) for v in frame[name]]
     rows = list(zip(*columns.values(), strict=True))
     return TextTable(rows, "l".ljust(len(columns), "r"), list(columns))
+
+
+def ratio_format(frame: pd.DataFrame, digits: int = 3) -> str:
+    """Enough decimals to tell each ratio from the ends of its interval."""
+    ratio = frame["ratio"].to_numpy()
+    return format_of(ratio, ratio - frame["ci_lower"].to_numpy(), digits)
+
+
+def ratio_table(frame: pd.DataFrame, alpha: float) -> TextTable:
+    form, ends = ratio_format(frame), [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    rows = [[name, *(number(v, form) for v in own[:3])] for name, *own in frame.itertuples()]
+    return TextTable(rows, "lrrr", [f"{frame.columns.name.capitalize()}s", "ratio", *ends])
 
 
 def shown_columns(fit: Fit) -> Array:
@@ -126,11 +138,12 @@ def fit_summary(
     rule = {"auto": "Gauss"}.get(spec.quadrature, spec.quadrature)
     rule = rule if not spec.support.discrete else "sum"
     left = {"Dep. Variable": response or design.response.name, "Support": str(spec.support)}
-    if design.transform or design.predictor_names:
-        left["Transform"] = str(design.transform or "identity")
+    left |= {"Transform": wording.transform} if wording.transform else {}
     if spec.atoms is not None:
         left["Atoms" if spec.atoms.declared else "Piles"] = str(spec.atoms)
-    left |= {"Nodes": f"{convergence.quadrature_nodes} ({rule})", **convergence_facts(convergence)}
+    if convergence.quadrature_nodes:
+        left["Nodes"] = f"{convergence.quadrature_nodes} ({rule})"
+    left |= convergence_facts(convergence)
     right = {"No. Observations": f"{sample_summary.nobs:.0f}"}
     right |= {"Dropped (missing)": str(sample_summary.dropped)} if sample_summary.dropped else {}
     if sample_summary.roles.censoring:
@@ -158,6 +171,10 @@ def fit_summary(
     if ranking is not None and len(ranking):
         rows = [[str(name), _fixed(nats)] for name, nats in ranking.items()]
         tables.append(TextTable(rows, "lr", ["Covariates, by importance", "nats lost if shuffled"]))
+    as_ratios = fit.ratios()[:1] if fit.ratio_columns.any() else []
+    for ratio in as_ratios:
+        frame = ratios.table(fit, ratio, alpha).set_axis(table.index[fit.ratio_columns])
+        tables.append(ratio_table(frame, alpha))
     roles, error = sample_summary.roles, convergence.integration_error
     sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not spec.smooth
     notes = {
@@ -171,6 +188,7 @@ def fit_summary(
         f"Relative error of the integrals: {error:.1g}.": error > 1e-6,
     }
     shown = convergence_notes(convergence) + aliased_notes(spec.aliased)
+    shown += map(ratios.note, as_ratios)
     shown += [note for note, applies in notes.items() if applies]
     lead, chosen = [f"Formula: {spec.formula}"], spec.expansion
     if chosen is not None:

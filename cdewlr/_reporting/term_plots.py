@@ -80,7 +80,7 @@ def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effec
         value, slopes = x(fit.theta[block])[:, None], (x.dense().T @ fit.root[block])[:, None]
         return Band(value, slopes, LINE, np.zeros(value.shape, dtype=bool), fit.df)
 
-    name = name if design.transform is None else design.transform._of(name)
+    name = design.family.transformed(name)  # type: ignore[union-attr]
     words = {"location": name, "scale": f"log scale of {name}"}
     return linear, words.get(which, f"{which} of {name}")
 

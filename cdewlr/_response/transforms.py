@@ -28,7 +28,7 @@ class Logistic:
     center: float = 0.0
     scale: float = 1.0
 
-    _least = -np.inf  # the lower end of the transform's domain
+    _domain = (-np.inf, np.inf)
     _exponential = (False, False)  # whether y grows exponentially with T(y), below and above
 
     def __post_init__(self) -> None:
@@ -57,7 +57,7 @@ class Logistic:
 class Log:
     """The response transform ``log(y)``."""
 
-    _least = 0.0
+    _domain = (0.0, np.inf)
     _exponential = (False, True)
 
     def __str__(self) -> str:
@@ -77,13 +77,55 @@ class Log:
 
 
 @dataclass(frozen=True)
+class Logit:
+    """``log((y - lower) / (upper - y))``, less the factor of a bound that is infinite."""
+
+    lower: float = 0.0
+    upper: float = 1.0
+
+    @property
+    def _domain(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+    @property
+    def _exponential(self) -> tuple[bool, bool]:
+        return self.lower == -np.inf, self.upper == np.inf
+
+    def __str__(self) -> str:
+        return "logit"
+
+    def _of(self, name: str) -> str:
+        if self._domain == (0, 1):
+            return f"logit({name})"
+        sides = f"log({name} - {self.lower:.6g})", f" - log({self.upper:.6g} - {name})"
+        return "".join(np.compress(np.isfinite(self._domain), sides)).strip()
+
+    def _log_distances(self, y: Array) -> list[Array]:
+        return [
+            np.log(np.abs(y - b)) if np.isfinite(b) else np.zeros(np.shape(y)) for b in self._domain
+        ]
+
+    def _forward(self, y: Array) -> Array:
+        return np.subtract(*self._log_distances(y))
+
+    def _inverse(self, u: Array) -> Array:
+        if any(self._exponential):
+            return self.upper - np.exp(-u) if self._exponential[0] else self.lower + np.exp(u)
+        return self.lower + (self.upper - self.lower) * special.expit(u)
+
+    def _log_slope(self, y: Array) -> Array:
+        width = 1 if any(self._exponential) else self.upper - self.lower
+        return np.log(width) - np.add(*self._log_distances(y))
+
+
+@dataclass(frozen=True)
 class Asinh:
     """``asinh((y - center) / scale)``: a logarithm far from ``center``, and defined everywhere."""
 
     center: float
     scale: float
 
-    _least = -np.inf
+    _domain = (-np.inf, np.inf)
     _exponential = (True, True)
 
     def __str__(self) -> str:
@@ -112,7 +154,7 @@ class ShiftedLog:
 
     size: float
 
-    _least = 0.0
+    _domain = (0.0, np.inf)
     _exponential = (False, True)
 
     def __str__(self) -> str:
@@ -147,8 +189,12 @@ def _standardized(name: str, center: float, scale: float) -> str:
     return f"{shifted} / {scale:.6g}"
 
 
-Transform = Logistic | Log | Asinh | ShiftedLog
+Transform = Logistic | Log | Logit | Asinh | ShiftedLog
 TransformArgument = str | Logistic | ShiftedLog | None
+
+
+def domain_of(transform: Transform | None) -> tuple[float, float]:
+    return (-np.inf, np.inf) if transform is None else transform._domain
 
 
 def forward(transform: Transform | None, y: Array) -> Array:

@@ -20,6 +20,7 @@ from cdewlr._families.location_scale import (
     placement,
     shapes,
 )
+from cdewlr._families.transformation import curves
 from cdewlr._fitting import locations
 from cdewlr._formula import design, expression, factors, function_design, stateful
 from cdewlr._likelihood import axis, coordinates, count_mesh, kernels, mixed_nodes, nodes, ties
@@ -92,6 +93,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "counts": (supports.Counts, ""),
     "finite set": (supports.FiniteSet, "values labels"),
     "log": (transforms.Log, ""),
+    "logit": (transforms.Logit, "lower upper"),
     "logistic": (transforms.Logistic, "center scale"),
     "shifted log": (transforms.ShiftedLog, "size"),
     "asinh": (transforms.Asinh, "center scale"),
@@ -109,7 +111,10 @@ RECORDS: dict[str, tuple[type, str]] = {
     "coordinates": (coordinates.Coordinates, "scale flat varying products"),
     # Models and fits
     "structure": (kernel.KernelSpecification, _STRUCTURE),
-    "reach": (training_range.TrainingRange, "covariates responses hidden confined window"),
+    "reach": (
+        training_range.TrainingRange,
+        "covariates responses hidden confined window proportions",
+    ),
     "expansion": (specification.Expansion, "formula notes"),
     "covariance": (fit.Covariance, "kind root description meat draws groups df use_t"),
     "convergence": (
@@ -129,6 +134,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "standard spline": (standard.StandardSpline, "reach coefficients centre"),
     "covariates": (kernels.Covariates, "a extra"),
     "pins": (constraints.Constraints, "entries conditions weights reference"),
+    "thresholds": (curves.Thresholds, "levels"),
+    "increasing spline": (curves.IncreasingSpline, "knots"),
     "taper": (placement.Taper, "residuals least bend"),
     "regression structure": (
         regression.RegressionSpecification,

@@ -15,17 +15,17 @@ from cdewlr._families.location_scale.constraints import MEAN, MEDIAN, SPREAD, Co
 from cdewlr._families.location_scale.law import PlacedTabulator, ResponseKernel
 from cdewlr._families.location_scale.member import LocationScaleMember
 from cdewlr._families.location_scale.placement import Taper
-from cdewlr._families.location_scale.shapes import Shape
+from cdewlr._families.location_scale.shapes import RATIOS, FixedShape, Shape
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.ties import Ties
-from cdewlr._regression.family import Family, Member, NewRows, OverRows
+from cdewlr._regression.family import Family, Member, NewRows, OverRows, Ratio
 from cdewlr._regression.predictors import Predictor, RegressionCovariates
 from cdewlr._regression.responses import Responses, limits
 from cdewlr._regression.start import ROUNDING, exact_fit
 from cdewlr._response.supports import Support
-from cdewlr._response.transforms import Transform
+from cdewlr._response.transforms import Log, Logit, Transform
 from cdewlr._solvers.smoothing import Rule
 from cdewlr._typing import Array
 
@@ -125,6 +125,25 @@ class LocationScale(Family):
         tabulator = PlacedTabulator(kernel, rows.nodes.mesh, rows.support, rows.center)
         density = Density(kernel, rows.theta, self._widened(rows), np.arange(len(rows.covariates)))
         return TabulatedLaw(density, tabulator, rows.support, rows.notes)
+
+    def ratios(self, support: Support, constant_scale: bool, censored: bool) -> list[Ratio]:
+        """The location moves every quantile of T(y) alike if nothing else changes; and otherwise
+        it moves the median, if that is where z = 0.
+        """
+        shape, rigid = self.shape, constant_scale and not self.shape.varies
+        median = (self.holds(MEDIAN) or "median" in shape.centre) and not shape.varies
+        if limits(support, self.transform) is not None or not (rigid or median):
+            return []
+        if isinstance(self.transform, Logit):
+            return [Ratio("odds", "p / (1 - p), where p is the median")]
+        if not isinstance(self.transform, Log):
+            return []
+        found = [Ratio("median", "the medians" + ", and every other quantile" * rigid)]
+        if rigid and censored:
+            found.insert(0, Ratio("time", "the times by which any given share has had the event"))
+        if rigid and isinstance(shape, FixedShape) and shape.name in RATIOS:
+            found.append(RATIOS[shape.name]._replace(per_scale=True))
+        return found
 
     def describe(self, theta: Array, response: str, support: Support) -> list[str]:
         name = response if self.transform is None else self.transform._of(response)

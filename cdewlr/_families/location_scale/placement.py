@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cdewlr._response.transforms import Logistic, Transform, forward, inverse, log_slope
+from cdewlr._response.transforms import Logistic, Transform, domain_of, forward, inverse, log_slope
 from cdewlr._typing import Array
 
 _LARGEST = 1e150  # responses are held below this, so that their squares stay finite
@@ -59,8 +59,7 @@ class Placement:
 
     def standardize(self, y: Array) -> tuple[Array, Array]:
         """z, and log dz/dy."""
-        least = -np.inf if self.transform is None else self.transform._least
-        y = np.maximum(y, least)
+        y = np.clip(y, *domain_of(self.transform))
         z = (forward(self.transform, y) - self.m) / self.sigma
         slope = log_slope(self.transform, y) - np.log(self.sigma)
         for past, limit, unit, excess, exponential in self._beyond(z):

@@ -16,12 +16,17 @@ from cdewlr._formula.design import Column, Design
 from cdewlr._likelihood.kernels import DENSE_CELLS, Covariates, Kernel
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.sums import Integrals, Summer
+from cdewlr._regression.family import Ratio
 from cdewlr._regression.predictors import Predictor
 from cdewlr._runtime.jobs import blocks
 from cdewlr._solvers.smoothing import Rule
 from cdewlr._typing import Array
 
 NAMED = ("normal", "logistic", "gumbel", "t")
+RATIOS = {  # what a shift in z multiplies
+    "gumbel": Ratio("hazard", "the hazards, at any value of the response", -1),
+    "logistic": Ratio("odds", "the odds that the response exceeds any given value"),
+}
 
 
 @dataclass(frozen=True)
@@ -196,7 +201,7 @@ def _gumbel(z: Array) -> tuple[Array, Array, Array]:
     return z - growth, 1 - growth, -growth
 
 
-_FIXED = {"normal": _normal, "logistic": _logistic, "gumbel": _gumbel}
+EXPONENTS = {"normal": _normal, "logistic": _logistic, "gumbel": _gumbel}
 
 
 @dataclass(frozen=True)
@@ -217,17 +222,17 @@ class FixedShape(ProductShape):
         return moments.get(self.name, (0.0, 1.0))
 
     def exponent(self, theta: Array, covariates: Covariates, y: Array) -> Array:
-        return for_each_row(_FIXED[self.name](y)[0], covariates)
+        return for_each_row(EXPONENTS[self.name](y)[0], covariates)
 
     def slope(self, theta: Array, covariates: Covariates, z: Array) -> Array:
-        return for_each_row(_FIXED[self.name](z)[1], covariates)
+        return for_each_row(EXPONENTS[self.name](z)[1], covariates)
 
     def b(self, theta: Array, z: Array) -> Array:
         return np.empty((0, *z.shape))
 
     def along(self, theta: Array, covariates: Covariates, z: Array) -> Along:
         none = self.b(theta, z)
-        return Along(*_FIXED[self.name](z), none, none, lambda weight: np.empty((0, 0)))
+        return Along(*EXPONENTS[self.name](z), none, none, lambda weight: np.empty((0, 0)))
 
 
 class SkewTShape(ProductShape):

@@ -1,0 +1,198 @@
+"""A transformation model's continuous distributions. All but expectations are in closed form."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from cdewlr._distribution.integration import LawByQuantiles
+from cdewlr._distribution.law import Expectation, Notes
+from cdewlr._families.transformation.curves import IncreasingSpline
+from cdewlr._families.transformation.member import DF_STEP, TransformationMember
+from cdewlr._likelihood.axis import gauss
+from cdewlr._regression.predictors import RegressionCovariates
+from cdewlr._response.supports import Support
+from cdewlr._response.transforms import Transform, forward, inverse, log_slope
+from cdewlr._runtime.jobs import blocks
+from cdewlr._typing import Array
+from cdewlr.exceptions import IntegrationWarning
+
+# An expectation's panels end at the knots, and where z has these tail probabilities.
+_LEVELS = 10.0 ** -np.r_[0.3, 0.6, 1, 1.5, 2:8, 8:20:2, 20:40:4, 40:101:10]
+_ORDER, _TOLERANCE = 10, 1e-5
+_LARGEST = 1e150  # responses are held below this, so that their squares stay finite
+
+
+def moved_inside(y: Array, support: Support, inside: tuple[float, float]) -> Array:
+    """T is infinite at the support's bounds, so a response on one counts as a value near it."""
+    lower, upper = support.bounds
+    return np.where(y == lower, inside[0], np.where(y == upper, inside[1], y))
+
+
+@dataclass
+class TransformationLaw(LawByQuantiles):
+    """The spline is in u, which is the ``base`` transform of y."""
+
+    member: TransformationMember
+    base: Transform | None
+    inside: tuple[float, float]
+    theta: Array
+    covariates: RegressionCovariates
+    support: Support
+    notes: Notes
+
+    def __post_init__(self) -> None:
+        assert isinstance(self.member.curve, IncreasingSpline)
+        self.size, self.spline, self.errors = len(self.theta), self.member.curve, self.member.errors
+        self.eta = self.covariates.eta(self.theta)
+
+    def __len__(self) -> int:
+        return len(self.covariates)
+
+    def _u(self, y: Array) -> Array:
+        return forward(self.base, np.clip(y, *self.bounds))
+
+    def _z(self, y: Array, row: Array | slice = slice(None)) -> Array:
+        return self.member.standardize(self.eta[:, row], self._u(y))
+
+    def _y(self, u: Array) -> Array:
+        y = inverse(self.base, u)
+        return np.where(np.isinf(u), y, np.clip(y, -_LARGEST, _LARGEST))
+
+    def log_density(self, y: Array, quiet: bool = False) -> Array:
+        inside = self.support.contains(y)
+        if not quiet:
+            self.note_outside(y, inside)
+        safe = moved_inside(y, self.support, self.inside)
+        steepness = np.log(self.spline.values(self.member.c, self._u(safe), 1)) - self.eta[1]
+        found = self.errors.density(self._z(safe))[0] + steepness + log_slope(self.base, safe)
+        return np.where(inside & ~np.isnan(found), found, np.where(np.isnan(y), np.nan, -np.inf))
+
+    def tail(self, y: Array, side: int) -> Array:
+        return np.exp(self.log_tail(y, side))
+
+    def log_tail(self, y: Array, side: int) -> Array:
+        return self.errors.log_tail(self._z(y), side)
+
+    def log_mass(self, lower: Array, upper: Array, row: Array) -> Array:
+        return self.errors.log_mass(self._z(lower, row), self._z(upper, row))
+
+    def quantile(self, q: Array, side: int = 0, relative: bool = True) -> Array:
+        t = self.eta[0] + np.exp(self.eta[1]) * self.errors.quantile(q, side)
+        return self._y(self.spline.inverse(self.member.c, t))
+
+    def _gradient(self, m: Array, log_sigma: Array, c: Array, df: Array) -> Array:
+        """(d, rows), from the derivatives in the predictors, in T's coefficients and in log(df)."""
+        (location, scale), own = self.covariates.predictors, self.member.c
+        parts = (
+            location.dense() * m,
+            scale.dense() * log_sigma,
+            self.spline.chain(own, own)[0].T @ c,
+        )
+        return np.vstack([*parts, df])[: self.size]
+
+    def _in_df(self, method: str, *arguments: object) -> Array:
+        """The slope in log(df) of one of the errors' methods."""
+        up, down = (self.member.with_df_moved(step).errors for step in (DF_STEP, -DF_STEP))
+        return np.subtract(*(getattr(e, method)(*arguments) for e in (up, down))) / (2 * DF_STEP)
+
+    def _pulls(self, z: Array, precision: Array, weight: Array) -> list[Array]:
+        """``weight`` times the log density's slopes in T, in log σ and in log(df)."""
+        slope = self.errors.density(z)[1]
+        in_df = self._in_df("density", z)[0] if self.errors.name == "t" else 0
+        each = slope * precision, -z * slope - 1, in_df
+        return [np.where(weight == 0, 0, weight * own) for own in each]
+
+    def score(self, y: Array) -> Array:
+        def one(y: Array) -> Array:
+            known = self.support.contains(y)
+            u = np.where(known, self._u(moved_inside(y, self.support, self.inside)), 0)
+            z, slopes = self.member.standardize(self.eta, u), self.spline.basis(u, 1)
+            t, log_sigma, df = self._pulls(z, np.exp(-self.eta[1]), known)
+            c = self.spline.basis(u) * t + known * slopes / (self.member.c @ slopes)
+            return self._gradient(-t, log_sigma, c, df)
+
+        return np.array([one(row) for row in y])
+
+    def tail_gradient(self, y: Array, tail: Array, side: int) -> Array:
+        def one(y: Array, asked: Array) -> Array:
+            u = np.where(asked, self._u(y), 0)
+            z = self.member.standardize(self.eta, u)
+            height = (1 - 2 * side) * np.exp(self.errors.density(z)[0])
+            t, df = height * np.exp(-self.eta[1]), 0 * z
+            if self.errors.name == "t":
+                df = np.exp(self.errors.log_tail(z, side)) * self._in_df("log_tail", z, side)
+            found = self._gradient(-t, -height * z, self.spline.basis(u) * t, df)
+            return np.where(asked, found, 0)
+
+        return np.array([one(*pair) for pair in zip(y, (tail > 0) & (tail < 1), strict=True)])
+
+    @functools.cached_property
+    def _alike(self) -> list[Array]:
+        """Groups of rows whose densities are so alike that they can share their panels."""
+        width = np.round(4 * self.eta[1])
+        cell = np.unique([width, np.round(self.eta[0] * np.exp(-width / 4))], False, True, axis=1)[
+            1
+        ]
+        order = np.argsort(cell.ravel(), kind="stable")
+        return np.split(order, np.cumsum(np.bincount(cell.ravel()))[:-1]) if len(self) else []
+
+    def _integrands(self, of: Expectation) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Some rows, the nodes u that they share, their z there, and g times each node's mass."""
+        (places, weights), c = gauss(_ORDER), self.member.c
+        ladder = np.concatenate([self.errors.quantile(_LEVELS, side) for side in (0, 1)])
+        window = self._u(np.array([of.lower, max(of.upper, of.lower)]))
+        # The last coefficient of the polynomial through a panel's nodes measures its error.
+        last = special.eval_legendre(_ORDER - 1, 2 * places - 1) * np.sqrt(2 * _ORDER - 1)
+        for group in self._alike:
+            m, log_sigma = self.eta[:, group].mean(axis=1)
+            edges = self.spline.inverse(c, m + np.exp(log_sigma) * ladder)
+            edges = np.unique(np.clip(np.append(edges, self.spline.knots), *window))
+            edges = np.resize(edges, max(len(edges), 2))
+            u = (edges[:-1, None] + np.diff(edges)[:, None] * places).ravel()
+            share = np.outer(np.diff(edges), weights).ravel() * self.spline.values(c, u, 1)
+            for rows in (group[block] for block in blocks(len(group), len(u), 2**17)):
+                z = self.member.standardize(self.eta[:, rows], u[:, None])
+                mass = np.exp(self.errors.density(z)[0] - self.eta[1, rows]) * share[:, None]
+                found = np.where(mass > 0, mass * of.function(self._y(u)[:, None], rows), 0)
+                panels = found.reshape(-1, _ORDER, len(rows))
+                sizes = np.abs(panels).sum(axis=1)
+                error = ((last @ panels) ** 2 / (sizes + 1e-300)).sum(axis=0)
+                error += sizes[[0, -1]][np.isinf(window)].sum(axis=0)
+                if (error > _TOLERANCE * sizes.sum(axis=0)).any():
+                    self.notes.found[
+                        "The fitted tails are so long that a mean or a variance is inaccurate for "
+                        "some rows. Report quantiles, or a restricted mean (clip=)."
+                    ] = IntegrationWarning
+                yield rows, u, z, found
+
+    def expectation(self, of: Expectation) -> Array:
+        out = np.empty(len(self))
+        for rows, _, _, found in self._integrands(of):
+            out[rows] = found.sum(axis=0)
+        return out
+
+    def expectation_gradient(self, of: Expectation) -> Array:
+        sums, c = np.empty((3, len(self))), np.empty((len(self.member.c), len(self)))
+        for rows, u, z, found in self._integrands(of):
+            pulls, slopes = (
+                self._pulls(z, np.exp(-self.eta[1, rows]), found),
+                self.spline.basis(u, 1),
+            )
+            sums[:, rows] = np.sum(pulls, axis=1)
+            c[:, rows] = self.spline.basis(u) @ pulls[0] + slopes / (self.member.c @ slopes) @ found
+        return self._gradient(-sums[0], sums[1], c, sums[2])
+
+    def diverges(self, power: int) -> Array:
+        out = np.zeros((2, len(self)), dtype=bool)
+        slopes = self.spline.values(self.member.c, self.spline.knots[[0, -1]], 1)
+        for side in np.flatnonzero(np.isinf(self.bounds)).tolist():
+            if self.base is not None and self.base._exponential[side]:
+                out[side] = power * np.exp(self.eta[1]) / slopes[side] >= self.errors.rate(side)
+            else:
+                out[side] = power >= self.errors.df
+        return self.note_divergence(out, power)
