@@ -27,6 +27,9 @@ from cdewlr._typing import Array
 
 _MOST_THRESHOLDS = 101  # as on a scale from 0 to 100
 _SPANS_A_DECADE = 4  # for each tenfold of the events
+# A logistic tail in log y may leave y with no mean, though no data speak for it. So where we chose
+# the shape, T bends beyond the data, and the tail becomes like a log-normal's.
+_BEND = 0.5
 _FIRST_ROUGHNESS = 0.3  # the standard deviation of a step in T's log slope, at first
 
 
@@ -74,9 +77,11 @@ class TransformationBuilder:
         family = Transformation("normal", IncreasingSpline(np.arange(2.0)), base, inside)
         ends = forward(base, np.clip(data.extent, lower, upper))
         u = self._responses(family).t
-        return dataclasses.replace(
-            family, curve=self._spline(u[len(u) // 2], ends[np.isfinite(ends)])
-        )
+        curve = self._spline(u[len(u) // 2], ends[np.isfinite(ends)])
+        if base is not None and data.options.shape == "auto":
+            below, above = base._exponential
+            curve = IncreasingSpline(curve.knots, (_BEND * below, _BEND * above))
+        return dataclasses.replace(family, curve=curve)
 
     def _discrete(self) -> Cumulative:
         """Free thresholds between the values seen, if those are few; and otherwise a spline."""

@@ -135,7 +135,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "covariates": (kernels.Covariates, "a extra"),
     "pins": (constraints.Constraints, "entries conditions weights reference"),
     "thresholds": (curves.Thresholds, "levels"),
-    "increasing spline": (curves.IncreasingSpline, "knots"),
+    "increasing spline": (curves.IncreasingSpline, "knots bend"),
     "taper": (placement.Taper, "residuals least bend"),
     "regression structure": (
         regression.RegressionSpecification,

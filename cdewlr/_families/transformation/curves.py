@@ -64,9 +64,12 @@ class IncreasingSpline(Curve):
 
     θ is T at the middle knot, then the mean of the B-splines' log coefficients, and then the
     differences between neighbouring ones. Penalising those pulls T towards a line.
+
+    Past each end, the slope grows by that side's ``bend`` times itself for each unit of u.
     """
 
     knots: Array
+    bend: tuple[float, float] = (0.0, 0.0)
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -86,14 +89,16 @@ class IncreasingSpline(Curve):
 
     @functools.cached_property
     def _pieces(self) -> interpolate.PPoly:
-        """B, as polynomials between the knots, with a line beyond each end."""
+        """B, as polynomials between the knots, and one beyond each end."""
         knots, count = self.knots, len(self.knots) + 1
         rising = interpolate.BSpline(np.pad(knots, 2, "edge"), np.eye(count), 2).antiderivative()
         taylor = np.array([rising(knots, k) / f for k, f in ((3, 6), (2, 2), (1, 1), (0, 1))])
         taylor[3] -= rising(self.origin)
         room, taylor = np.ptp(knots), np.concatenate([taylor[:, :1], taylor], axis=1)
         taylor[:2, [0, -1]] = 0
-        taylor[3, 0] -= room * taylor[2, 0]
+        taylor[1, [0, -1]] = taylor[2, [0, -1]] * np.array([[-self.bend[0]], [self.bend[1]]]) / 2
+        taylor[3, 0] += room * (room * taylor[1, 0] - taylor[2, 0])
+        taylor[2, 0] -= 2 * room * taylor[1, 0]
         taylor = np.pad(taylor, ((0, 0), (0, 0), (1, 0)))
         taylor[3, :, 0] = 1
         return interpolate.PPoly(taylor, np.r_[knots[0] - room, knots, knots[-1] + room])

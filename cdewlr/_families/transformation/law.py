@@ -192,6 +192,7 @@ class TransformationLaw(LawByQuantiles):
         slopes = self.spline.values(self.member.c, self.spline.knots[[0, -1]], 1)
         for side in np.flatnonzero(np.isinf(self.bounds)).tolist():
             if self.base is not None and self.base._exponential[side]:
+                slopes[side] = np.inf if self.spline.bend[side] else slopes[side]
                 out[side] = power * np.exp(self.eta[1]) / slopes[side] >= self.errors.rate(side)
             else:
                 out[side] = power >= self.errors.df
