@@ -92,14 +92,14 @@ def choose(
 def _by_the_evidence(
     predictors: Predictors, tried: list[tuple[Scaled, float]]
 ) -> tuple[RegressionSpecification, Candidate]:
-    """A learned shape, or for survival times a learned transform if that fits better."""
+    """A learned shape, or for survival times a learned transform unless that is plainly worse."""
     data, scaled = predictors.data, tried[0][0]
     times = data.options.roles.event is not None and scaled.support.bounds[0] >= 0
     either = times and data.transform_is_free(predictors.designs[0])
     shape = None if data.learns_transform else learned_shape.learn(tried)
     if shape is None or either:
         other = transformation.best(scaled)
-        if shape is None or other.score > shape.score:
+        if shape is None or other.score + transform.MARGIN > shape.score:
             return transformation.on_all_rows(predictors, scaled, other.spec), other
     return _on_all_rows(predictors, shape), shape
 
