@@ -19,6 +19,7 @@ from cdewlr._regression.family import Family, Member, NewRows, OverRows, RowTerm
 from cdewlr._regression.responses import Responses
 from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import Support
+from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 
 _THE_BODYS = "kernel columns designs transform learned title notes constrained covariates responses"
@@ -105,12 +106,18 @@ class _HurdleMember(Member):
         vars(self).update(chain=body.chain, information_slopes=body.information_slopes)
 
     def terms(self, eta: Array, rows: Responses) -> RowTerms:
-        classes, count = self.family.atoms.classes(rows.y, rows.exact), self.count
-        out = RowTerms.zeros(len(eta), len(self.theta), len(rows))
+        classes = self.family.atoms.classes(rows.y, rows.exact)
+        count, size, body = self.count, len(self.theta), np.flatnonzero(classes == 0)
+        # A row's derivatives in θ lie side by side in memory, so that they are quick to scatter.
+        wide = np.zeros((len(rows), 1 + count, size)).transpose(1, 2, 0)
+        out = RowTerms.zeros(len(eta), 0, len(rows))
+        out.theta, out.mixed = wide[0], wide[1:]
+        out.theta_second, out.theta_expected = np.zeros((2, size, size))
+        for block in blocks(len(body), 4 * (size + 1)):
+            own = body[block]
+            out.put(own, self.body.terms(eta[:count].take(own, axis=1), rows[own]))
         logit = Multinomial(len(eta) - count).log_density(eta[count:], self.theta, classes)
-        if not classes.all():
-            out.put(classes == 0, self.family.in_body(self.body.terms, eta, rows))
-        out.value, out.mixed = out.value + logit[0], out.mixed[:count]
+        out.value += logit[0]
         out.first[count:], out.second[count:, count:] = logit[1:]
         return out
 

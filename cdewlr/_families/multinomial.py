@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from cdewlr._regression.parametric import ParametricFamily
 from cdewlr._response.supports import FiniteSet
@@ -14,7 +13,10 @@ from cdewlr._typing import Array
 
 def log_shares(odds: Array) -> Array:
     """Each class's log probability, from log odds against class 0 along the first axis."""
-    return special.log_softmax(np.concatenate([np.zeros((1, *odds.shape[1:])), odds]), axis=0)
+    logs = np.concatenate([np.zeros((1, *odds.shape[1:])), odds])
+    logs -= logs.max(axis=0)
+    logs -= np.log(np.exp(logs).sum(axis=0))
+    return logs
 
 
 @dataclass(frozen=True)
