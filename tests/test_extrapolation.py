@@ -46,7 +46,7 @@ def test_the_density_falls_away_beyond_the_responses(seed, noise, skew, outlier)
         assert (np.maximum(risen, 0).sum(axis=0) * np.ptp(y) / 199).max() < 0.01
 
 
-@pytest.mark.parametrize("seed", [0, 1, 19])  # the last needs the audit
+@pytest.mark.parametrize("seed", [0, 1, 19])  # the last needs firm weights
 def test_no_mode_at_an_outlier_in_combinations_that_no_row_has(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(150, 1)) + 0.5 * rng.standard_t(4, (150, 5))

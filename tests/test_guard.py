@@ -23,7 +23,10 @@ def test_a_step_ends_at_the_constrained_maximum_however_stiff_the_conditions(see
     )
     identity, rows, tiny = np.eye(size), np.arange(count), 1e-6
     conditions = 0 * rows, rows, -tiny * room, np.full(count, 1e12)
-    guard = Guard(kernel, identity, (Conditions(rows, np.zeros(1), np.ones((1, 1)), *conditions),))
+    point, mix = np.zeros(1), np.ones((1, 1))
+    guard = Guard(
+        kernel, identity, Conditions(rows, point, mix, *conditions), point, mix, rows >= 0
+    )
     start, at = np.zeros(size), Evaluation(0.0, score, identity, identity)
     step = newton_step(start, at, guard.penalty(start, at, 0 * identity))[0]
     # In so small a region the curvature counts for nothing, and the problem is a linear one.

@@ -8,7 +8,7 @@ from scipy import signal, stats
 import cdewlr
 from cdewlr._building import discrete, domain, point_masses
 from cdewlr._choosing import interactions
-from cdewlr._fitting import audit, estimation, guarding
+from cdewlr._fitting import guarding
 from cdewlr._formula import layout, smooths
 from cdewlr._smooths import choice, splines
 from cdewlr._smooths.basis import Warp
@@ -42,15 +42,46 @@ def rows_with_a_stray_mode(seed=19):
     return sum(len(own) > 1 and not low < own.min() < own.max() < high for own in modes)
 
 
-def mass_past_a_bounded_trend():
-    """The truth has next to none there, in any combination of the covariates."""
-    rng = np.random.default_rng(0)
+def bounded_trend(rng):
     x = rng.normal(size=(100, 1)) * [1, -1, 1] + 0.4 * rng.normal(size=(100, 3))
     data = pd.DataFrame(x, columns=list("abc"))
-    y = data["y"] = np.tanh(x[:, 0] + x[:, 1]) + 0.3 * rng.normal(size=100)
-    results = cdewlr.cde("y ~ s(y) * (a + b + c)", data).fit()
+    data["y"] = np.tanh(x[:, 0] + x[:, 1]) + 0.3 * rng.normal(size=100)
+    return data, cdewlr.cde("y ~ s(y) * (a + b + c)", data).fit()
+
+
+def mass_past_a_bounded_trend():
+    """The truth has next to none there, in any combination of the covariates."""
+    data, results = bounded_trend(rng := np.random.default_rng(0))
+    y = data.y
     law = results.get_distribution({name: rng.choice(data[name], 300) for name in "abc"})
     return np.max(law.cdf(y.min() - np.ptp(y) / 4) + law.sf(y.max() + np.ptp(y) / 4))
+
+
+def second_modes_past_a_ceiling():
+    """The upper mode follows a + b until it meets a ceiling, which the rows seldom reach."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(200, 1)) * [1, -1] + 0.3 * rng.normal(size=(200, 2))
+    data, lower = pd.DataFrame(x, columns=list("ab")), rng.random(200) < 0.5
+    first, second = rng.normal(0, 0.5, 200), rng.normal(3 + np.clip(x.sum(axis=1), -0.5, 0.5), 0.03)
+    y = data["y"] = np.where(lower, first, second)
+    results = cdewlr.cde("y ~ s(y) * (a + b)", data).fit()
+    law = results.get_distribution({name: rng.choice(data[name], 100) for name in "ab"})
+    grid = np.linspace(1.5, y.max() + 2, 600)
+    modes = grid[law.pdf(grid[:, None]).argmax(axis=0)]
+    return np.sum((modes > np.sort(y)[-2]) & (np.abs(law.cdf(1.5) - 0.5) < 0.49))
+
+
+def regret_for_a_trend_to_the_last_response():
+    def draw(rng, n):
+        x = rng.normal(size=n)
+        return {"x": x}, stats.norm(x, 0.2)
+
+    return regret("y ~ s(y) * x", draw, 100)
+
+
+def steps_to_hold_a_bounded_trend():
+    """Conditions that join only once a fit has settled make it settle again."""
+    return len(bounded_trend(np.random.default_rng(1))[1].fit_history["llf"])
 
 
 def survivors_long_after_a_plateau():
@@ -151,6 +182,10 @@ def always(value):
     return lambda *args, **keywords: value
 
 
+def every_probe(value):
+    return lambda logs, mass: np.full(logs.shape[1], value)
+
+
 def knots_anywhere(u, spans, mix, value, apart, place=splines._place_knots):
     return place(u, spans, mix, value, 0)
 
@@ -169,9 +204,18 @@ def even_warp(sample, spread, covariate, target):
 
 # Each heuristic's measure and its limit, and the attribute and value that switch it off.
 HEURISTICS = {
-    "audit": (rows_with_a_stray_mode, 1, guard, "_MOST_AUDITS", 0),
-    "guard": (mass_past_a_bounded_trend, 0.1, estimation, "build_guard", always(None)),
-    "audit, overruns": (mass_past_a_bounded_trend, 0.1, audit, "OVERHANG", np.inf),
+    "tightening": (rows_with_a_stray_mode, 1, guard, "_MOST_TIGHTENINGS", 0),
+    "overhang": (mass_past_a_bounded_trend, 0.1, guarding, "_OVERHANG", np.inf),
+    "first weights": (steps_to_hold_a_bounded_trend, 18, guarding, "_GENTLE", 1e-9),
+    "second modes": (second_modes_past_a_ceiling, 1, guard, "_has_two_modes", every_probe(False)),
+    "single modes stay": (
+        regret_for_a_trend_to_the_last_response,
+        0.1,
+        guard,
+        "_has_two_modes",
+        every_probe(True),
+    ),
+    "short steps": (second_modes_past_a_ceiling, 1, guarding, "_STEP", np.array([0.11, 0.21])),
     "hidden tail": (survivors_long_after_a_plateau, 0.01, guarding, "_STIFF", 0),
     "response's warp": (
         regret_for_a_skewed_response,

@@ -1,8 +1,8 @@
 """Decide where a smooth kernel's density must fall. ``_solvers/guard.py`` then holds it to that.
 
-A rough regression gives each probe row a centre and a spread, and so a band that would hold all but
-the two or three most extreme responses. Outside its band, a density must fall at least as fast as
-a power of the distance from the centre. A real second mode is inside the band, and an outlier not.
+A rough regression gives each probe row a band that would hold all but the two or three most extreme
+responses. Outside its band, a density may not rise. A real second mode is inside the band, and an
+outlier not. Inside its band too, a density with two modes may not rise past all but those few.
 """
 
 from __future__ import annotations
@@ -15,7 +15,6 @@ from scipy import linalg
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, unseen_sides
 from cdewlr._data.subsample import subsample
-from cdewlr._fitting.audit import OVERHANG, Audit
 from cdewlr._fitting.probes import probe_rows
 from cdewlr._formula.design import Design
 from cdewlr._likelihood.kernels import IMPOSSIBLE, Covariates
@@ -33,14 +32,12 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
 
 _LONE, _LONE_SHARE = 2.5, 0.002  # so many rows, and this share of all, may lie outside each end
-# A band reaches at least this many standard deviations, and this share of the response's range.
-_LEAST_REACH, _LEAST_SHARE = 2.5, 0.04
-_PAST_THE_DATA = 2.0  # in standard deviations: a band passes the last response only for this
-_POWER = 1.5  # slower than Cauchy's 2, so that no real tail is held down
-_STRENGTH = 1.0  # the weight of all probes together, for each row of the data
-_POINTS = 28  # responses at which the density is compared
-_SPARE, _AUDIT_POINTS = 3000, 80  # an audit has this many more probes, and this many responses
-_AUDIT_MARGINS = (0.02, 0.05, 0.1, 0.2)  # and these, in ranges past the knots
+_OVERHANG = 0.04  # no band passes the responses by more than this share of their range
+_WATCHED, _PROBES = 500, 3500  # the probes that have a weight from the start, and all of them
+_GENTLE = 1.0  # the first weight of the watched probes together, for each row of the data
+_POINTS = 28  # responses at which the density is compared, between the ends of the knots
+_MARGINS = np.array([0.1, 0.2])  # and these, in ranges past the knots
+_STEP = np.array([-0.015, 0.005])  # and these, in ranges past all but the lone responses
 _FEWEST_VALUES = 12  # a smaller discrete support has no tails to speak of
 _STIFF = 1e3  # the weight on a hidden tail's curvature, relative to the least that it may have
 
@@ -66,55 +63,51 @@ def build_guard(spec: Specification, sample: Sample) -> Guard | None:
         own = spline.warp.log_slope(forward(design.transform, y))
         return own + log_slope(design.transform, y)
 
-    rows, grid = subsample(sample).whole(""), _grid(spec, spline, _POINTS)
-    pool, count = _probes(design, rows)
+    rows = subsample(sample).whole("")
+    probes = _probes(design, rows)
     if design.atoms:
         rows = subsample(sample.where(functools.partial(off_atoms, design.atoms))).whole("")
-        grid = grid[~np.isin(grid, design.atoms)]
-    covariates = design.covariates(rows.frame)
     seen = np.clip(scaled(rows.y), 0, 1)
-    centre, edges = _bands(design, covariates, seen, rows.weight, pool)
-    probes, sides = pool[:count], np.flatnonzero(~unseen_sides(sample)).tolist()
-    fine = _grid(spec, spline, _AUDIT_POINTS, _AUDIT_MARGINS)
-    fine = fine[~np.isin(fine, design.atoms)]
-    lone = _lone_share(rows.weight)
-    ends = weighted_quantiles(seen, rows.weight, [lone, 1 - lone])
-    audit = Audit(spec.kernel, pool, fine, scaled(fine), log_stretch(fine), edges, ends, sides)
+    low, high = _central_range(seen, rows.weight)
+    grid = np.setdiff1d(_grid(spec, spline, low, high), design.atoms)
+    edges = _bands(design, design.covariates(rows.frame), seen, rows.weight, probes)
+    edges = np.clip(edges, -_OVERHANG, 1 + _OVERHANG)
 
     # 1. Between neighbouring points outside a band, the density on the spline's scale falls.
+    #    The lines are the steps downwards, and then the steps upwards.
     u, steps = scaled(grid), np.diff(np.eye(len(grid)), axis=0)
-    mix = np.vstack([-steps, steps])
-    found: list[tuple[Array, ...]] = []
+    mix, side = np.vstack([-steps, steps]), np.repeat([0, 1], len(steps))
+    outside = np.vstack([u[1:, None] < edges[0], u[:-1, None] > edges[1]])
     possible = np.abs(mix) @ (spec.kernel.exponent(spec.start, probes, grid) < IMPOSSIBLE / 10) == 0
-    weight = _STRENGTH * max(sample.nobs, 200) / len(probes)
-    for side in sides:
-        inner, outer, sign = (u[:-1], u[1:], 1) if side else (u[1:], u[:-1], -1)
-        outside = sign * (inner[:, None] - edges[side, :count]) > 0
-        past = sign * (inner[:, None] - side) > OVERHANG
-        line, probe = np.nonzero((outside | past) & possible[: len(steps)])
-        ratio = (outer[line] - centre[probe]) / (inner[line] - centre[probe])
-        ratio = np.where(outside[line, probe], ratio, 1)
-        line += side * len(steps)
-        offset = _POWER * np.log(ratio) - (mix @ log_stretch(grid))[line]
-        found.append((line, probe, offset, np.full(len(line), weight)))
+    # Among the responses the rough regression may be what is wrong, so no mass there is stray.
+    past, below = np.append(u[:-1] < low, u[1:] > high)[:, None], np.tri(*steps.shape)
+    beyond = past * np.vstack([below, 1 - below])
+    line, probe = np.nonzero((outside | past) & possible & ~unseen_sides(sample)[side, None])
+    always, offset = outside[line, probe], -(mix @ log_stretch(grid))[line]
+    watched = always & (probe < _WATCHED)
+    weight = watched * _GENTLE * max(sample.nobs, 200) / min(len(probes), _WATCHED)
+    found: list[tuple[Array, ...]] = [(line, probe, offset, weight, always)]
+    log_length = np.log(np.gradient(u)) - log_stretch(grid)
 
     # 2. A hidden tail bends down, by a second difference that is the same in every row.
-    for side in (0, 1) if tailed else ():
+    for end in (0, 1) if tailed else ():
         assert isinstance(bases[0], TailedSpline)
-        y = inverse(design.transform, bases[0].past(side, np.array([0.0, 0.25, 0.5])))
-        if bases[0].hidden[side] and np.isfinite(log_stretch(y)).all():
+        y = inverse(design.transform, bases[0].past(end, np.array([0.0, 0.25, 0.5])))
+        if bases[0].hidden[end] and np.isfinite(log_stretch(y)).all():
             least, bend = (0.25 / bases[0].widest) ** 2, np.array([1.0, -2, 1])
             offset = least - bend @ (
                 log_stretch(y)
                 if design.jacobian
                 else spline.warp.log_slope(forward(design.transform, y))
             )
-            found.append(tuple(np.array([v]) for v in (len(mix), 0, offset, _STIFF / least**2)))
+            found.append(tuple(map(np.atleast_1d, (len(mix), 0, offset, _STIFF / least**2, False))))
             grid, mix = np.append(grid, y), linalg.block_diag(mix, bend)
-    if not found:
+            beyond = np.vstack([beyond, np.zeros(len(u))])
+    *columns, always = map(np.concatenate, zip(*found, strict=True))
+    conditions = Conditions(probes, grid, mix, *columns)
+    if not conditions.weight.any():
         return None
-    conditions = Conditions(probes, grid, mix, *map(np.concatenate, zip(*found, strict=True)))
-    return Guard(spec.kernel, spec.coordinates.scale, (conditions,), audit)
+    return Guard(spec.kernel, spec.coordinates.scale, conditions, log_length, beyond, always)
 
 
 def _has_free_tails(spec: Specification, design: Design) -> bool:
@@ -126,14 +119,15 @@ def _has_free_tails(spec: Specification, design: Design) -> bool:
     return products and len(spec.nodes.y) >= _FEWEST_VALUES
 
 
-def _grid(
-    spec: Specification, spline: CubicBasis, count: int, margins: tuple[float, ...] = ()
-) -> Array:
-    """Responses from one end of the knots to the other, closer where the knots are."""
+def _grid(spec: Specification, spline: CubicBasis, low: float, high: float) -> Array:
+    """Responses across the knots and a little past them, closer where the knots are.
+
+    A short step lies across ``low`` and another across ``high``, to tell which side a mode is on.
+    """
     knots = spline.knots
     place = np.linspace(0, 1, len(knots)) + (knots - knots[0]) / np.ptp(knots)
-    u = np.interp(np.linspace(0, 2, count), place, knots)
-    u = np.concatenate([u, knots[0] - np.array(margins), knots[-1] + np.array(margins)])
+    u = np.interp(np.linspace(0, 2, _POINTS), place, knots)
+    u = np.concatenate([u, knots[0] - _MARGINS, knots[-1] + _MARGINS, low - _STEP, high + _STEP])
     y = inverse(spec.design.transform, spline.warp.inverse(spline.origin + spline.unit * u))
     support = spec.support
     if support.discrete:
@@ -141,51 +135,33 @@ def _grid(
     return np.unique(y[(y > support.bounds[0]) & (y < support.bounds[1])])
 
 
-def _probes(design: Design, rows: Rows) -> tuple[Covariates, int]:
-    """All probes, and how many of the first are watched from the start.
-
-    A term may be undefined between the rows' values, or in new combinations of them.
-    """
-    names = list(design.kinds)
+def _probes(design: Design, rows: Rows) -> Covariates:
     coded = {c for f in design.factors.values() for e in f.labelled for c in e.columns}
     try:
-        pool = design.covariates(probe_rows(rows, names, coded | design.categorical, _SPARE))
-    except CDEError:
-        return design.covariates(rows.frame), len(rows)
-    return pool, max(len(pool) - _SPARE, 1)
+        frame = probe_rows(rows, list(design.kinds), coded | design.categorical, _PROBES)
+        return design.covariates(frame)
+    except CDEError:  # a term is undefined between the rows' values, or in new combinations
+        return design.covariates(rows.frame)
 
 
-def _lone_share(weight: Array) -> float:
-    return float(min(_LONE / weight.sum() + _LONE_SHARE, 0.1))
+def _central_range(values: Array, weight: Array) -> Array:
+    """The ends of all but the lone values."""
+    lone = min(_LONE / weight.sum() + _LONE_SHARE, 0.1)
+    return weighted_quantiles(values, weight, [lone, 1 - lone])
 
 
 def _bands(
     design: Design, covariates: Covariates, u: Array, weight: Array, probes: Covariates
-) -> tuple[Array, Array]:
-    """Each probe's centre (n,) and its band's two edges (2, n), for responses ``u`` in [0, 1]."""
+) -> Array:
+    """The two edges (2, n) of each probe's band, for responses ``u`` in [0, 1]."""
     white, group, unit = _regressors(design, covariates.a, weight)
     x, new = (Predictor(white @ each.a) for each in (covariates, probes))
-
-    def regress(target: Array) -> tuple[Array, Array]:
-        rows = Responses(covariates, target, target[None], 0 * target, weight, None, None)
-        try:
-            phi = first_fit(x, rows, group, unit, robust=True).location
-        except (CDEError, np.linalg.LinAlgError):  # most rows are fitted exactly
-            return np.full(len(x), np.median(target)), np.full(len(new), np.median(target))
-        return x(phi), new(phi)
-
-    fitted, centre = regress(u)
-    centre = np.clip(centre, 0, 1)
-    distance = np.abs(u - fitted)
-    log_spread, at_probes = regress(np.log(distance + np.average(distance, weights=weight) / 10))
-    z = (u - fitted) / np.exp(log_spread)
-    lone = _lone_share(weight)
-    low, first, third, high = weighted_quantiles(z, weight, [lone, 0.25, 0.75, 1 - lone])
-    spread = np.exp(np.clip(at_probes, log_spread.min(), log_spread.max()))
-    deviation = (third - first) / 1.35
-    reach = np.maximum([-low, high], _LEAST_REACH * deviation)[:, None] * spread
-    reach = np.minimum(reach, np.maximum([centre, 1 - centre], _PAST_THE_DATA * deviation * spread))
-    return centre, centre + np.array([[-1], [1]]) * np.maximum(reach, _LEAST_SHARE)
+    rows = Responses(covariates, u, u[None], 0 * u, weight, None, None)
+    try:
+        phi = first_fit(x, rows, group, unit, robust=True).location
+    except (CDEError, np.linalg.LinAlgError):  # most rows are fitted exactly
+        return np.tile(_central_range(u, weight)[:, None], len(probes))
+    return np.clip(new(phi), 0, 1) + _central_range(u - x(phi), weight)[:, None]
 
 
 def _regressors(design: Design, a: Array, weight: Array) -> tuple[Array, Array, Array]:

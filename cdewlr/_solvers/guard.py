@@ -4,16 +4,18 @@ The likelihood sees a density only at the rows' own covariates, and is indiffere
 mass and a tiny one. So it leaves the exponent free to rise again far from the data. Each condition
 here says that, for one probe row, the exponent falls between two responses. Its excess v costs
 weight · max(v, 0)² / 2, which is convex in θ and is zero for a fit that needs no help.
+
+Most conditions concern places that have no mass, so they start gentle or unwatched. Once a fit has
+settled, the few probes that do have stray mass get firm weights, and the fit goes on.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from cdewlr._likelihood.kernels import Covariates, Kernel
 from cdewlr._likelihood.likelihood import Evaluation, Likelihood
@@ -22,7 +24,11 @@ from cdewlr._solvers.penalty import Penalty, Prior, WorkingPenalty
 from cdewlr._typing import Array
 
 _MOST_ROUNDS = 12  # of the search for the conditions that a step will break
-_MOST_AUDITS = 4  # that add conditions; one or two are usually enough
+_MOST_TIGHTENINGS = 4  # one or two are usually enough
+_MOST_OFFENDERS = 60  # probes made firm at once, since neighbours are cured together
+_STRAY = 0.005  # the least mass that counts as stray
+_SLACK = 0.02  # a penalty leaves its conditions barely broken, and so much is not a rise
+_FIRM = 100.0  # a weight at which a rise of 0.2 in the log density costs 2 nats
 
 
 @dataclass(frozen=True)
@@ -39,56 +45,72 @@ class Conditions:
     offset: Array
     weight: Array
 
-    def excess(self, kernel: Kernel, theta: Array) -> Array:
-        exponents = kernel.exponent(theta, self.probes, self.grid)
-        return (self.mix @ exponents)[self.line, self.probe] + self.offset
+    def __getitem__(self, which: Array) -> Conditions:
+        used, probe = np.unique(self.probe[which], return_inverse=True)
+        line, offset, weight = self.line[which], self.offset[which], self.weight[which]
+        return Conditions(self.probes[used], self.grid, self.mix, line, probe, offset, weight)
 
-    def slopes(self, kernel: Kernel, chosen: Array) -> Array:
-        """The derivatives in θ of the conditions that a mask picks: (d, their number)."""
-        probes, mix = self.probes[self.probe[chosen]], self.mix[self.line[chosen]].T
-        return kernel.average(np.zeros(kernel.size), probes, self.grid, mix)
+    def excess(self, exponents: Array) -> Array:
+        return (self.mix @ exponents)[self.line, self.probe] + self.offset
 
 
 @dataclass(frozen=True)
 class Guard:
-    """``scale`` takes φ to θ. ``audit`` looks at a fitted θ, and may ask for further conditions."""
+    """``scale`` takes φ to θ. The grid's first points stand for lengths exp(``log_length``), and
+    ``beyond`` (lines, points) marks those whose mass is stray if a line's condition is broken.
+    Conditions that are not marked in ``always`` become firm only for a probe with two modes.
+    """
 
     kernel: Kernel
     scale: Array
-    sets: tuple[Conditions, ...]
-    audit: Callable[[Array], Conditions | None] | None = None
+    conditions: Conditions
+    log_length: Array
+    beyond: Array
+    always: Array
+    tightenings: int = 0
 
     @functools.cached_property
-    def weight(self) -> Array:
-        return np.concatenate([each.weight for each in self.sets])
+    def watched(self) -> Conditions:
+        return self.conditions[self.conditions.weight > 0]
+
+    def _exponents(self, phi: Array, conditions: Conditions) -> Array:
+        return self.kernel.exponent(self.scale @ phi, conditions.probes, conditions.grid)
 
     def tightened(self, phi: Array) -> Guard | None:
-        """A guard that also forbids the stray mass found at φ; None if there is none to find."""
-        if self.audit is None or len(self.sets) > _MOST_AUDITS:
+        """A guard that is firm with the probes that have stray mass at φ; None if none has."""
+        if self.tightenings == _MOST_TIGHTENINGS:
             return None
-        more = self.audit(self.scale @ phi)
-        return None if more is None else replace(self, sets=(*self.sets, more))
+        every = self.conditions
+        exponents = self._exponents(phi, every)
+        logs = exponents[: len(self.log_length)]
+        mass = special.softmax(logs + self.log_length[:, None], axis=0)
+        binding = self.always | _has_two_modes(logs, mass)[every.probe]
+        broken, stray = binding & (every.excess(exponents) > _SLACK), np.zeros(len(every.probes))
+        line, probe = every.line[broken], every.probe[broken]
+        np.maximum.at(stray, probe, (self.beyond @ mass)[line, probe])
+        worst = np.argsort(-stray, kind="stable")[: np.count_nonzero(stray > _STRAY)]
+        if not worst.size:
+            return None
+        firm = binding & np.isin(every.probe, worst[:: -(-len(worst) // _MOST_OFFENDERS)])
+        every = replace(every, weight=every.weight + _FIRM * firm)
+        return replace(self, conditions=every, tightenings=self.tightenings + 1)
 
     def excess(self, phi: Array) -> Array:
-        theta = self.scale @ phi
-        return np.concatenate([each.excess(self.kernel, theta) for each in self.sets])
+        return self.watched.excess(self._exponents(phi, self.watched))
 
     def cost(self, excess: Array) -> float:
-        return float(self.weight @ np.maximum(excess, 0) ** 2 / 2)
-
-    def _slopes(self, chosen: Array) -> Array:
-        masks = np.split(chosen, np.cumsum([len(each.weight) for each in self.sets[:-1]]))
-        pairs = zip(self.sets, masks, strict=True)
-        return np.hstack([each.slopes(self.kernel, mask) for each, mask in pairs if mask.any()])
+        return float(self.watched.weight @ np.maximum(excess, 0) ** 2 / 2)
 
     def _quadratic(self, phi: Array, excess: Array, ridge: Array) -> GuardedPenalty:
         """The penalty in which the conditions that are broken at φ count on both sides."""
         broken = excess > 0
         if not broken.any():
             return GuardedPenalty(ridge, None, 0 * phi, guard=self, prior=ridge)
-        slopes = self._slopes(broken) * np.sqrt(self.weight[broken])
+        own = self.watched[broken]
+        probes, mix, root = own.probes[own.probe], own.mix[own.line].T, np.sqrt(own.weight)
+        slopes = self.kernel.average(np.zeros(self.kernel.size), probes, own.grid, mix) * root
         curvature = self.scale.T @ (slopes @ slopes.T) @ self.scale
-        tilt = curvature @ phi - (slopes @ (excess * np.sqrt(self.weight))[broken]) @ self.scale
+        tilt = curvature @ phi - (slopes @ (excess[broken] * root)) @ self.scale
         return GuardedPenalty(ridge + curvature, None, tilt, guard=self, prior=ridge)
 
     def _best_length(self, slope: float, bend: float, excess: Array, change: Array) -> float:
@@ -97,7 +119,7 @@ class Guard:
         It is found exactly, so that a condition far stiffer than the data is broken, but barely.
         """
         near = np.maximum(excess, excess + change) > 0
-        excess, change, pull = excess[near], change[near], (self.weight * change)[near]
+        excess, change, pull = excess[near], change[near], (self.watched.weight * change)[near]
 
         def rise(length: float) -> float:
             return float(slope - length * bend - pull @ np.maximum(excess + length * change, 0))
@@ -120,14 +142,19 @@ class Guard:
             root = safe_curvature(local, penalty)[1]
             step = phi + root @ (root.T @ penalty.gradient(phi, at.score)) - point
             change = self.excess(point + step) - excess
-            if self.cost(
-                np.where((excess > 0) == (excess + change > 0), 0, np.abs(excess + change))
-            ) < 1e-4 * (step @ matrix @ step):
-                break
             slope, bend = (pull - matrix @ (point - phi)) @ step, step @ matrix @ step
+            crossed = (excess > 0) != (excess + change > 0)
+            if self.cost(crossed * np.abs(excess + change)) < 1e-4 * bend:
+                break
             taken = self._best_length(slope, bend, excess, change)
             point, excess = point + taken * step, excess + taken * change
         return penalty
+
+
+def _has_two_modes(logs: Array, mass: Array) -> Array:
+    """Whether each column of log densities has a dip with some mass on both sides."""
+    peaks = np.minimum(np.maximum.accumulate(logs), np.maximum.accumulate(logs[::-1])[::-1])
+    return ((peaks > logs) & (np.abs(np.cumsum(mass, axis=0) - 0.5) < 0.499)).any(axis=0)
 
 
 @dataclass(frozen=True, kw_only=True)
