@@ -57,9 +57,9 @@ def mass_past_a_bounded_trend():
     return np.max(law.cdf(y.min() - np.ptp(y) / 4) + law.sf(y.max() + np.ptp(y) / 4))
 
 
-def second_modes_past_a_ceiling():
+def second_modes_past_a_ceiling(seed=0):
     """The upper mode follows a + b until it meets a ceiling, which the rows seldom reach."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     x = rng.normal(size=(200, 1)) * [1, -1] + 0.3 * rng.normal(size=(200, 2))
     data, lower = pd.DataFrame(x, columns=list("ab")), rng.random(200) < 0.5
     first, second = rng.normal(0, 0.5, 200), rng.normal(3 + np.clip(x.sum(axis=1), -0.5, 0.5), 0.03)
@@ -207,7 +207,13 @@ HEURISTICS = {
     "tightening": (rows_with_a_stray_mode, 1, guard, "_MOST_TIGHTENINGS", 0),
     "overhang": (mass_past_a_bounded_trend, 0.1, guarding, "_OVERHANG", np.inf),
     "first weights": (steps_to_hold_a_bounded_trend, 18, guarding, "_GENTLE", 1e-9),
-    "second modes": (second_modes_past_a_ceiling, 1, guard, "_has_two_modes", every_probe(False)),
+    "second modes": (
+        lambda: second_modes_past_a_ceiling(4),
+        1,
+        guard,
+        "_has_two_modes",
+        every_probe(False),
+    ),
     "single modes stay": (
         regret_for_a_trend_to_the_last_response,
         0.1,

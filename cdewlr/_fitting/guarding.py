@@ -82,7 +82,8 @@ def build_guard(spec: Specification, sample: Sample) -> Guard | None:
     # Among the responses the rough regression may be what is wrong, so no mass there is stray.
     past, below = np.append(u[:-1] < low, u[1:] > high)[:, None], np.tri(*steps.shape)
     beyond = past * np.vstack([below, 1 - below])
-    line, probe = np.nonzero((outside | past) & possible & ~unseen_sides(sample)[side, None])
+    unseen = unseen_sides(sample)  # where a tail is unseen, so is the number of modes
+    line, probe = np.nonzero((outside | past & ~unseen.any()) & possible & ~unseen[side, None])
     always, offset = outside[line, probe], -(mix @ log_stretch(grid))[line]
     watched = always & (probe < _WATCHED)
     weight = watched * _GENTLE * max(sample.nobs, 200) / min(len(probes), _WATCHED)
