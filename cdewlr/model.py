@@ -28,7 +28,7 @@ from cdewlr._runtime.partitions import Local
 from cdewlr._solvers.dispatch import read_options
 from cdewlr._storage.saveable import loads_kind
 from cdewlr._typing import Array, Seed
-from cdewlr.exceptions import CDEError, DataError, NormalizationError
+from cdewlr.exceptions import CDEError, DataError, NormalizationError, UnsupportedError
 from cdewlr.results import CDEResults
 
 
@@ -82,9 +82,14 @@ class CDEModel:
         shrunk effects of the location's covariates.
     shape : str
         The density of a regression's z: ``"auto"`` to learn it, ``"normal"``, ``"logistic"``,
-        ``"gumbel"``, ``"t"``, or a kernel such as ``"s(y)"``.
+        ``"gumbel"``, ``"t"``, or a kernel such as ``"s(y)"``. With a link, the family:
+        ``"auto"``, ``"poisson"``, ``"negative_binomial"``, ``"gamma"`` or ``"normal"``.
     atoms : list of float, optional
         Values that have probability, beside a density elsewhere: ``[0]`` for spending or rainfall.
+    link : {"log", "logit", "identity"}, optional
+        Model the mean, as a GLM does: the formula's terms add up to this function of it.
+    exposure : str or array-like, optional
+        A positive number for each row, to which its mean is proportional. Implies ``link="log"``.
     freq_weights, sampling_weights : str or array-like, optional
         Counts of identical rows, or relative weights, which imply a sandwich covariance.
     event : str or array-like, optional
@@ -123,6 +128,8 @@ class CDEModel:
         scale: str = "auto",
         shape: str = "auto",
         atoms: Any = None,
+        link: str | None = None,
+        exposure: Any = None,
         freq_weights: Any = None,
         sampling_weights: Any = None,
         event: Any = None,
@@ -137,6 +144,7 @@ class CDEModel:
             event=event,
             censored=censored,
             truncated=truncated,
+            exposure=exposure,
         )
         options = ModelOptions(
             roles,
@@ -151,6 +159,7 @@ class CDEModel:
             scale,
             shape,
             atoms,
+            link,
         )
         scope = caller_scope(eval_env, 1)
         with job(n_jobs=1):
@@ -196,8 +205,10 @@ class CDEModel:
             The columns of ``x``; by default all that have no other role.
         param_names : sequence of str, optional
         **keywords
-            As for the class, other than ``eval_env``.
+            As for the class, other than ``link``, ``exposure`` and ``eval_env``.
         """
+        if keywords.get("link") is not None or keywords.get("exposure") is not None:
+            raise UnsupportedError("link= and exposure= need a regression formula.")
         start = pd.Series(start_params, dtype=float)
         named = isinstance(start_params, Mapping | pd.Series)
         names = param_names or (start.index if named else [f"theta{k}" for k in start.index])

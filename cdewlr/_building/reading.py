@@ -35,7 +35,10 @@ from cdewlr.exceptions import DataError, SupportError, UnsupportedError
 
 @dataclass(frozen=True)
 class ModelOptions:
-    """The model's keywords, as the user gave them. ``arrays`` holds the roles that were arrays."""
+    """The model's keywords, as the user gave them. ``arrays`` holds the roles that were arrays.
+
+    ``kernel_names`` asks that a link's coefficients be named as a kernel's are.
+    """
 
     roles: Roles
     arrays: Mapping[str, Beside]
@@ -49,6 +52,8 @@ class ModelOptions:
     scale: str = "auto"
     shape: str = "auto"
     atoms: Any = None
+    link: str | None = None
+    kernel_names: bool = False
 
     @property
     def discrete(self) -> Support | None:
@@ -197,10 +202,12 @@ def read_sample(
     sample_summary = SampleSummary(roles, *counts, fingerprint, _design_effect(sample))
     atoms, adaptive = None, options.quadrature == "auto"
     if options.atoms is not None:
-        atoms = point_masses.declared(options.atoms, response.name, sample, asked)
+        # With a link, even a discrete value can have a weight of its own.
+        where = "auto" if options.link else asked
+        atoms = point_masses.declared(options.atoms, response.name, sample, where)
         if atoms is not None and not adaptive:
             raise UnsupportedError('atoms= needs quadrature="auto".')
-    elif not options.discrete:
+    elif not (options.discrete or options.link):
         atoms = point_masses.undeclared(response.name, sample, flexible and adaptive)
     return Training(sample, response, sample_summary, atoms)
 

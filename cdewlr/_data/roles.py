@@ -25,6 +25,7 @@ class Roles:
     event: str | None = None
     censored: Bounds | None = None
     truncated: Bounds | None = None
+    exposure: str | None = None
 
     @property
     def weights(self) -> str | None:
@@ -36,7 +37,7 @@ class Roles:
 
     @property
     def columns(self) -> list[str]:
-        return [c for c in (self.weights, self.event) if c is not None] + self.bounds
+        return [c for c in (self.weights, self.event, self.exposure) if c is not None] + self.bounds
 
     @property
     def censoring(self) -> bool:

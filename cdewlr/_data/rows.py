@@ -167,6 +167,16 @@ def complete_rows(
     return Rows(frame, index, position[used], weight[used], dropped=dropped, half_bounded=halves)
 
 
+def check_exposure(frame: pd.DataFrame, name: str, index: pd.Index) -> None:
+    """``index`` labels the frame's rows, which are complete."""
+    if (bad := intake.numbers(frame, name) <= 0).any():
+        raise DataError(
+            f"The exposure {name!r} is zero or negative in {bad.sum()} row(s), at index "
+            f"{listing(index[bad])}. The mean is proportional to it, so it must be positive. "
+            "Correct those rows, or drop them."
+        )
+
+
 def observe(response: Any, roles: Roles, ratings: Sequence[float], rows: Rows) -> Rows:
     """Fill in the response and its windows. With ``censored``, the bounds alone may give it.
 
@@ -193,6 +203,8 @@ def observe(response: Any, roles: Roles, ratings: Sequence[float], rows: Rows) -
         rows.refuse(backward, problem, "The order is (lower, upper).")
         return np.array(ends)
 
+    if roles.exposure is not None:
+        check_exposure(rows.frame, roles.exposure, rows.index)
     censored, truncated = window("censored"), window("truncated")
     if censored is not None:
         finite = np.isfinite(censored)

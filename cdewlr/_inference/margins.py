@@ -126,6 +126,7 @@ def _held(fit: Fit, sample: Sample, at: str | Mapping[str, Any]) -> dict[str, An
         if at == "overall":
             return {}
         names = [name for name in design.kinds if name not in design.categorical]
+        names = [n for n in names if at != "zero" or n != fit.spec.sample_summary.roles.exposure]
         each = {name: covariates.numeric(sample, name) for name in names}
         if at == "median":
             return {name: float(x.quantiles([0.5])[0]) for name, x in each.items()}
@@ -177,7 +178,8 @@ def average_effects(
         )
     question = _Question(fit, quantity, view, _held(fit, sample, at), Notes())
     if variables is None:
-        variables = [name for name in design.kinds if name not in covariates.groupings(spec)]
+        aside = covariates.groupings(spec) | covariates.exposures(spec)
+        variables = [name for name in design.kinds if name not in aside]
     names = covariates.named(variables, design.kinds)
     skipped, labels, totals = covariates.stepped(spec) & set(names), [], []
     step = _step(question, sample)

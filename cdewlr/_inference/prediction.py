@@ -15,6 +15,8 @@ from numpy.typing import ArrayLike
 from cdewlr._checks import check_choice, check_memory, listing, warn
 from cdewlr._data import intake
 from cdewlr._data.alignment import Selection, refuse_lazy
+from cdewlr._data.roles import was_array
+from cdewlr._data.rows import check_exposure
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._distribution import quantities
 from cdewlr._distribution.density import ImproperRows
@@ -151,7 +153,16 @@ class PredictionRows:
             if absent:
                 raise DataError(f"Pass y=, or data that has the response column {absent[0]!r}.")
             kinds = design.response.kinds | kinds
+        exposure = fit.spec.sample_summary.roles.exposure
+        if exposure is not None and exposure not in data.columns:
+            column = "" if was_array(exposure) else f"data that has the column {exposure!r}, or "
+            raise DataError(
+                f"The mean is proportional to an exposure, which these rows lack. Pass {column}"
+                "exposure= to predict; exposure=1 gives a rate."
+            )
         frame, complete = intake.new_rows(data, kinds, design.categorical)
+        if exposure is not None:
+            check_exposure(frame, exposure, data.index[complete])
         if message := fit.training_range.far_covariates(frame):
             warn(message, ExtrapolationWarning)
         y = design.response.numbers(frame) if with_response and len(frame) else None

@@ -18,6 +18,7 @@ from cdewlr._distribution.frozen import ConditionalDistribution
 from cdewlr._distribution.law import Notes
 from cdewlr._inference import diagnostics, margins, prediction, ratings
 from cdewlr._inference.coefficients import CoefficientResults
+from cdewlr._inference.exposure import in_sample, in_table
 from cdewlr._inference.intervals import predict_band
 from cdewlr._inference.populations import weighted_rows
 from cdewlr._inference.prediction import PredictionRows, Quantity
@@ -49,14 +50,20 @@ class PredictingResults(CoefficientResults):
     def _view(self, given: Any, clip: Any) -> View:
         return View.read(self._reported.spec.support, given, clip)
 
-    def _target(self, exog: Any, with_response: bool, marginal: Any, view: View) -> PredictionRows:
-        flag = isinstance(marginal, bool | np.bool_ | None)
+    def _target(
+        self, exog: Any, with_response: bool, marginal: Any, view: View, exposure: Any = None
+    ) -> PredictionRows:
+        flag, spec = isinstance(marginal, bool | np.bool_ | None), self._fit.spec
+        sample = self._rows() if exog is None else self.model._sample
+        if exposure is not None and exog is None:
+            sample = in_sample(spec, self._rows(), exposure)
+        elif exposure is not None:
+            exog = in_table(spec, exog, exposure)
         if not flag or marginal:
-            sample = self.model._rows() if exog is None else self.model._sample
             rows = weighted_rows(self._reported, sample, exog, None if flag else marginal)
             target = PredictionRows.of_population(rows)
         elif exog is None:
-            target = PredictionRows.of_training(self._rows(), with_response)
+            target = PredictionRows.of_training(sample or self._rows(), with_response)
         else:
             target = PredictionRows.of_new(self._reported, exog, with_response)
         return dataclasses.replace(target, view=view)
@@ -71,6 +78,7 @@ class PredictingResults(CoefficientResults):
         marginal: Any = False,
         clip: Any = None,
         given: Any = None,
+        exposure: Any = None,
     ) -> Any:
         """Predict a feature of each row's distribution.
 
@@ -92,6 +100,8 @@ class PredictingResults(CoefficientResults):
             Predict the response clipped to these limits, as for a restricted mean.
         given : (lower, upper), optional
             Predict given that the response lies between these limits, ends included.
+        exposure : float, str or array-like, optional
+            For a model with ``exposure=``: 1 gives rates. By default, the rows' own column.
 
         Returns
         -------
@@ -99,11 +109,13 @@ class PredictingResults(CoefficientResults):
         """
         fit, sample, view = self._reported, self.model._sample, self._view(given, clip)
         quantity = Quantity.read(which, q, y, fit.spec.support)
-        if marginal is False and exog is None and sample is not None and not sample.local:
+        own = exog is None and exposure is None
+        if marginal is False and own and sample is not None and not sample.local:
             return prediction.predict_lazily(fit, sample.source, quantity, view)
         if marginal is False and intake.is_dask(exog):
+            exog = exog if exposure is None else in_table(fit.spec, exog, exposure)
             return prediction.predict_lazily(fit, read_table(exog), quantity, view)
-        target = self._target(exog, quantity.points is None, marginal, view)
+        target = self._target(exog, quantity.points is None, marginal, view, exposure)
         return prediction.predict(fit, target, quantity)
 
     def get_prediction(
@@ -116,19 +128,21 @@ class PredictingResults(CoefficientResults):
         marginal: Any = False,
         clip: Any = None,
         given: Any = None,
+        exposure: Any = None,
     ) -> PredictionResults:
         """:meth:`predict` with standard errors, intervals and simultaneous bands."""
         fit = self._reported
         quantity = Quantity.read(which, q, y, fit.spec.support)
-        target = self._target(exog, quantity.points is None, marginal, self._view(given, clip))
+        view = self._view(given, clip)
+        target = self._target(exog, quantity.points is None, marginal, view, exposure)
         band = predict_band(fit, target, quantity)
         return PredictionResults(fit, band, Caption.of(fit, target, quantity))
 
     def get_distribution(
-        self, exog: Any = None, *, marginal: Any = False, clip: Any = None, given: Any = None
+        self, exog: Any = None, *, marginal: Any = False, clip: Any = None, given: Any = None, exposure: Any = None
     ) -> ConditionalDistribution:
         """Each row's distribution, before any censoring or truncation. See :meth:`predict`."""
-        target = self._target(exog, False, marginal, self._view(given, clip))
+        target = self._target(exog, False, marginal, self._view(given, clip), exposure)
         with job():
             law = target.law(self._reported, Notes())
         return ConditionalDistribution(law, target.complete, self._reported.training_range)
@@ -158,7 +172,8 @@ class PredictingResults(CoefficientResults):
             Values at which to hold some covariates, or where to hold all the numeric ones. The
             others keep their own values.
         variables : list of str, optional
-            By default all covariates, other than random effects of more than twelve levels.
+            By default all covariates, other than an exposure and random effects of more than
+            twelve levels.
         dummy : bool
             Give a numeric 0/1 covariate the contrast of 1 with 0.
         """

@@ -1,0 +1,174 @@
+"""From a link's rows and columns to its baseline, its nodes and its start."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from cdewlr._building.regression import Predictors
+from cdewlr._building.regression_data import RegressionData
+from cdewlr._data.rows import Rows
+from cdewlr._families.tilted import Tilted
+from cdewlr._families.tilted.baseline import Baseline, spline_bounds
+from cdewlr._families.tilted.law import with_room
+from cdewlr._families.tilted.links import apply_link, bounded, inverse_link, unbounded
+from cdewlr._formula.design import Design
+from cdewlr._likelihood.axis import build_axis
+from cdewlr._likelihood.coordinates import Coordinates
+from cdewlr._likelihood.count_mesh import CountMesh
+from cdewlr._likelihood.mixed_nodes import MixedNodes
+from cdewlr._likelihood.nodes import MAX_NODES, Nodes, first_mesh
+from cdewlr._models.regression import RegressionSpecification
+from cdewlr._regression.design import predictor
+from cdewlr._regression.start import exact_fit
+from cdewlr._response.supports import Counts, FiniteSet, Support
+from cdewlr._smooths.standard import StandardSpline
+from cdewlr._typing import Array
+
+_PANEL_TOLERANCE = 1e-9  # as for a smooth kernel
+_PAST_THE_DATA = 1.25  # the spline levels off this many times as far out as the responses go
+_MOST_REACH = 2.5  # in asinh of standard deviations, so that a wild response takes no knots
+
+
+def _off_atoms(data: RegressionData) -> Rows:
+    """The pilot's rows that the named family must describe."""
+    rows, atoms = data.pilot.whole(""), data.whole.atoms
+    support: Support = data.options.support  # type: ignore[assignment]
+    if support.discrete:
+        return rows
+    low, high = support.bounds
+    return rows.take(
+        np.flatnonzero((rows.y > low) & (rows.y < high) & ~np.isin(rows.y, atoms.values if atoms else ()))
+    )
+
+
+def named_baseline(data: RegressionData, named: str) -> Baseline:
+    """The named family, with any atoms."""
+    support: Support = data.options.support  # type: ignore[assignment]
+    atoms, rows = data.whole.atoms.values if data.whole.atoms else (), _off_atoms(data)
+    dispersed, y, weight = named != "poisson", rows.y, rows.weight
+    if isinstance(support, FiniteSet):  # the mean and the total leave this many to choose
+        free = len(support.values) - 2
+        atoms, dispersed = atoms[:free], len(atoms) < free
+    if support.discrete:
+        t = unbounded(np.array(data.extent), spline_bounds(support))
+        centre, origin, unit = data.whole.sample.response.mean(), t.mean(), np.ptp(t) / 2
+    else:
+        if len(np.unique(y)) < 2:  # the pilot has missed the few rows that are on no atom
+            y, weight = data.whole.continuous.sample.response.quantiles([0, 0.5, 1]), np.ones(3)
+        t = unbounded(y, support.bounds)
+        centre, origin = np.average([y, t], axis=1, weights=weight)
+        unit = np.sqrt(np.average((t - origin) ** 2, weights=weight))
+    return Baseline(named, support, float(centre), float(origin), float(unit), dispersed, atoms)
+
+
+def with_spline(baseline: Baseline, data: RegressionData) -> Baseline:
+    """The learned baseline. Its spline's resolution grows slowly with the rows."""
+    support, rest = baseline.support, data.whole if baseline.support.discrete else data.whole.continuous
+    if isinstance(support, FiniteSet) and not baseline.dispersed:
+        return baseline
+    y = rest.sample.response
+    far = np.abs(baseline.standardized(np.array([y.min, y.max]))).max()
+    reach = float(min(np.arcsinh(_PAST_THE_DATA * far), _MOST_REACH))
+    spans = 2 * round(np.clip(np.log10(y.count) + 2, 3, 6))
+    return dataclasses.replace(
+        baseline, dispersed=True, spline=StandardSpline.with_spans(spans, reach)
+    )
+
+
+def panel_edges(fitted: RegressionSpecification, rows: Rows) -> Array:
+    """Responses that are two standard deviations apart, across the means of a named family."""
+    design, bounds = fitted.design, fitted.support.bounds
+    member: Any = design.family.member(fitted.first[design.own], fitted.nodes)
+    t = unbounded(member.means(design.covariates(rows.frame).eta(fitted.first)[0]).value, bounds)
+    margin = member.table.width
+    means = bounded(np.linspace(t.min() - margin, t.max() + margin, 200), bounds)
+    steps = np.sqrt(member.tilts(means).in_mean[2][1:]) * np.diff(means.value) / 2
+    distance = np.append(0, np.cumsum(steps))
+    count = int(min(np.nan_to_num(distance[-1]), MAX_NODES))
+    return np.interp(np.arange(count), distance, means.value)
+
+
+def _nodes(baseline: Baseline, data: RegressionData, breaks: Array) -> Nodes:
+    breaks = np.append(baseline.breaks, breaks)
+    support, atoms, (low, high) = baseline.support, np.array(baseline.atoms), data.extent
+    if isinstance(support, Counts):
+        breaks = np.concatenate([breaks, atoms, atoms + 1])
+        mesh = CountMesh.up_to(breaks.max(initial=high), breaks, _PANEL_TOLERANCE)
+        return with_room(mesh, np.array([high]), baseline.centre)
+    if (points := support.points(high)) is not None:
+        return points
+    quantiles = data.whole.continuous.sample.response.quantiles([0, 0.25, 0.5, 0.75, 1])
+    # The ladders start inside the support, though a censored row may be on its end.
+    inner = np.append(_off_atoms(data).y, baseline.centre)
+    quantiles = np.where(np.isin(quantiles, support.bounds), np.quantile(inner, np.arange(5) / 4), quantiles)
+    singular = baseline.named != "normal"
+    axis = build_axis(support.bounds, np.sort(quantiles), (singular, singular), lambda y: y)
+    nodes = with_room(first_mesh(axis, breaks, _PANEL_TOLERANCE), quantiles, axis.center)
+    return MixedNodes.of(nodes, atoms) if atoms.size else nodes  # type: ignore[arg-type]
+
+
+def _offset_range(design: Design, rows: Rows) -> tuple[float, float]:
+    offset = predictor(design, rows.frame).offset
+    return offset.min(), offset.max()  # type: ignore[union-attr]
+
+
+def _level(predictors: Predictors, link: str, support: Support, unit: float) -> tuple[float, Array]:
+    """A constant that gives about the right total, and every row a possible mean; and the offset."""
+    sample, rows = predictors.data.whole.sample, predictors.pilot.whole("")
+    level = float(apply_link(link, np.array(sample.response.mean()), support.bounds))
+    if (offset := predictors.columns[0].offset) is None:
+        return level, np.zeros(len(rows))
+    if link == "log":
+        level -= offset.max() + np.log(np.average(np.exp(offset - offset.max()), weights=rows.weight))
+    else:
+        level -= np.average(offset, weights=rows.weight)
+    limits = apply_link(link, np.array(support.bounds), support.bounds)
+    if np.isfinite(limits).any():
+        each = np.array(sample.split().collect(functools.partial(_offset_range, predictors.designs[0])))
+        lowest, highest = limits - [each.min(), each.max()] + [unit / 10, -unit / 10]
+        level = np.fmin(np.fmax(level, lowest), highest)
+    return float(level), offset
+
+
+def specification(
+    predictors: Predictors, baseline: Baseline, earlier: RegressionSpecification | None = None, breaks: Array = np.empty(0)
+) -> RegressionSpecification:
+    """``earlier`` is a fit to the pilot, from which the coefficients start. Panels meet at
+    ``breaks``.
+    """
+    data, support, rows = predictors.data, baseline.support, predictors.pilot.whole("")
+    link: str = data.options.link  # type: ignore[assignment]
+    unit = float(data.whole.sample.response.std()) if link == "identity" else 1.0
+    level, offset = _level(predictors, link, support, unit)
+    terms = predictors.constant(0, level + np.average(offset, weights=rows.weight), unit)
+    theta = _flat(baseline, rows, inverse_link(link, level + offset, support.bounds).value)
+    own = Coordinates(np.eye(len(theta)), theta, np.empty((0, len(theta))))
+    learned = data.options.shape == "auto" and len(getattr(support, "values", ())) != 2
+    family = Tilted(link, baseline, data.options.roles.exposure, learned)
+    spec = predictors.specification(family, [terms, own], support, _nodes(baseline, data, breaks))
+    spec = dataclasses.replace(spec, atoms=None if support.discrete else data.whole.atoms)
+    if earlier is None:
+        return spec
+    known = dict(zip(earlier.design.names, earlier.first, strict=True))
+    return spec.starting_from(known, earlier.first_smoothing)
+
+
+def _flat(baseline: Baseline, rows: Rows, mean: Array) -> Array:
+    """The baseline's parameters for rows with these means, by the method of moments."""
+    theta, first = np.zeros(len(baseline.columns)), int(baseline.dispersed)
+    y, weight, (low, high) = rows.y, rows.weight, baseline.support.bounds
+    if not baseline.support.discrete:
+        on = y == np.array(baseline.atoms)[:, None]
+        rest = ~on.any(axis=0) & (y > low) & (y < high)
+        theta[1 : 1 + len(on)] = np.log((on @ weight + 0.5) / (rest @ weight + 0.5))
+        y, weight = y[rest], weight[rest]
+        mean = np.full(len(y), baseline.centre) if len(on) else mean[rest]
+    if first and len(np.unique(y)) > 1:
+        theta[0] = baseline.family.start(y, mean, weight)
+    if not np.isfinite(theta).all():
+        raise exact_fit()
+    return theta

@@ -1,0 +1,89 @@
+"""A baseline tilted to each row's mean, as a ``Family``."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from cdewlr._families.tilted.baseline import SPLINE, Baseline
+from cdewlr._families.tilted.kernel import TiltedKernel
+from cdewlr._families.tilted.law import tilted_law
+from cdewlr._families.tilted.member import TiltedMember
+from cdewlr._distribution.law import FittedLaw
+from cdewlr._likelihood.nodes import Nodes
+from cdewlr._regression.family import Family, NewRows, Ratio
+from cdewlr._response.supports import Support
+from cdewlr._solvers.smoothing import Rule
+from cdewlr._typing import Array
+
+# A negative binomial's α stops about here, times the mean count: it is then a Poisson.
+_LEAST_EXCESS = 1e-6
+# The baseline's degrees of freedom count 1 + this / rows times, so few rows keep the named family.
+_FEW_ROWS = 60
+_ROUGHEST = 5.0  # the spline's second differences have at most this standard deviation
+_NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
+
+
+@dataclass(frozen=True)
+class Tilted(Family):
+    """``exposure`` names the column whose logarithm is an offset, if it was given as one.
+
+    A family that is ``learned`` came from the data, even if they left it with no spline.
+    """
+
+    link: str
+    baseline: Baseline
+    exposure: str | None = None
+    learned: bool = False
+
+    tag = "tilted"
+    title = "Regression Results: A Link for the Mean"
+
+    def __post_init__(self) -> None:
+        baseline, columns = self.baseline, self.baseline.columns
+        name = "mean" if self.link == "identity" else f"{self.link} mean"
+        vars(self).update(kernel=TiltedKernel(baseline, len(columns)), columns=columns)
+        vars(self).update(predictors=(name,))
+
+    def member(self, theta: Array, nodes: Nodes) -> TiltedMember:
+        return TiltedMember(self.link, self.baseline, theta, nodes)
+
+    def law(self, rows: NewRows) -> FittedLaw:
+        return tilted_law(self.member(rows.covariates.split(rows.theta)[-1], rows.nodes), rows)
+
+    def log_prior(self, theta: Array) -> tuple[float, Array, Array]:
+        value, slope, bend = super().log_prior(theta)
+        if self.baseline.named == "negative_binomial":
+            short = max(np.log(_LEAST_EXCESS / self.baseline.centre) - theta[0], 0)
+            value, slope[0], bend[0, 0] = -(short**3), 3 * short**2, 6 * short
+        return value, slope, bend
+
+    def rules(self, nobs: float) -> Mapping[str, Rule]:
+        rule = Rule(edf_multiplier=1 + _FEW_ROWS / nobs, floor=_ROUGHEST**-2)
+        return {column.penalty: rule for column in self.columns if column.penalty}
+
+    def ratios(self, support: Support, constant_scale: bool, censored: bool) -> list[Ratio]:
+        if self.link == "logit":
+            two = len(getattr(support, "values", ())) == 2
+            return [Ratio("odds", "the odds of the higher value" if two else "the mean's odds")]
+        if self.link == "identity":
+            return []
+        rate = Ratio("rate", "the means for the same exposure")
+        counted = self.exposure is not None or (support.discrete and np.isinf(support.bounds[1]))
+        return [rate] * counted + [Ratio("mean", "the means")]
+
+    def describe(self, theta: Array, response: str, support: Support) -> list[str]:
+        baseline, mean = self.baseline, f"mean of {response}"
+        if self.link == "logit" and support.bounds != (0, 1):
+            mean += ", as a share of the way from {:g} to {:g}".format(*support.bounds)
+        if self.exposure is not None:
+            mean += f" / {self.exposure.rstrip('=')}"
+        family = _NAMES.get(baseline.named, baseline.named)
+        if self.learned:
+            family = f"learned: a {family}" + " times a spline" * (baseline.spline is not None)
+        if baseline.atoms:
+            family += f", with probability of its own at {', '.join(map('{:g}'.format, baseline.atoms))}"
+        left = f"the {mean}" if self.link == "identity" else f"{self.link}({mean})"
+        return [f"Model:   a regression, {left} = the terms", f"Family:  {family}"]
