@@ -19,12 +19,15 @@ from cdewlr._families.tilted.links import LINKS
 from cdewlr._formula import coding, parser
 from cdewlr._formula.design import Design
 from cdewlr._formula.parser import Parsed
+from cdewlr._models.specification import Specification
 from cdewlr._response.supports import Counts, FiniteSet, Interval, Support, read_support
 from cdewlr._smooths.basis import Spread
 from cdewlr.exceptions import FormulaWarning, SupportError, UnsupportedError
 
 _FOR_COUNTS = ("poisson", "negative_binomial")
 _SHAPES = ("auto", *_FOR_COUNTS, "gamma", "normal")
+# A call of a logarithm, or a column named as in log_years, lnt or LogExposure.
+_LOGARITHM = re.compile(r"\blog\w*\(|_col\('(log(?![io])|ln)", re.IGNORECASE)
 
 
 def _offsets(parsed: Parsed) -> list[parser.Draft]:
@@ -34,7 +37,7 @@ def _offsets(parsed: Parsed) -> list[parser.Draft]:
 def with_link(parsed: Parsed, options: ModelOptions) -> ModelOptions:
     """The options with any link that they imply, as a count regression's offset does."""
     link, exposure = options.link, options.roles.exposure is not None
-    defaults = (options.shape, options.scale, options.transform) == ("auto", "auto", None)
+    defaults = options.shape == "auto" and options.transform in (None, "identity")
     counted = isinstance(options.discrete, Counts) and defaults and options.quadrature == "auto"
     if link is None and (exposure or options.shape in (*_FOR_COUNTS, "gamma")):
         link = "log"
@@ -51,9 +54,9 @@ def with_link(parsed: Parsed, options: ModelOptions) -> ModelOptions:
     if exposure and link != "log":
         raise UnsupportedError(f'exposure= multiplies the mean, so needs link="log", not {link!r}.')
     check_choice("With a link, shape", options.shape, _SHAPES)
-    unused = {"scale": "auto", "transform": None, "quadrature": "auto"}
-    for keyword, default in unused.items():
-        if getattr(options, keyword) not in (default, "1", "identity"):
+    idle = {"scale": ("auto", "1"), "transform": (None, "identity"), "quadrature": ("auto",)}
+    for keyword, values in idle.items():
+        if getattr(options, keyword) not in values:
             raise UnsupportedError(
                 f"A link takes no {keyword}=: the formula gives the mean of the response itself, "
                 "and the family gives the spread that goes with each mean."
@@ -61,28 +64,23 @@ def with_link(parsed: Parsed, options: ModelOptions) -> ModelOptions:
     return dataclasses.replace(options, link=link)
 
 
-def warn_of_log_offsets(parsed: Parsed, options: ModelOptions, atoms: bool) -> None:
+def warn_of_log_offsets(parsed: Parsed, options: ModelOptions, training: Training) -> None:
     """Without a link, the logarithm of an exposure is a multiplier only of a logged amount."""
-    assert parsed.response is not None
-    response = parsed.response.expression
-    logged = re.compile(r"\blog\w*\(").search
-    for offset in (draft.expression for draft in _offsets(parsed)):
-        named = len(offset.columns) == 1 and re.match(r"(?i)log(?![io])|ln", str(offset.columns[0]))
-        if offset.uses_response or not (logged(offset.source) or named):
-            continue
-        if options.discrete is not None:
-            problem = "only tilts the probabilities" * isinstance(options.discrete, Counts)
-        elif atoms:
-            problem = "is left out of the probability of an atom"
-        else:
-            plain = re.fullmatch(r"_col\('[^']*'\)", response.source)
-            raw = plain and not re.match(r"(?i)log|ln", response.name)
-            raw = raw and options.transform in (None, "identity")
-            problem = f"is added to {response.name} itself" * bool(raw)
-        if problem:
+    if options.link is not None or parsed.is_kernel or not isinstance(options.shape, str):
+        return
+    response = training.response
+    raw = options.transform in (None, "identity") and not _LOGARITHM.search(response.source)
+    if options.discrete is not None:
+        problem = "does not multiply the mean" * isinstance(options.discrete, Counts)
+    elif training.atoms is not None:
+        problem = "is left out of the probability of an atom"
+    else:
+        problem = f"is added to {response.name} itself" * raw
+    for offset in _offsets(parsed) if problem else ():
+        if _LOGARITHM.search(offset.expression.source):
             warn(
-                f"{offset.name} {problem}, so the mean of {response.name} is not proportional to "
-                "an exposure. If it should be, pass exposure= in place of the offset.",
+                f"{offset.expression.name} {problem}, so the mean of {response.name} is not "
+                "proportional to an exposure. If it should be, pass exposure= in its place.",
                 FormulaWarning,
             )
 
@@ -91,7 +89,7 @@ def prepare(parsed: Parsed, source: pd.DataFrame | Remote, options: ModelOptions
     """The rows, those on atoms among them, and the options with the support settled."""
     assert parsed.response is not None
     coding.check_offsets(parsed)
-    if options.shape in _FOR_COUNTS and options.support in ("auto", "open"):
+    if options.shape in _FOR_COUNTS and read_support(options.support) in ("auto", "open"):
         options = dataclasses.replace(options, support=Counts())
     training = read_sample(source, needed_columns(parsed), parsed.outside, parsed.response, options)
     sample, name = training.sample, training.response.name
@@ -114,13 +112,20 @@ def predictor(formula: str, parsed: Parsed, data: RegressionData) -> Design:
     return data.predictor(formula, parsed)
 
 
+def exposures(spec: Specification) -> set[str]:
+    """The column that is given as ``exposure=``, unless a term uses it too."""
+    name = spec.sample_summary.roles.exposure
+    users = [factor for factor in spec.factors if name in factor.expression.columns]
+    return {name} if name is not None and len(users) == 1 else set()
+
+
 def with_kernel_names(design: Design, formula: str) -> Design:
-    """The columns as a kernel on the counts names them: ``x:y`` for x, and ``y`` for 1."""
+    """The columns as a kernel on the counts names them: ``x:y`` for x."""
     y = formula.partition("~")[0].strip()
     y = y if y.isidentifier() or y.endswith(")") else f"I({y})"
 
     def label(name: str) -> str:
-        return y if name == "Intercept" else f"{name}:{y}"
+        return name if name == "Intercept" else f"{name}:{y}"
 
     columns = tuple(
         dataclasses.replace(c, name=label(c.name), term=label(c.term)) for c in design.columns

@@ -29,7 +29,7 @@ from cdewlr._formula.design import Design
 from cdewlr._formula.parser import Parsed
 from cdewlr._regression.parametric import ParametricFamily
 from cdewlr._response.atoms import Atoms
-from cdewlr._response.supports import Interval, read_support
+from cdewlr._response.supports import Interval, Support, read_support
 from cdewlr._smooths.basis import Spread
 from cdewlr.exceptions import CDEError, DataError, FormulaError, SupportWarning, UnsupportedError
 
@@ -53,6 +53,12 @@ class RegressionData:
     @functools.cached_property
     def extent(self) -> tuple[float, float]:
         return domain.extent(self.training.sample)
+
+    @property
+    def support(self) -> Support:
+        """With a link, the support is settled as the rows are read."""
+        assert isinstance(self.options.support, Support)
+        return self.options.support
 
     def predictor(self, formula: str, parsed: Parsed) -> Design:
         return coding.build_predictor(formula, parsed, self.whole.sample)

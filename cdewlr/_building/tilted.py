@@ -7,6 +7,7 @@ import functools
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cdewlr._building.regression import Predictors
 from cdewlr._building.regression_data import RegressionData
@@ -36,18 +37,20 @@ _MOST_REACH = 2.5  # in asinh of standard deviations, so that a wild response ta
 def _off_atoms(data: RegressionData) -> Rows:
     """The pilot's rows that the named family must describe."""
     rows, atoms = data.pilot.whole(""), data.whole.atoms
-    support: Support = data.options.support  # type: ignore[assignment]
+    support = data.support
     if support.discrete:
         return rows
     low, high = support.bounds
     return rows.take(
-        np.flatnonzero((rows.y > low) & (rows.y < high) & ~np.isin(rows.y, atoms.values if atoms else ()))
+        np.flatnonzero(
+            (rows.y > low) & (rows.y < high) & ~np.isin(rows.y, atoms.values if atoms else ())
+        )
     )
 
 
 def named_baseline(data: RegressionData, named: str) -> Baseline:
     """The named family, with any atoms."""
-    support: Support = data.options.support  # type: ignore[assignment]
+    support = data.support
     atoms, rows = data.whole.atoms.values if data.whole.atoms else (), _off_atoms(data)
     dispersed, y, weight = named != "poisson", rows.y, rows.weight
     if isinstance(support, FiniteSet):  # the mean and the total leave this many to choose
@@ -67,7 +70,10 @@ def named_baseline(data: RegressionData, named: str) -> Baseline:
 
 def with_spline(baseline: Baseline, data: RegressionData) -> Baseline:
     """The learned baseline. Its spline's resolution grows slowly with the rows."""
-    support, rest = baseline.support, data.whole if baseline.support.discrete else data.whole.continuous
+    support, rest = (
+        baseline.support,
+        data.whole if baseline.support.discrete else data.whole.continuous,
+    )
     if isinstance(support, FiniteSet) and not baseline.dispersed:
         return baseline
     y = rest.sample.response
@@ -92,9 +98,9 @@ def panel_edges(fitted: RegressionSpecification, rows: Rows) -> Array:
     return np.interp(np.arange(count), distance, means.value)
 
 
-def _nodes(baseline: Baseline, data: RegressionData, breaks: Array) -> Nodes:
+def _nodes(baseline: Baseline, data: RegressionData, breaks: ArrayLike) -> Nodes:
     breaks = np.append(baseline.breaks, breaks)
-    support, atoms, (low, high) = baseline.support, np.array(baseline.atoms), data.extent
+    support, atoms, high = baseline.support, np.array(baseline.atoms), data.extent[1]
     if isinstance(support, Counts):
         breaks = np.concatenate([breaks, atoms, atoms + 1])
         mesh = CountMesh.up_to(breaks.max(initial=high), breaks, _PANEL_TOLERANCE)
@@ -104,7 +110,9 @@ def _nodes(baseline: Baseline, data: RegressionData, breaks: Array) -> Nodes:
     quantiles = data.whole.continuous.sample.response.quantiles([0, 0.25, 0.5, 0.75, 1])
     # The ladders start inside the support, though a censored row may be on its end.
     inner = np.append(_off_atoms(data).y, baseline.centre)
-    quantiles = np.where(np.isin(quantiles, support.bounds), np.quantile(inner, np.arange(5) / 4), quantiles)
+    quantiles = np.where(
+        np.isin(quantiles, support.bounds), np.quantile(inner, np.arange(5) / 4), quantiles
+    )
     singular = baseline.named != "normal"
     axis = build_axis(support.bounds, np.sort(quantiles), (singular, singular), lambda y: y)
     nodes = with_room(first_mesh(axis, breaks, _PANEL_TOLERANCE), quantiles, axis.center)
@@ -117,44 +125,58 @@ def _offset_range(design: Design, rows: Rows) -> tuple[float, float]:
 
 
 def _level(predictors: Predictors, link: str, support: Support, unit: float) -> tuple[float, Array]:
-    """A constant that gives about the right total, and every row a possible mean; and the offset."""
+    """A constant that gives about the right total and only possible means; and the offset."""
     sample, rows = predictors.data.whole.sample, predictors.pilot.whole("")
     level = float(apply_link(link, np.array(sample.response.mean()), support.bounds))
     if (offset := predictors.columns[0].offset) is None:
         return level, np.zeros(len(rows))
     if link == "log":
-        level -= offset.max() + np.log(np.average(np.exp(offset - offset.max()), weights=rows.weight))
+        level -= offset.max() + np.log(
+            np.average(np.exp(offset - offset.max()), weights=rows.weight)
+        )
     else:
         level -= np.average(offset, weights=rows.weight)
-    limits = apply_link(link, np.array(support.bounds), support.bounds)
-    if np.isfinite(limits).any():
-        each = np.array(sample.split().collect(functools.partial(_offset_range, predictors.designs[0])))
+    if np.isfinite(limits := _limits(link, support)).any():
+        each = np.array(
+            sample.split().collect(functools.partial(_offset_range, predictors.designs[0]))
+        )
         lowest, highest = limits - [each.min(), each.max()] + [unit / 10, -unit / 10]
         level = np.fmin(np.fmax(level, lowest), highest)
     return float(level), offset
 
 
 def specification(
-    predictors: Predictors, baseline: Baseline, earlier: RegressionSpecification | None = None, breaks: Array = np.empty(0)
+    predictors: Predictors,
+    baseline: Baseline,
+    earlier: RegressionSpecification | None = None,
+    breaks: ArrayLike = (),
 ) -> RegressionSpecification:
-    """``earlier`` is a fit to the pilot, from which the coefficients start. Panels meet at
-    ``breaks``.
-    """
+    """``earlier`` is a named family's fit to the pilot: the start. Panels meet at ``breaks``."""
     data, support, rows = predictors.data, baseline.support, predictors.pilot.whole("")
     link: str = data.options.link  # type: ignore[assignment]
     unit = float(data.whole.sample.response.std()) if link == "identity" else 1.0
     level, offset = _level(predictors, link, support, unit)
     terms = predictors.constant(0, level + np.average(offset, weights=rows.weight), unit)
     theta = _flat(baseline, rows, inverse_link(link, level + offset, support.bounds).value)
-    own = Coordinates(np.eye(len(theta)), theta, np.empty((0, len(theta))))
+    known = {} if earlier is None else dict(zip(earlier.design.names, earlier.first, strict=True))
     learned = data.options.shape == "auto" and len(getattr(support, "values", ())) != 2
     family = Tilted(link, baseline, data.options.roles.exposure, learned)
+    if baseline.spline is not None and not (first := baseline.columns[0]).penalty:
+        anchor = known.get(family.own_label(first.name), theta[0])
+        family = dataclasses.replace(family, anchor=float(anchor))
+    own = Coordinates(np.eye(len(theta)), theta, np.empty((0, len(theta))))
     spec = predictors.specification(family, [terms, own], support, _nodes(baseline, data, breaks))
     spec = dataclasses.replace(spec, atoms=None if support.discrete else data.whole.atoms)
-    if earlier is None:
+    # The pilot's coefficients might give some other row a mean that the support does not allow.
+    unseen = predictors.for_pilot.pilot.n_rows != data.whole.sample.n_rows
+    if earlier is None or (unseen and np.isfinite(_limits(link, support)).any()):
         return spec
-    known = dict(zip(earlier.design.names, earlier.first, strict=True))
     return spec.starting_from(known, earlier.first_smoothing)
+
+
+def _limits(link: str, support: Support) -> Array:
+    """Those of the predictor, within which the support allows the mean."""
+    return apply_link(link, np.array(support.bounds), support.bounds)
 
 
 def _flat(baseline: Baseline, rows: Rows, mean: Array) -> Array:

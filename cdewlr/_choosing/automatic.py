@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from cdewlr._building import discrete, dot_columns, kernel, regression_data
+from cdewlr._building import discrete, dot_columns, kernel, link, regression_data
 from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
 from cdewlr._building.regression_data import RegressionData
 from cdewlr._checks import warn
-from cdewlr._choosing import candidates, first_look, hurdle, interactions, regression
+from cdewlr._choosing import candidates, first_look, hurdle, interactions, mean_family, regression
 from cdewlr._choosing.candidates import Candidate
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._families.location_scale import identifiability
@@ -50,8 +50,9 @@ def build(
     as_given, formula = formula, dot.simplified(formula)
     parsed = read(dot.written_out(formula, [dot.code_for(name) for name in names]))
     assert parsed.response is not None
-    options = options.for_response(parsed.response, source)
-    if parsed.is_kernel or regression_data.is_tilted(options) or options.quadrature != "auto":
+    options = link.with_link(parsed, options.for_response(parsed.response, source))
+    as_kernel = regression_data.is_tilted(options) or options.quadrature != "auto"
+    if options.link is None and (parsed.is_kernel or as_kernel):
         needed = needed_columns(parsed), parsed.outside, parsed.response
         training = read_sample(source, *needed, options, kernel.is_flexible(parsed))
         names = dot_columns.distinct(names, training.sample, notes)
@@ -65,11 +66,15 @@ def build(
             coding.check_terms(parsed, training.response.name)
         spec = (discrete if tilted else kernel).build(text, parsed, training, read, options)
     else:
-        data = regression_data.prepare(parsed, source, read, options)
+        if options.link is None:
+            data = regression_data.prepare(parsed, source, read, options)
+        else:
+            data = link.prepare(parsed, source, options)
         training = data.whole
         spec = _regression(
             formula, dot_columns.distinct(names, training.sample, notes), data, read, notes
         )
+    link.warn_of_log_offsets(parsed, options, training)
     if training.sample.dropped > training.sample.n_rows / 2:
         warn(
             f'{training.sample.dropped} rows are dropped, since "." needs every column to be '
@@ -137,7 +142,9 @@ def _regression(
     }
     own -= {t[0] for t in dot_columns.without_dot(formula, read).terms if t}
     minor = {t for t in own if not set(parsed.factors[t].expression.columns) & set(ranked[:major])}
-    location = _shrunk(data.predictor(text, parsed), own, minor, sample)
+    location = _shrunk(link.predictor(text, parsed, data), own, minor, sample)
+    if data.options.link is not None:
+        return mean_family.build(location, data)
     additive = regression.pose(data, location, minor)
     scales = regression.scales(additive)
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._building import discrete, domain, kernel, regression_data
+from cdewlr._building import discrete, domain, kernel, link, regression_data
 from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
-from cdewlr._choosing import automatic, regression
+from cdewlr._choosing import automatic, mean_family, regression
 from cdewlr._data.roles import columns_given
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Remote, Sample, unseen_sides
@@ -47,7 +47,8 @@ def from_formula(
 def _training_range(spec: Specification, sample: Sample) -> TrainingRange:
     design, factors = spec.design, spec.factors
     cyclic = {c for f in factors if isinstance(f.smooth, CyclicBasis) for c in f.expression.columns}
-    names = [name for name in design.kinds if name not in design.categorical | cyclic]
+    aside = design.categorical | cyclic | link.exposures(spec)
+    names = [name for name in design.kinds if name not in aside]
     found = np.array(sample.partitions.collect(functools.partial(_ranges, names)))
     ends = zip(found[:, 0].min(axis=0).tolist(), found[:, 1].max(axis=0).tolist(), strict=True)
     free_tails = spec.free_tails or (isinstance(design, Design) and design.open_tails)
@@ -86,9 +87,14 @@ def _build(
     parsed = read(formula)
     if parsed.response is None:
         raise FormulaError("The formula needs a response on its left, as in y ~ y + x:y.")
-    options = options.for_response(parsed.response, source)
+    options = link.with_link(parsed, options.for_response(parsed.response, source))
+    if options.link is not None:
+        prepared = link.prepare(parsed, source, options)
+        design = link.predictor(formula, parsed, prepared)
+        return mean_family.build(design, prepared), prepared.whole.sample
     if not (parsed.is_kernel or regression_data.is_tilted(options)):
         prepared = regression_data.prepare(parsed, source, read, options)
+        link.warn_of_log_offsets(parsed, options, prepared.whole)
         return regression.build(formula, parsed, prepared), prepared.whole.sample
     if parsed.is_kernel:
         coding.check_terms(parsed, parsed.response.expression.name)
@@ -96,6 +102,7 @@ def _build(
     training = read_sample(source, *needed, options, kernel.is_flexible(parsed))
     if parsed.is_kernel:
         return kernel.build(formula, parsed, training, read, options), training.sample
+    link.warn_of_log_offsets(parsed, options, training)
     spec = discrete.build(formula, parsed, training, read, options)
     return dataclasses.replace(spec, expansion=Expansion(formula, ())), training.sample
 

@@ -71,13 +71,6 @@ def groupings(spec: Specification) -> set[str]:
     return {name for factor in many for name in factor.expression.columns}
 
 
-def exposures(spec: Specification) -> set[str]:
-    """The column that is given as ``exposure=``, unless a term uses it too."""
-    name = spec.sample_summary.roles.exposure
-    users = [factor for factor in spec.factors if name in factor.expression.columns]
-    return {name} if name is not None and len(users) == 1 else set()
-
-
 def new_levels(spec: Specification, sample: Sample) -> dict[str, Hashable]:
     """A level that no row has, for each covariate that is used only as a random effect's groups."""
     random, fixed = (

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from cdewlr._building.link import exposures
 from cdewlr._data import intake
 from cdewlr._data.alignment import Selection
 from cdewlr._data.rows import check_exposure
 from cdewlr._data.sample import Sample
-from cdewlr._inference.covariates import exposures
 from cdewlr._models.specification import Specification
 from cdewlr._runtime.partitions import Local
 from cdewlr.exceptions import CDEError, DataError, UnsupportedError

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from cdewlr._building.link import exposures
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._inference.diagnostics import log_likelihoods
@@ -20,7 +21,7 @@ def importance(fit: Fit, sample: Sample) -> pd.Series:
     rng = np.random.default_rng(0)
     rows = rows.take(rng.choice(np.argsort(rows.y, kind="stable"), _ROWS, len(rows) < _ROWS))
     own, other, found = log_likelihoods(fit.law(rows.frame), rows), rng.permutation(_ROWS), {}
-    for name in fit.spec.design.kinds:
+    for name in (name for name in fit.spec.design.kinds if name not in exposures(fit.spec)):
         frame = rows.frame.copy(deep=False)
         frame[name] = rows.frame[name].array[other]
         loss = np.nan_to_num(own - log_likelihoods(fit.law(frame), rows), posinf=np.inf)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdewlr._building.link import exposures
 from cdewlr._checks import check_choice, listing, warn
 from cdewlr._data.intake import check_columns
 from cdewlr._data.rows import Rows
@@ -178,7 +179,7 @@ def average_effects(
         )
     question = _Question(fit, quantity, view, _held(fit, sample, at), Notes())
     if variables is None:
-        aside = covariates.groupings(spec) | covariates.exposures(spec)
+        aside = covariates.groupings(spec) | exposures(spec)
         variables = [name for name in design.kinds if name not in aside]
     names = covariates.named(variables, design.kinds)
     skipped, labels, totals = covariates.stepped(spec) & set(names), [], []

@@ -139,7 +139,13 @@ class PredictingResults(CoefficientResults):
         return PredictionResults(fit, band, Caption.of(fit, target, quantity))
 
     def get_distribution(
-        self, exog: Any = None, *, marginal: Any = False, clip: Any = None, given: Any = None, exposure: Any = None
+        self,
+        exog: Any = None,
+        *,
+        marginal: Any = False,
+        clip: Any = None,
+        given: Any = None,
+        exposure: Any = None,
     ) -> ConditionalDistribution:
         """Each row's distribution, before any censoring or truncation. See :meth:`predict`."""
         target = self._target(exog, False, marginal, self._view(given, clip), exposure)

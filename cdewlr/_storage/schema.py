@@ -20,6 +20,7 @@ from cdewlr._families.location_scale import (
     placement,
     shapes,
 )
+from cdewlr._families.tilted import baseline
 from cdewlr._families.transformation import curves
 from cdewlr._fitting import locations
 from cdewlr._formula import design, expression, factors, function_design, stateful
@@ -44,7 +45,7 @@ _FIT = (
 _CUBIC = "warp origin unit knots coefficients components"
 RECORDS: dict[str, tuple[type, str]] = {
     # The data
-    "roles": (roles.Roles, "freq_weights sampling_weights event censored truncated"),
+    "roles": (roles.Roles, "freq_weights sampling_weights event censored truncated exposure"),
     "rows": (
         rows.Rows,
         "frame index position weight y censored truncated start dropped half_bounded",
@@ -136,6 +137,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "pins": (constraints.Constraints, "entries conditions weights reference"),
     "thresholds": (curves.Thresholds, "levels"),
     "increasing spline": (curves.IncreasingSpline, "knots bend"),
+    "baseline": (baseline.Baseline, "named support centre origin unit dispersed atoms spline"),
     "taper": (placement.Taper, "residuals least bend"),
     "regression structure": (
         regression.RegressionSpecification,

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from cdewlr._families.tilted.baseline import SPLINE, Baseline
+from cdewlr._distribution.law import FittedLaw
+from cdewlr._families.tilted.baseline import Baseline
 from cdewlr._families.tilted.kernel import TiltedKernel
 from cdewlr._families.tilted.law import tilted_law
 from cdewlr._families.tilted.member import TiltedMember
-from cdewlr._distribution.law import FittedLaw
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._regression.family import Family, NewRows, Ratio
 from cdewlr._response.supports import Support
@@ -23,6 +24,7 @@ _LEAST_EXCESS = 1e-6
 # The baseline's degrees of freedom count 1 + this / rows times, so few rows keep the named family.
 _FEW_ROWS = 60
 _ROUGHEST = 5.0  # the spline's second differences have at most this standard deviation
+_ANCHOR_SD = 0.5
 _NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
 
 
@@ -30,16 +32,18 @@ _NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
 class Tilted(Family):
     """``exposure`` names the column whose logarithm is an offset, if it was given as one.
 
-    A family that is ``learned`` came from the data, even if they left it with no spline.
+    A family that is ``learned`` came from the data, even if they left it with no spline. A
+    spline can undo the named parameter among the data, so that has a prior about its ``anchor``.
     """
 
     link: str
     baseline: Baseline
     exposure: str | None = None
     learned: bool = False
+    anchor: float | None = None
 
     tag = "tilted"
-    title = "Regression Results: A Link for the Mean"
+    title, own_heading, transform_name = "Regression Results: A Link for the Mean", "Family", ""
 
     def __post_init__(self) -> None:
         baseline, columns = self.baseline, self.baseline.columns
@@ -53,9 +57,15 @@ class Tilted(Family):
     def law(self, rows: NewRows) -> FittedLaw:
         return tilted_law(self.member(rows.covariates.split(rows.theta)[-1], rows.nodes), rows)
 
+    def unconstrained(self) -> Tilted:
+        return dataclasses.replace(self, anchor=None)
+
     def log_prior(self, theta: Array) -> tuple[float, Array, Array]:
         value, slope, bend = super().log_prior(theta)
-        if self.baseline.named == "negative_binomial":
+        if self.anchor is not None:
+            z = (theta[0] - self.anchor) / _ANCHOR_SD
+            value, slope[0], bend[0, 0] = -z * z / 2, -z / _ANCHOR_SD, _ANCHOR_SD**-2
+        elif self.baseline.named == "negative_binomial":
             short = max(np.log(_LEAST_EXCESS / self.baseline.centre) - theta[0], 0)
             value, slope[0], bend[0, 0] = -(short**3), 3 * short**2, 6 * short
         return value, slope, bend
@@ -84,6 +94,8 @@ class Tilted(Family):
         if self.learned:
             family = f"learned: a {family}" + " times a spline" * (baseline.spline is not None)
         if baseline.atoms:
-            family += f", with probability of its own at {', '.join(map('{:g}'.format, baseline.atoms))}"
+            family += (
+                f", with probability of its own at {', '.join(map('{:g}'.format, baseline.atoms))}"
+            )
         left = f"the {mean}" if self.link == "identity" else f"{self.link}({mean})"
         return [f"Model:   a regression, {left} = the terms", f"Family:  {family}"]

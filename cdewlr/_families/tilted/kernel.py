@@ -46,7 +46,9 @@ class TiltedKernel(Kernel):
     def average(self, theta: Array, covariates: Covariates, y: Array, weights: Array) -> Array:
         assert isinstance(covariates, RegressionCovariates)
         a, residual, logs = self._tilts(covariates, y)
-        shares = weights * np.nan_to_num(special.softmax(logs, axis=0) if self.count > 1 else [[[1]]])
+        shares = weights * np.nan_to_num(
+            special.softmax(logs, axis=0) if self.count > 1 else [[[1]]]
+        )
         mass, moment = shares.sum(axis=1)[:, None], (shares * residual).sum(axis=1)[:, None]
         of_d, of_tau = np.split(a[:, 4:], 2, axis=1)
         b = np.nan_to_num(self.baseline(self._own(theta), y)[1], posinf=0, neginf=0)

@@ -59,7 +59,7 @@ def unbounded(gap: Array, bounds: Bounds, origin: Array | float = 0.0) -> Array:
     lower, upper = bounds
     if np.isinf(bounds).all():
         return origin + gap
-    above = np.log((origin - lower) + gap) if np.isfinite(lower) else 0
+    above = np.log((origin - lower) + gap) if np.isfinite(lower) else 0 * gap
     return above - (np.log((upper - origin) - gap) if np.isfinite(upper) else 0)
 
 

@@ -130,9 +130,16 @@ class TiltedMember(Member):
         whole = None if closed else self.normalizers(means, rows.weight.sum())
         tilts = self.tilts(means) if closed or windowed else None
         if whole is None:
-            a = np.array([[self.baseline.centre], [0], [0]]) if tilts is None else _own(means, tilts).a
+            a = (
+                np.array([[self.baseline.centre], [0], [0]])
+                if tilts is None
+                else _own(means, tilts).a
+            )
             whole = Integrals(Covariates(a[:, :1]), rows.weight[:1])
-        return [whole, *(each for _, _, each in (self._windows(means, tilts, rows) if tilts else ()))]
+        return [
+            whole,
+            *(each for _, _, each in (self._windows(means, tilts, rows) if tilts else ())),
+        ]
 
 
 def _own(means: Means, tilts: Tilts) -> Covariates:

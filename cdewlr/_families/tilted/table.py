@@ -154,7 +154,7 @@ class Table:
 def _distinct(numbers: Array) -> tuple[Array, Array]:
     """Each number's place among the distinct ones, and those. Counting is faster than sorting."""
     if np.ptp(numbers) > 4 * len(numbers):
-        return np.unique(numbers, return_inverse=True)[::-1]  # type: ignore[return-value]
+        return np.unique(numbers, return_inverse=True)[::-1]
     seen = np.bincount(shifted := numbers - numbers.min()) > 0
     return (np.cumsum(seen) - 1)[shifted], np.flatnonzero(seen) + numbers.min()
 

@@ -1,0 +1,57 @@
+"""With a link: choose the named family that suits the support and the rows, and start from it."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from cdewlr._building import link, tilted
+from cdewlr._building.regression import Predictors
+from cdewlr._building.regression_data import RegressionData
+from cdewlr._choosing import candidates
+from cdewlr._formula.design import Design
+from cdewlr._models.regression import RegressionSpecification
+from cdewlr._response.supports import Counts, FiniteSet, Support
+
+# If the means span more panels than this, each of two standard deviations, a spline is all but
+# straight across any one row's density. It would change nothing, and its tables would be slow.
+_MOST_PANELS = 150
+
+
+def _suitable(support: Support) -> list[str]:
+    if support.discrete:
+        return ["poisson", "negative_binomial"] if isinstance(support, Counts) else ["binomial"]
+    return [("normal", "gamma", "beta")[np.isfinite(support.bounds).sum()]]
+
+
+def build(design: Design, data: RegressionData) -> RegressionSpecification:
+    """``design`` has the formula's columns and offsets."""
+    options = data.options
+    if options.kernel_names:
+        design = link.with_kernel_names(design, design.formula)
+    predictors = Predictors.of(data, design, count=1)
+    if options.shape == "auto":
+        spec = _learned(predictors)
+    else:
+        spec = tilted.specification(predictors, tilted.named_baseline(data, options.shape))
+    nodes = spec.nodes
+    while nodes.mesh is not None and len(nodes.y) < (options.n_points or 0):
+        nodes = nodes.refined(np.ones(nodes.panels, dtype=bool))
+    return dataclasses.replace(spec, nodes=nodes)
+
+
+def _learned(predictors: Predictors) -> RegressionSpecification:
+    """The named family that has the best AIC on the pilot, times a spline."""
+    data, pilot = predictors.data, predictors.for_pilot
+    first, *others = (tilted.named_baseline(data, name) for name in _suitable(data.support))
+    if isinstance(data.support, FiniteSet):
+        return tilted.specification(predictors, tilted.with_spline(first, data))
+    baseline, best = first, candidates.fit(tilted.specification(pilot, first), pilot.pilot)
+    for other in others:
+        fit = candidates.fit(tilted.specification(pilot, other, best.spec), pilot.pilot)
+        baseline, best = (other, fit) if fit.score > best.score else (baseline, best)
+    edges = tilted.panel_edges(best.spec, pilot.pilot.whole("")) if baseline.closed else ()
+    if len(edges) > _MOST_PANELS:
+        return tilted.specification(predictors, baseline, best.spec)
+    return tilted.specification(predictors, tilted.with_spline(baseline, data), best.spec, edges)
