@@ -344,7 +344,7 @@ class CDEModel:
         start_params: Any = None,
         tol: float = 1e-6,
         maxiter: int | None = None,
-        cov_type: str = "nonrobust",
+        cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool | None = None,
         smoothing: Any = None,
@@ -370,7 +370,8 @@ class CDEModel:
             Stop within this many standard errors of the maximum. For the published variant it
             is the paper's bound on the squared change in θ.
         maxiter : int, optional
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "bootstrap"}
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster", "HAC", "bootstrap"}, optional
+            By default ``"nonrobust"``, or ``"HC0"`` for a link whose family is learned.
         cov_kwds : dict, optional
             ``groups`` (one or two ways), ``use_correction`` and ``df_correction`` for clusters;
             ``maxlags``, ``kernel`` and ``use_correction`` for HAC; ``n_boot`` and ``groups``
@@ -389,6 +390,8 @@ class CDEModel:
         """
         options = read_options(self.exog_names, method, variant, W, controls, tol, maxiter, rng)
         fitting = FitOptions(method, options, start_params, smoothing)
+        if cov_type is None:
+            cov_type = "HC0" if sandwich.is_robust(self._spec) else "nonrobust"
         return self._fit(fitting, cov_type, cov_kwds, bool(use_t), n_jobs, progress and disp)
 
     def fit_regularized(

@@ -26,63 +26,58 @@ from cdewlr._models.regression import RegressionSpecification
 from cdewlr._regression.design import predictor
 from cdewlr._regression.start import exact_fit
 from cdewlr._response.supports import Counts, FiniteSet, Support
+from cdewlr._runtime.variables import Variable
 from cdewlr._smooths.standard import StandardSpline
 from cdewlr._typing import Array
 
 _PANEL_TOLERANCE = 1e-9  # as for a smooth kernel
-_PAST_THE_DATA = 1.25  # the spline levels off this many times as far out as the responses go
-_MOST_REACH = 2.5  # in asinh of standard deviations, so that a wild response takes no knots
+_REACH = 1.2  # the spline's knots are even in asinh up to here: a little closer in the middle
+# This share of the rows, and at least this many, lie past the spline at an open end. So the data
+# fix the weight of the named tail. A spline that fell away beyond the last response would let a
+# large mean hide in a sliver of probability far out, where no row could contradict it.
+_TAIL_SHARE, _TAIL_ROWS = 0.02, 8
 
 
-def _off_atoms(data: RegressionData) -> Rows:
-    """The pilot's rows that the named family must describe."""
-    rows, atoms = data.pilot.whole(""), data.whole.atoms
-    support = data.support
-    if support.discrete:
-        return rows
-    low, high = support.bounds
-    return rows.take(
-        np.flatnonzero(
-            (rows.y > low) & (rows.y < high) & ~np.isin(rows.y, atoms.values if atoms else ())
-        )
+def _described(data: RegressionData) -> Variable:
+    """The responses that the named family must describe."""
+    return (data.whole if data.support.discrete else data.whole.continuous).sample.response
+
+
+def _spline_range(data: RegressionData) -> Array:
+    """The ends of the spline, on its own scale."""
+    support, y = data.support, _described(data)
+    share = float(np.clip(_TAIL_ROWS / y.count, _TAIL_SHARE, 0.25))
+    ends, bounds = y.quantiles([share, 1 - share]), spline_bounds(support)
+    if isinstance(support, FiniteSet):
+        ends = np.array(support.bounds)
+    elif support.discrete:  # a small count has probability enough to speak for itself
+        ends = np.array([ends[0] - 0.25, max(ends[1], ends[0] + 1)])
+    if 0 < np.ptp(t := unbounded(ends, bounds)) < np.inf:
+        return t
+    # Many rows are tied, or are censored at an end of the support.
+    return unbounded(np.array(y.mean()), bounds) + np.array([-1, 1]) * (
+        y.std() if np.isinf(bounds).all() else 1
     )
 
 
 def named_baseline(data: RegressionData, named: str) -> Baseline:
     """The named family, with any atoms."""
-    support = data.support
-    atoms, rows = data.whole.atoms.values if data.whole.atoms else (), _off_atoms(data)
-    dispersed, y, weight = named != "poisson", rows.y, rows.weight
+    support, atoms = data.support, data.whole.atoms.values if data.whole.atoms else ()
+    dispersed, ends = named != "poisson", _spline_range(data)
     if isinstance(support, FiniteSet):  # the mean and the total leave this many to choose
         free = len(support.values) - 2
         atoms, dispersed = atoms[:free], len(atoms) < free
-    if support.discrete:
-        t = unbounded(np.array(data.extent), spline_bounds(support))
-        centre, origin, unit = data.whole.sample.response.mean(), t.mean(), np.ptp(t) / 2
-    else:
-        if len(np.unique(y)) < 2:  # the pilot has missed the few rows that are on no atom
-            y, weight = data.whole.continuous.sample.response.quantiles([0, 0.5, 1]), np.ones(3)
-        t = unbounded(y, support.bounds)
-        centre, origin = np.average([y, t], axis=1, weights=weight)
-        unit = np.sqrt(np.average((t - origin) ** 2, weights=weight))
-    return Baseline(named, support, float(centre), float(origin), float(unit), dispersed, atoms)
+    scale = _described(data).mean(), ends.mean(), np.ptp(ends) / 2 / np.sinh(_REACH)
+    return Baseline(named, support, *map(float, scale), dispersed, atoms)  # type: ignore[call-arg, arg-type]
 
 
 def with_spline(baseline: Baseline, data: RegressionData) -> Baseline:
     """The learned baseline. Its spline's resolution grows slowly with the rows."""
-    support, rest = (
-        baseline.support,
-        data.whole if baseline.support.discrete else data.whole.continuous,
-    )
-    if isinstance(support, FiniteSet) and not baseline.dispersed:
+    if isinstance(baseline.support, FiniteSet) and not baseline.dispersed:
         return baseline
-    y = rest.sample.response
-    far = np.abs(baseline.standardized(np.array([y.min, y.max]))).max()
-    reach = float(min(np.arcsinh(_PAST_THE_DATA * far), _MOST_REACH))
-    spans = 2 * round(np.clip(np.log10(y.count) + 2, 3, 6))
-    return dataclasses.replace(
-        baseline, dispersed=True, spline=StandardSpline.with_spans(spans, reach)
-    )
+    spans = 2 * round(np.clip(np.log10(_described(data).count) + 1, 3, 5))
+    spline = StandardSpline.with_spans(spans, _REACH)
+    return dataclasses.replace(baseline, dispersed=True, spline=spline)
 
 
 def panel_edges(fitted: RegressionSpecification, rows: Rows) -> Array:
@@ -103,19 +98,19 @@ def _nodes(baseline: Baseline, data: RegressionData, breaks: ArrayLike) -> Nodes
     support, atoms, high = baseline.support, np.array(baseline.atoms), data.extent[1]
     if isinstance(support, Counts):
         breaks = np.concatenate([breaks, atoms, atoms + 1])
-        mesh = CountMesh.up_to(breaks.max(initial=high), breaks, _PANEL_TOLERANCE)
+        mesh = CountMesh.up_to(high := breaks.max(initial=high), breaks, _PANEL_TOLERANCE)
         return with_room(mesh, np.array([high]), baseline.centre)
     if (points := support.points(high)) is not None:
         return points
-    quantiles = data.whole.continuous.sample.response.quantiles([0, 0.25, 0.5, 0.75, 1])
-    # The ladders start inside the support, though a censored row may be on its end.
-    inner = np.append(_off_atoms(data).y, baseline.centre)
-    quantiles = np.where(
-        np.isin(quantiles, support.bounds), np.quantile(inner, np.arange(5) / 4), quantiles
-    )
+    quantiles = _described(data).quantiles([0, 0.25, 0.5, 0.75, 1])
+    # The tails' ladders start inside the support, though a censored row may be on its end.
+    inner = bounded(baseline.origin + baseline.unit * np.arange(-2, 3), support.bounds).value
+    quantiles = np.where(np.isin(quantiles, support.bounds), inner, quantiles)
     singular = baseline.named != "normal"
     axis = build_axis(support.bounds, np.sort(quantiles), (singular, singular), lambda y: y)
-    nodes = with_room(first_mesh(axis, breaks, _PANEL_TOLERANCE), quantiles, axis.center)
+    nodes = with_room(
+        first_mesh(axis, breaks, _PANEL_TOLERANCE), np.append(quantiles, breaks), axis.center
+    )
     return MixedNodes.of(nodes, atoms) if atoms.size else nodes  # type: ignore[arg-type]
 
 

@@ -17,6 +17,8 @@ from cdewlr._response.supports import Counts, FiniteSet, Support
 # If the means span more panels than this, each of two standard deviations, a spline is all but
 # straight across any one row's density. It would change nothing, and its tables would be slow.
 _MOST_PANELS = 150
+# The nats that AIC asks of a negative binomial's α, forgiven: too light a tail costs far more.
+_FREE_DISPERSION = 1.0
 
 
 def _suitable(support: Support) -> list[str]:
@@ -42,7 +44,7 @@ def build(design: Design, data: RegressionData) -> RegressionSpecification:
 
 
 def _learned(predictors: Predictors) -> RegressionSpecification:
-    """The named family that has the best AIC on the pilot, times a spline."""
+    """The named family that fits the pilot best, times a spline."""
     data, pilot = predictors.data, predictors.for_pilot
     first, *others = (tilted.named_baseline(data, name) for name in _suitable(data.support))
     if isinstance(data.support, FiniteSet):
@@ -50,7 +52,8 @@ def _learned(predictors: Predictors) -> RegressionSpecification:
     baseline, best = first, candidates.fit(tilted.specification(pilot, first), pilot.pilot)
     for other in others:
         fit = candidates.fit(tilted.specification(pilot, other, best.spec), pilot.pilot)
-        baseline, best = (other, fit) if fit.score > best.score else (baseline, best)
+        if fit.score + _FREE_DISPERSION > best.score:
+            baseline, best = other, fit
     edges = tilted.panel_edges(best.spec, pilot.pilot.whole("")) if baseline.closed else ()
     if len(edges) > _MOST_PANELS:
         return tilted.specification(predictors, baseline, best.spec)

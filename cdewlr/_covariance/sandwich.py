@@ -12,12 +12,15 @@ from scipy import linalg
 from statsmodels.stats import sandwich_covariance
 
 from cdewlr._checks import check_count, warn
+from cdewlr._covariance import few_rows
 from cdewlr._data.alignment import Labels, label_columns
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._fitting.posterior import Posterior
 from cdewlr._models.arrays import as_observations
 from cdewlr._models.fit import Covariance
+from cdewlr._models.specification import Specification
+from cdewlr._regression.design import RegressionDesign
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, InferenceWarning, UnsupportedError
@@ -30,6 +33,11 @@ _KEYWORDS = {
     "HAC": ("maxlags", "kernel", "weights_func", "use_correction", "df_correction"),
     "bootstrap": ("n_boot", "groups"),
 }
+
+
+def is_robust(spec: Specification) -> bool:
+    """Whether a sandwich is the model's default."""
+    return isinstance(spec.design, RegressionDesign) and spec.design.family.robust
 
 
 def read_request(
@@ -156,6 +164,9 @@ def estimate(
     else:
         repeated = sample.roles.freq_weights is not None
         meat = pieces.total(functools.partial(scores.outer, repeated))
+        if is_robust(spec):
+            meat = meat + few_rows.allowance(posterior, repeated)
+            description = "a sandwich, widened if rows are few, in case the family is wrong"
     meat = meat * (sample.nobs / (sample.nobs - parameters) if correct else 1)
     # The penalty stands for the smoothing bias, as it does in the non-robust covariance.
     rest = root * ~nested[:, None]

@@ -156,6 +156,7 @@ class Family(ABC):
     second those of ``scale=``. ``columns`` describe θ, and ``kernel`` is what the nodes integrate.
     A family with ``free_tails`` says nothing of what lies beyond the data. A ``learned`` one takes
     its shape from the residuals. One that is fitted ``by_observed_information`` needs no expected.
+    A ``robust`` one's first predictor holds if the rest is wrong, so its default is a sandwich.
     """
 
     tag = ""
@@ -167,7 +168,7 @@ class Family(ABC):
     constrained: Array = np.empty(0, dtype=int)  # entries of θ that are solved for
     notes: Sequence[str] = ()  # for the foot of a summary
     share: float = 1.0  # of the rows that inform the first predictor and θ
-    learned = free_tails = by_observed_information = False
+    learned = robust = free_tails = by_observed_information = False
     title, own_heading = "Regression Results", "Shape"
 
     def __init_subclass__(cls) -> None:

@@ -153,6 +153,18 @@ def family_fits():
     yield "late_entry", late.fit().bootstrap(10, rng=0)
 
 
+def link_fits():
+    data = cdewlr.datasets.simulate_model_i(240, rng=2).assign(g=["a", "b", "c"] * 80)
+    rng = np.random.default_rng(2)
+    claims = rng.poisson(3 * data.x * (1 + (data.g == "a")))
+    counts, paid = data.assign(y=claims), data.assign(y=rng.gamma(2 * claims))
+    yield "link_counts", cdewlr.cde("y ~ g", counts, exposure="x").fit()
+    yield "link_atom", cdewlr.cde("y ~ s(g)", paid, exposure="x", atoms=[0]).fit()
+    yield "link_gamma", cdewlr.cde("y ~ x + g", data, shape="gamma").fit()
+    shares = data.assign(y=data.y / (1 + data.y))
+    yield "link_share", cdewlr.cde("y ~ x + g", shares, link="logit").fit()
+
+
 def main():
     folder = Path(__file__).parent / f"v{VERSION}"
     folder.mkdir(exist_ok=True)
@@ -164,6 +176,7 @@ def main():
         *regression_fits(),
         *response_fits(),
         *family_fits(),
+        *link_fits(),
     ):
         file = folder / f"{name}.{'pickle' if name == 'censored_smooth' else 'cde'}"
         if file.name in expected:

@@ -21,10 +21,13 @@ from cdewlr._typing import Array
 
 # A negative binomial's α stops about here, times the mean count: it is then a Poisson.
 _LEAST_EXCESS = 1e-6
-# The baseline's degrees of freedom count 1 + this / rows times, so few rows keep the named family.
-_FEW_ROWS = 60
-_ROUGHEST = 5.0  # the spline's second differences have at most this standard deviation
-_ANCHOR_SD = 0.5
+# The baseline's degrees of freedom count this many times, and the next over the rows more. So the
+# named family stays until the data plainly ask for another.
+_MULTIPLIER, _FEW_ROWS = 3.0, 100
+# The standard deviation of the spline's second differences lies between these. Few rows can afford
+# only their share of the least.
+_SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.15, 5.0, 200
+_ANCHOR_SD = 0.5  # of the prior on the logarithm of a dispersion, beside a spline
 _NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
 
 
@@ -49,7 +52,7 @@ class Tilted(Family):
         baseline, columns = self.baseline, self.baseline.columns
         name = "mean" if self.link == "identity" else f"{self.link} mean"
         vars(self).update(kernel=TiltedKernel(baseline, len(columns)), columns=columns)
-        vars(self).update(predictors=(name,))
+        vars(self).update(predictors=(name,), robust=self.learned)
 
     def member(self, theta: Array, nodes: Nodes) -> TiltedMember:
         return TiltedMember(self.link, self.baseline, theta, nodes)
@@ -71,8 +74,9 @@ class Tilted(Family):
         return value, slope, bend
 
     def rules(self, nobs: float) -> Mapping[str, Rule]:
-        rule = Rule(edf_multiplier=1 + _FEW_ROWS / nobs, floor=_ROUGHEST**-2)
-        return {column.penalty: rule for column in self.columns if column.penalty}
+        rule = Rule(edf_multiplier=_MULTIPLIER + _FEW_ROWS / nobs, floor=_ROUGHEST**-2)
+        spline = dataclasses.replace(rule, ceiling=(_SMOOTHEST * min(nobs / _MANY_ROWS, 1)) ** -2)
+        return {c.penalty: spline if c.smooth else rule for c in self.columns if c.penalty}
 
     def ratios(self, support: Support, constant_scale: bool, censored: bool) -> list[Ratio]:
         if self.link == "logit":

@@ -70,11 +70,14 @@ class TiltedMember(Member):
                     total[..., own[block]] += sign * part
                 spread[own[block]] += sign * covariance  # type: ignore[index]
 
-        # 2. The derivatives, by the chain rule through μ.
+        # 2. The derivatives, by the chain rule through μ. The large arrays are used again.
         pull = inverse * means.slope
         second = (bend * means.slope**2 + inverse * means.bend) * e - count * pull * means.slope
-        theta = b + of_tau * e + (of_d if spread is None else of_d * count)
-        mixed, curvature = of_inverse * (means.slope * e), tilts.curvature(w * count, w * e)
+        theta = np.multiply(of_tau, e, out=of_tau)
+        theta += b
+        theta += of_d if spread is None else of_d * count
+        mixed = np.multiply(of_inverse, means.slope * e, out=of_inverse)
+        curvature = tilts.curvature(w * count, w * e)
         curvature[:1, :1] += w @ named
         if spread is not None:
             second += pull**2 * spread[:, 0, 0]

@@ -12,7 +12,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy import sparse
 
 from cdewlr._families.tilted.baseline import Baseline
 from cdewlr._families.tilted.links import Means, bounded, unbounded
@@ -84,27 +83,42 @@ class Table:
             depth[waiting], worst = halvings, error[done].max(initial=worst)
             found += list(values[done])
         u *= (2.0**depth)[which]
-        return Cells(np.concatenate(found), cell[which], 2 * (u - np.floor(u)) - 1, worst)
+        return Cells(
+            np.concatenate(found),
+            cell.astype(np.min_scalar_type(len(found)))[which],
+            2 * (u - np.floor(u)) - 1,
+            worst,
+        )
 
     def tilts(self, means: Means) -> Tilts | None:
         if (cells := self.cells(means)) is None:
             return None
-        d, n = len(self.theta), len(cells.cell)
-        powers = np.vander(cells.place, _ORDER, increasing=True).ravel()
-        places = (_ORDER * cells.cell.astype(np.int32))[:, None] + np.arange(_ORDER, dtype=np.int32)
-        starts = _ORDER * np.arange(n + 1, dtype=np.int32)
-        basis = sparse.csr_matrix((powers, places.ravel(), starts), (n, len(cells.values)))
-        by_cell = cells.values.reshape(-1, _ORDER, cells.values.shape[1])
-        table = (_TO_POWERS @ by_cell).reshape(cells.values.shape)
-        found = (basis @ table[:, 1 : 5 + 3 * d]).T
-        squares = np.split(table[:, 5 + 3 * d :], 3, axis=1)
+        d, values = len(self.theta), cells.values
+        table = _TO_POWERS @ values.reshape(-1, _ORDER, values.shape[1])
+        # In the order of their cells, the rows need one matrix product for each cell.
+        order = np.argsort(cells.cell, kind="stable")
+        ends = np.cumsum(np.bincount(cells.cell, minlength=len(table))).tolist()
+        spans = [slice(*pair) for pair in zip([0, *ends], ends, strict=False)]
+        powers, place = np.empty((_ORDER, len(order))), cells.place[order]
+        powers[0] = 1
+        for k in range(1, _ORDER):
+            np.multiply(powers[k - 1], place, out=powers[k])
+        found, back = np.empty((5 + 3 * d, len(order))), np.empty_like(order)
+        for own, span in zip(table, spans, strict=True):
+            np.matmul(own[:, 1 : 5 + 3 * d].T, powers[:, span], out=found[1:, span])
+        back[order] = np.arange(len(order))
+        for k in range(4 + 3 * d):  # each moves up a line, into the rows' own order
+            found[k + 1].take(back, out=found[k], mode="wrap")
+        squares = np.split(table[..., 5 + 3 * d :], 3, axis=2)
 
         def total(k: int, weight: Array) -> Array:
-            return ((basis.T @ weight) @ squares[k]).reshape(d, d)
+            weight = weight[order]
+            sums = np.array([powers[:, span] @ weight[span] for span in spans])
+            return np.einsum("ck,ckf->f", sums, squares[k]).reshape(d, d)
 
         return Tilts(
             list(found[:4]),
-            np.split(found[4:], 3),
+            np.split(found[4:-1], 3),
             lambda u, v: total(0, u) + total(1, v),
             functools.partial(total, 2),
         )
