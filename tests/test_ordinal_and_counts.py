@@ -93,7 +93,7 @@ def test_a_count_regression_with_exposure_is_close_to_the_true_family(size, cost
     assert results.llf > truth.logpmf(data.y).sum() - cost * 2000
     rate = np.exp(smf.negativebinomial("y ~ x", data, exposure=t).fit(disp=0).params["Intercept"])
     assert_allclose(results.predict({"x": 0, "t": [1, 2, 3]}), rate * np.arange(1, 4), rtol=0.05)
-    assert "offset(-gammaln(y + 1))" in results.summary().as_text()
+    assert "log(mean of y)" in results.summary().as_text()
 
 
 @pytest.mark.parametrize("support", [cdewlr.Discrete(range(30)), "counts"], ids=str)

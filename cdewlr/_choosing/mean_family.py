@@ -55,6 +55,7 @@ def _learned(predictors: Predictors) -> RegressionSpecification:
         if fit.score + _FREE_DISPERSION > best.score:
             baseline, best = other, fit
     edges = tilted.panel_edges(best.spec, pilot.pilot.whole("")) if baseline.closed else ()
-    if len(edges) > _MOST_PANELS:
+    hopeless = best.score == -np.inf and pilot.pilot.nobs == data.whole.sample.nobs
+    if hopeless or len(edges) > _MOST_PANELS:
         return tilted.specification(predictors, baseline, best.spec)
     return tilted.specification(predictors, tilted.with_spline(baseline, data), best.spec, edges)

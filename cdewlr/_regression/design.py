@@ -135,7 +135,7 @@ class RegressionDesign:
     @property
     def row_width(self) -> int:
         """About how many numbers one row's columns take."""
-        return sum(map(dense_width, self.predictors)) + len(self.family.columns)
+        return max(sum(map(dense_width, self.predictors)) + len(self.family.columns), 1)
 
     def covariates(self, frame: pd.DataFrame) -> RegressionCovariates:
         known: dict[int, Array] = {}  # predictors often have the same factors

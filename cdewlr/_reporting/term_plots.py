@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import spatial
 
+from cdewlr._building.link import exposures
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._formula.design import Design
@@ -90,7 +91,8 @@ def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tup
     design = fit.spec.design
     designs = [_predictor(fit, which)[0]] if which in design.predictor_names else design.designs
     known = [n for n in design.kinds if not designs or any(n in each.kinds for each in designs)]
-    names = known if variables is None else covariates.named(variables, known)
+    usual = [name for name in known if name not in exposures(fit.spec)]
+    names = usual if variables is None else covariates.named(variables, known)
     pairs = {}
     for each in designs:
         for own in _term_covariates(each):

@@ -15,9 +15,10 @@ from cdewlr._families.tilted.law import tilted_law
 from cdewlr._families.tilted.member import TiltedMember
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._regression.family import Family, NewRows, Ratio
-from cdewlr._response.supports import Support
+from cdewlr._response.supports import Counts, Support
 from cdewlr._solvers.smoothing import Rule
 from cdewlr._typing import Array
+from cdewlr.exceptions import NoMaximumError
 
 # A negative binomial's α stops about here, times the mean count: it is then a Poisson.
 _LEAST_EXCESS = 1e-6
@@ -28,6 +29,7 @@ _MULTIPLIER, _FEW_ROWS = 3.0, 100
 # only their share of the least.
 _SMOOTHEST, _ROUGHEST, _MANY_ROWS = 0.15, 5.0, 200
 _ANCHOR_SD = 0.5  # of the prior on the logarithm of a dispersion, beside a spline
+_MOST_NODES = 3_000  # with more, a fit's tables would take minutes
 _NAMES = {"poisson": "Poisson", "negative_binomial": "negative binomial"}
 
 
@@ -55,6 +57,12 @@ class Tilted(Family):
         vars(self).update(predictors=(name,), robust=self.learned)
 
     def member(self, theta: Array, nodes: Nodes) -> TiltedMember:
+        if len(nodes.y) > _MOST_NODES and not self.baseline.closed:
+            raise NoMaximumError(
+                "The covariates predict the response exactly, or so nearly that this family's "
+                f"densities need over {_MOST_NODES:,} nodes. If the noise is real, use "
+                'shape="normal" or "gamma", with no atoms and no other bounds, or leave out link=.'
+            )
         return TiltedMember(self.link, self.baseline, theta, nodes)
 
     def law(self, rows: NewRows) -> FittedLaw:
@@ -85,7 +93,7 @@ class Tilted(Family):
         if self.link == "identity":
             return []
         rate = Ratio("rate", "the means for the same exposure")
-        counted = self.exposure is not None or (support.discrete and np.isinf(support.bounds[1]))
+        counted = self.exposure is not None or isinstance(support, Counts)
         return [rate] * counted + [Ratio("mean", "the means")]
 
     def describe(self, theta: Array, response: str, support: Support) -> list[str]:

@@ -10,6 +10,7 @@ from scipy import special
 from cdewlr._typing import Array
 
 LINKS = ("log", "logit", "identity")
+_SURE = 100.0  # a larger logit counts as this, so that powers of its variance stay finite
 Bounds = tuple[float, float]
 
 
@@ -42,7 +43,7 @@ def inverse_link(link: str, eta: Array, bounds: Bounds) -> Means:
         return Means(0.0, eta, np.ones(eta.shape), np.zeros(eta.shape))
     if link == "log":
         return Means(0.0, mean := np.exp(eta), mean, mean)
-    (lower, upper), small = bounds, special.expit(-np.abs(eta))
+    (lower, upper), small = bounds, special.expit(-np.minimum(np.abs(eta), _SURE))
     gap = np.where(eta > 0, -small, small) * (upper - lower)
     slope = np.abs(gap) * (1 - small)
     return Means(np.where(eta > 0, upper, lower), gap, slope, -slope * np.tanh(eta / 2))

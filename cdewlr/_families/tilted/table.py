@@ -50,7 +50,7 @@ class Table:
     baseline: Baseline
     theta: Array
     nodes: Nodes
-    _known: dict[tuple[int, bytes], tuple[Array, Array]] = field(default_factory=dict)
+    _known: dict[tuple[int, bytes], tuple[Array, Array, Array]] = field(default_factory=dict)
 
     @functools.cached_property
     def _on_nodes(self) -> tuple[Array, Array, Array]:
@@ -77,8 +77,8 @@ class Table:
             if not (waiting := np.flatnonzero(cell < 0)).size:
                 break
             numbers, own = np.unique(finest[waiting] >> _HALVINGS - halvings, return_inverse=True)
-            values, error = self._level(halvings, numbers)
-            done = (error < _TOLERANCE) | (halvings == _HALVINGS)
+            values, error, coarse = self._level(halvings, numbers)
+            done = (error < _TOLERANCE) | coarse | (halvings == _HALVINGS)
             cell[waiting] = np.where(done, np.cumsum(done) - 1 + len(found), -1)[own]
             depth[waiting], worst = halvings, error[done].max(initial=worst)
             found += list(values[done])
@@ -123,8 +123,11 @@ class Table:
             functools.partial(total, 2),
         )
 
-    def _level(self, halvings: int, numbers: Array) -> tuple[Array, Array]:
-        """The functions (cells, order, functions) on these cells, and each cell's error."""
+    def _level(self, halvings: int, numbers: Array) -> tuple[Array, Array, Array]:
+        """The functions (cells, order, functions) on these cells, and each cell's error.
+
+        Last is whether the nodes are too coarse for it, which no halving of the cell would mend.
+        """
         if (known := self._known.get(key := (halvings, numbers.tobytes()))) is not None:
             return known
         u = (numbers[:, None] + (_POINTS + 1) / 2).ravel() * self.width / 2**halvings
@@ -132,17 +135,20 @@ class Table:
         each = blocks(len(u), len(self.nodes.y) * (len(self.theta) + 4), 2**19)
         values = np.vstack([self._moments(bounded(u[block], bounds)) for block in each])
         values = values.reshape(len(numbers), _ORDER, -1)
+        values, coarse = values[..., :-1], values[..., -1].max(axis=1) > 0.5
         # τ matters as far out as a response usually is, and by how much it would move the mean.
         variance, slope = 1 / values[..., 3], bounded(u, bounds).slope.reshape(-1, _ORDER)
         lever = np.maximum(np.sqrt(variance), variance / slope / self.width).min(axis=1)
         miss = np.abs(_TO_LAST_TERMS @ values[..., 1:4]).sum(axis=1)
         miss -= 1e-13 * np.abs(values[..., 1:4]).max(axis=1)
         error = miss[:, 0] + miss[:, 1] * lever + 1e-2 * miss[:, 2] * variance.min(axis=1)
-        known = self._known[key] = values, np.where(np.isnan(error), np.inf, error)
+        known = self._known[key] = values, np.where(np.isnan(error), np.inf, error), coarse
         return known
 
     def _moments(self, means: Means) -> Array:
-        """For each mean: itself, then the fields of ``Tilts``, with the matrices flattened."""
+        """For each mean: itself; the fields of ``Tilts``, with the matrices flattened; and the
+        largest probability on a node that stands for other responses too.
+        """
         (logs, b, bend), e = self._on_nodes, means.residual(self.nodes.y[:, None]).T
         guess = self.baseline.family.tilts(self.baseline.dispersion(self.theta), means.value)
         tau = _solve(logs, e, np.zeros(len(e)) if guess is None else guess.in_mean[1])
@@ -162,7 +168,11 @@ class Table:
         in_mean = -top - np.log(total), tau, inverse, -(curve * e).sum(axis=1) * inverse
         in_theta = -level, -slope, -(r @ curve[..., None])[..., 0]
         squares = (each.reshape(len(e), -1) for each in (of_d, of_tau, expected))
-        return np.column_stack([means.value, *in_mean, *in_theta, *squares])
+        weight = self.nodes.log_weight
+        most = p.max(
+            axis=1, where=weight > 0 if self.baseline.support.discrete else weight != 0, initial=0
+        )
+        return np.column_stack([means.value, *in_mean, *in_theta, *squares, most])
 
 
 def _distinct(numbers: Array) -> tuple[Array, Array]:
