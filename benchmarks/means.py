@@ -58,7 +58,9 @@ def covers(kind, n, seed):
     (draw, keywords), rng = KINDS[kind], np.random.default_rng([1, n, seed])
     rows = pd.DataFrame({"x": rng.normal(size=n), "g": np.arange(n) % 2})
     rows["t"] = 10 ** rng.uniform(-1, 1, n)
-    results = fit("y ~ x + g", rows.assign(y=draw(rng, mean_of(rows), rows)), exposure="t", **keywords)
+    results = fit(
+        "y ~ x + g", rows.assign(y=draw(rng, mean_of(rows), rows)), exposure="t", **keywords
+    )
     found = pd.concat([results.ratios(), results.get_prediction(NEW).summary_frame()])
     truth = [*np.exp([SLOPE, GROUP]), *mean_of(NEW)]
     return [*((found.ci_lower < truth) & (truth < found.ci_upper)), results.converged]

@@ -31,13 +31,18 @@ _SIZES = 0.05, 1e6  # the range in which a negative binomial's size is sought
 _OVERDISPERSED = 2.0  # nats by which that must beat the Poisson
 
 
+def response_term(formula: str) -> str:
+    """The left side, as a term on the right would have it."""
+    y = formula.partition("~")[0].strip()
+    return y if y.isidentifier() or y.endswith(")") else f"I({y})"
+
+
 def build(
     formula: str, parsed: Parsed, training: Training, read: Reader, options: ModelOptions
 ) -> Specification:
     support, offsets = options.discrete, coding.check_offsets(parsed)
     assert support is not None
-    y = formula.partition("~")[0].strip()
-    y = y if y.isidentifier() or y.endswith(")") else f"I({y})"
+    y = response_term(formula)
     terms, seen = [f"s({y})", y], training.sample.response.distinct(_FEW_VALUES)
     if np.isinf(support.bounds[1]):
         if options.transform is None:

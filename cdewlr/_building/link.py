@@ -8,7 +8,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from cdewlr._building import domain, point_masses
+from cdewlr._building import discrete, domain, point_masses
 from cdewlr._building.reading import ModelOptions, Training, needed_columns, read_sample
 from cdewlr._building.regression_data import RegressionData
 from cdewlr._checks import check_choice, listing, warn
@@ -119,10 +119,9 @@ def exposures(spec: Specification) -> set[str]:
     return {name} if name is not None and len(users) == 1 else set()
 
 
-def with_kernel_names(design: Design, formula: str) -> Design:
+def with_kernel_names(design: Design) -> Design:
     """The columns as a kernel on the counts names them: ``x:y`` for x."""
-    y = formula.partition("~")[0].strip()
-    y = y if y.isidentifier() or y.endswith(")") else f"I({y})"
+    y = discrete.response_term(design.formula)
 
     def label(name: str) -> str:
         return name if name == "Intercept" else f"{name}:{y}"

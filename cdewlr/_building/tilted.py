@@ -23,7 +23,7 @@ from cdewlr._likelihood.count_mesh import CountMesh
 from cdewlr._likelihood.mixed_nodes import MixedNodes
 from cdewlr._likelihood.nodes import MAX_NODES, Nodes, first_mesh
 from cdewlr._models.regression import RegressionSpecification
-from cdewlr._regression.design import predictor
+from cdewlr._regression.design import dense_width, predictor
 from cdewlr._regression.start import exact_fit
 from cdewlr._response.supports import Counts, FiniteSet, Support
 from cdewlr._runtime.variables import Variable
@@ -32,10 +32,6 @@ from cdewlr._typing import Array
 
 _PANEL_TOLERANCE = 1e-9  # as for a smooth kernel
 _REACH = 1.2  # the spline's knots are even in asinh up to here: a little closer in the middle
-# This share of the rows, and at least this many, lie past the spline at an open end. So the data
-# fix the weight of the named tail. A spline that fell away beyond the last response would let a
-# large mean hide in a sliver of probability far out, where no row could contradict it.
-_TAIL_SHARE, _TAIL_ROWS = 0.02, 8
 
 
 def _described(data: RegressionData) -> Variable:
@@ -44,20 +40,18 @@ def _described(data: RegressionData) -> Variable:
 
 
 def _spline_range(data: RegressionData) -> Array:
-    """The ends of the spline, on its own scale."""
+    """The ends of the spline, on its own scale. It stops at the responses: were it to fall away
+    beyond them, a large mean could hide far out, where no row would contradict it.
+    """
     support, y = data.support, _described(data)
-    share = float(np.clip(_TAIL_ROWS / y.count, _TAIL_SHARE, 0.25))
-    ends, bounds = y.quantiles([share, 1 - share]), spline_bounds(support)
+    ends, bounds = np.array([y.min, y.max]), spline_bounds(support)
     if isinstance(support, FiniteSet):
         ends = np.array(support.bounds)
-    elif support.discrete:  # a small count has probability enough to speak for itself
-        ends = np.array([ends[0] - 0.25, max(ends[1], ends[0] + 1)])
-    if 0 < np.ptp(t := unbounded(ends, bounds)) < np.inf:
-        return t
-    # Many rows are tied, or are censored at an end of the support.
-    return unbounded(np.array(y.mean()), bounds) + np.array([-1, 1]) * (
-        y.std() if np.isinf(bounds).all() else 1
-    )
+    elif support.discrete:  # so that the least count is not where the spline is level
+        ends[0] -= 0.25
+    # A censored row may be on an end of the support.
+    middle = unbounded(np.array(y.mean()), bounds)
+    return np.where(np.isfinite(t := unbounded(ends, bounds)), t, middle + [-3, 3])
 
 
 def named_baseline(data: RegressionData, named: str) -> Baseline:
@@ -80,11 +74,29 @@ def with_spline(baseline: Baseline, data: RegressionData) -> Baseline:
     return dataclasses.replace(baseline, dispersed=True, spline=spline)
 
 
-def panel_edges(fitted: RegressionSpecification, rows: Rows) -> Array:
-    """Responses that are two standard deviations apart, across the means of a named family."""
-    design, bounds = fitted.design, fitted.support.bounds
-    member: Any = design.family.member(fitted.first[design.own], fitted.nodes)
-    t = unbounded(member.means(design.covariates(rows.frame).eta(fitted.first)[0]).value, bounds)
+def _predictor_range(design: Design, coefficients: Array, rows: Rows) -> tuple[float, float]:
+    eta = predictor(design, rows.frame)(coefficients)
+    return eta.min(), eta.max()
+
+
+def _over_all_rows(design: Design, coefficients: Array, data: RegressionData) -> Array:
+    """The least and the greatest value of the predictor."""
+    task = functools.partial(_predictor_range, design, coefficients)
+    each = np.array(data.whole.sample.split(dense_width(design) + 1).collect(task))
+    return np.array([each.min(), each.max()])
+
+
+def mean_range(spec: RegressionSpecification, data: RegressionData) -> Array:
+    """The least and the greatest mean, at the start."""
+    eta = _over_all_rows(spec.design.predictors[0], spec.first[spec.design.blocks[0]], data)
+    return inverse_link(str(data.options.link), eta, spec.support.bounds).value
+
+
+def panel_edges(named: RegressionSpecification, ends: Array) -> Array:
+    """Responses that are two standard deviations apart, between two means of a closed form."""
+    design, bounds = named.design, named.support.bounds
+    member: Any = design.family.member(named.first[design.own], named.nodes)
+    t = np.maximum(unbounded(ends, bounds), -100 if np.isfinite(bounds[0]) else -np.inf)
     margin = member.table.width
     means = bounded(np.linspace(t.min() - margin, t.max() + margin, 200), bounds)
     steps = np.sqrt(member.tilts(means).in_mean[2][1:]) * np.diff(means.value) / 2
@@ -114,11 +126,6 @@ def _nodes(baseline: Baseline, data: RegressionData, breaks: ArrayLike) -> Nodes
     return MixedNodes.of(nodes, atoms) if atoms.size else nodes  # type: ignore[arg-type]
 
 
-def _offset_range(design: Design, rows: Rows) -> tuple[float, float]:
-    offset = predictor(design, rows.frame).offset
-    return offset.min(), offset.max()  # type: ignore[union-attr]
-
-
 def _level(predictors: Predictors, link: str, support: Support, unit: float) -> tuple[float, Array]:
     """A constant that gives about the right total and only possible means; and the offset."""
     sample, rows = predictors.data.whole.sample, predictors.pilot.whole("")
@@ -132,10 +139,10 @@ def _level(predictors: Predictors, link: str, support: Support, unit: float) -> 
     else:
         level -= np.average(offset, weights=rows.weight)
     if np.isfinite(limits := _limits(link, support)).any():
-        each = np.array(
-            sample.split().collect(functools.partial(_offset_range, predictors.designs[0]))
+        offsets = _over_all_rows(
+            predictors.designs[0], 0 * predictors.white[0].constant, predictors.data
         )
-        lowest, highest = limits - [each.min(), each.max()] + [unit / 10, -unit / 10]
+        lowest, highest = limits - offsets + [unit / 10, -unit / 10]
         level = np.fmin(np.fmax(level, lowest), highest)
     return float(level), offset
 

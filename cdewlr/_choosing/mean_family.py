@@ -17,6 +17,9 @@ from cdewlr._response.supports import Counts, FiniteSet, Support
 # If the means span more panels than this, each of two standard deviations, a spline is all but
 # straight across any one row's density. It would change nothing, and its tables would be slow.
 _MOST_PANELS = 150
+# A mean this many times beyond every response shows that the formula is wrong there. A spline would
+# learn to excuse it, by putting that mean into a sliver of probability far out.
+_OVERSHOOT = 10.0
 # The nats that AIC asks of a negative binomial's α, forgiven: too light a tail costs far more.
 _FREE_DISPERSION = 1.0
 
@@ -31,7 +34,7 @@ def build(design: Design, data: RegressionData) -> RegressionSpecification:
     """``design`` has the formula's columns and offsets."""
     options = data.options
     if options.kernel_names:
-        design = link.with_kernel_names(design, design.formula)
+        design = link.with_kernel_names(design)
     predictors = Predictors.of(data, design, count=1)
     if options.shape == "auto":
         spec = _learned(predictors)
@@ -54,8 +57,13 @@ def _learned(predictors: Predictors) -> RegressionSpecification:
         fit = candidates.fit(tilted.specification(pilot, other, best.spec), pilot.pilot)
         if fit.score + _FREE_DISPERSION > best.score:
             baseline, best = other, fit
-    edges = tilted.panel_edges(best.spec, pilot.pilot.whole("")) if baseline.closed else ()
-    hopeless = best.score == -np.inf and pilot.pilot.nobs == data.whole.sample.nobs
-    if hopeless or len(edges) > _MOST_PANELS:
-        return tilted.specification(predictors, baseline, best.spec)
-    return tilted.specification(predictors, tilted.with_spline(baseline, data), best.spec, edges)
+    named = tilted.specification(predictors, baseline, best.spec)
+    ends, (low, high) = tilted.mean_range(named, data), data.extent
+    edges = tilted.panel_edges(named, ends) if baseline.closed else ends
+    failed = best.score == -np.inf and pilot.pilot.nobs == data.whole.sample.nobs
+    overshoots = ends[1] - low > _OVERSHOOT * (high - low)
+    if not (failed or overshoots or len(edges) > _MOST_PANELS):
+        baseline = tilted.with_spline(baseline, data)
+    elif baseline.closed:
+        return named
+    return tilted.specification(predictors, baseline, best.spec, edges)

@@ -48,6 +48,6 @@ def _of_rows(
     square = work.apply(work.member.terms, rows).first[0] ** 2 / information
     information = information * (1 if repeated else weight)
     leverage = np.minimum(information * x.variance(root), 1)
-    noise = share * leverage / 2 + square * np.minimum(share * leverage * square, 1)
+    noise = square * np.minimum(share * leverage * square, 1)
     x.add_square(out, weight * information * (leverage + noise))
     return out

@@ -139,7 +139,7 @@ def _assess_rows(
     )
 
 
-def _assess(
+def assess_each(
     kernel: Kernel, theta: Array, nodes: Nodes, each: list[Integrals]
 ) -> list[QuadratureErrors]:
     width = 2 * nodes.panels + 32 if nodes.panels else len(nodes.y)
@@ -154,7 +154,7 @@ def _assess(
 def assess(likelihood: Likelihood, phi: Array) -> QuadratureErrors:
     """One pass over the data, with a second rule beside the first."""
     theta, integrals = likelihood.integrals(phi)
-    task = functools.partial(_assess, likelihood.kernel, theta, likelihood.nodes)
+    task = functools.partial(assess_each, likelihood.kernel, theta, likelihood.nodes)
     none = np.empty(0)
     exact = QuadratureErrors(none, none, (none, none), np.zeros(2, dtype=bool))  # in closed form
     return functools.reduce(QuadratureErrors.__add__, integrals.total(task) or [exact])

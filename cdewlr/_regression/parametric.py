@@ -124,16 +124,7 @@ class _ByQuadrature(Member):
     def integrals(self, eta: Array, rows: Responses) -> list[Integrals]:
         """One row's whole density, which lays nodes for predictions; then the windows."""
         whole = Integrals(Covariates(eta[:, :1]), rows.weight[:1])
-        return [whole, *(window for _, _, window in self._windows(eta, rows))]
-
-    def _windows(self, eta: Array, rows: Responses) -> list[tuple[int, Array, Integrals]]:
-        """The sign with which each kind of window counts, the rows that have one, and those."""
-        kinds = (1, ~rows.exact, rows.censored), (-1, np.ones(len(rows), bool), rows.truncated)
-        return [
-            (sign, np.flatnonzero(own), Integrals(Covariates(eta), rows.weight, *ends)[own])
-            for sign, own, ends in kinds
-            if ends is not None and own.any()
-        ]
+        return [whole, *(window for _, _, window in rows.windows(Covariates(eta)))]
 
     def _over(self, windows: Integrals) -> tuple[Array, Array, Array]:
         kernel = self.family.kernel
@@ -147,7 +138,7 @@ class _ByQuadrature(Member):
     def terms(self, eta: Array, rows: Responses) -> RowTerms:
         at_points = self.family.log_density(eta, self.theta, rows.y)
         value, gradient, hessian = found = [np.where(rows.exact, each, 0) for each in at_points]
-        for sign, own, windows in self._windows(eta, rows):
+        for sign, own, windows in rows.windows(Covariates(eta)):
             for block in blocks(len(own), len(self.nodes.y) * len(gradient) ** 2):
                 for total, each in zip(found, self._over(windows[block]), strict=True):
                     total[..., own[block]] += sign * each

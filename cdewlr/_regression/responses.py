@@ -9,6 +9,7 @@ import numpy as np
 
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._likelihood.observations import Observations
+from cdewlr._likelihood.sums import Integrals
 from cdewlr._likelihood.ties import Ties
 from cdewlr._response.supports import Support
 from cdewlr._response.transforms import Transform, forward, log_slope
@@ -56,6 +57,15 @@ class Responses:
         if self.censored is None:
             return np.ones(len(self), dtype=bool)
         return self.censored[0] == self.censored[1]
+
+    def windows(self, covariates: Covariates) -> list[tuple[int, Array, Integrals]]:
+        """The sign with which each kind of window counts, the rows that have one, and those."""
+        kinds = (1, ~self.exact, self.censored), (-1, np.ones(len(self), bool), self.truncated)
+        return [
+            (sign, np.flatnonzero(own), Integrals(covariates, self.weight, *ends)[own])
+            for sign, own, ends in kinds
+            if ends is not None and own.any()
+        ]
 
 
 def limits(support: Support, transform: Transform | None) -> Array | None:

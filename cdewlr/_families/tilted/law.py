@@ -18,7 +18,7 @@ from cdewlr._families.tilted.links import Means
 from cdewlr._families.tilted.member import TiltedMember
 from cdewlr._formula.new_levels import normal_points
 from cdewlr._likelihood.nodes import MAX_NODES, Nodes
-from cdewlr._likelihood.refinement import _assess, extend
+from cdewlr._likelihood.refinement import assess_each, extend
 from cdewlr._regression.family import NewRows
 from cdewlr._response.atoms import Atoms
 from cdewlr._typing import Array
@@ -101,7 +101,7 @@ def _accurate(member: TiltedMember, means: Means, rows: NewRows) -> TiltedMember
         integrals = member.normalizers(means, 1.0)
         if integrals is None or not np.isfinite(integrals.covariates.a).all():
             raise _too_far(means)
-        (report,) = _assess(kernel, member.theta, nodes, [integrals])
+        (report,) = assess_each(kernel, member.theta, nodes, [integrals])
         nodes = nodes.refined(report.panel_errors(1.0) > 10 * nodes.tolerance)
         if nodes.panels == member.nodes.panels:
             nodes = extend(nodes, report, fitting=True)

@@ -59,7 +59,7 @@ class TiltedMember(Member):
         e, count = means.residual(rows.y), np.ones(len(rows))
         value = value + divergence + tau * e
         spread = None
-        if windows := self._windows(means, tilts, rows):
+        if windows := rows.windows(_covariates(means, tilts)):
             value, e, b, named = (np.where(rows.exact, each, 0) for each in (value, e, b, named))
             count, spread = 1.0 * rows.exact, np.zeros((len(rows), 1 + size, 1 + size))
         for sign, own, each in windows:
@@ -86,17 +86,6 @@ class TiltedMember(Member):
         expected = theta * w @ theta.T if tilts.expected is None else tilts.expected(w)
         first = (pull * e)[None]
         return RowTerms(value, first, second[None, None], theta, mixed[None], curvature, expected)
-
-    def _windows(
-        self, means: Means, tilts: Tilts, rows: Responses
-    ) -> list[tuple[int, Array, Integrals]]:
-        """The sign with which each kind of window counts, the rows that have one, and those."""
-        kinds = (1, ~rows.exact, rows.censored), (-1, np.ones(len(rows), bool), rows.truncated)
-        return [
-            (sign, np.flatnonzero(own), Integrals(_own(means, tilts), rows.weight, *ends)[own])
-            for sign, own, ends in kinds
-            if ends is not None and own.any()
-        ]
 
     def _over(self, windows: Integrals, of_tau: Array) -> tuple[Array, ...]:
         """A window's log probability, its statistics, and the covariance of y and θ's score."""
@@ -128,22 +117,16 @@ class TiltedMember(Member):
 
     def integrals(self, eta: Array, rows: Responses) -> list[Integrals]:
         """A closed form needs none, but one row's density lays the nodes for predictions."""
-        windowed = rows.censored is not None or rows.truncated is not None
         means, closed = self.means(eta[0]), self.baseline.closed
         whole = None if closed else self.normalizers(means, rows.weight.sum())
-        tilts = self.tilts(means) if closed or windowed else None
-        if whole is None:
-            a = (
-                np.array([[self.baseline.centre], [0], [0]])
-                if tilts is None
-                else _own(means, tilts).a
-            )
-            whole = Integrals(Covariates(a[:, :1]), rows.weight[:1])
-        return [
-            whole,
-            *(each for _, _, each in (self._windows(means, tilts, rows) if tilts else ())),
-        ]
+        if whole is not None and rows.censored is None and rows.truncated is None:
+            return [whole]
+        if (tilts := self.tilts(means)) is None:  # the likelihood is not finite, and will say so
+            return [Integrals(Covariates(np.zeros((3, 1))), rows.weight[:1])]
+        covariates = _covariates(means, tilts)
+        whole = whole or Integrals(covariates, rows.weight)[:1]
+        return [whole, *(each for _, _, each in rows.windows(covariates))]
 
 
-def _own(means: Means, tilts: Tilts) -> Covariates:
+def _covariates(means: Means, tilts: Tilts) -> Covariates:
     return Covariates(np.array([means.value, *tilts.in_mean[:2]]))
