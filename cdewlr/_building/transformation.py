@@ -74,7 +74,9 @@ class TransformationBuilder:
         within = self.rows.y[(self.rows.y > lower) & (self.rows.y < upper)]
         within = within if within.size else np.array([(lower + upper) / 2])
         inside = float(lower + within.min()) / 2, float(upper + within.max()) / 2
-        family = Transformation("normal", IncreasingSpline(np.arange(2.0)), base, inside)
+        moved = zip(self.support.bounds, inside, data.extent, strict=True)
+        notes = [f"A response of {b:g} counts as {v:.4g}." for b, v, seen in moved if seen == b]
+        family = Transformation("normal", IncreasingSpline(np.arange(2.0)), base, inside, (*notes,))
         ends = forward(base, np.clip(data.extent, lower, upper))
         u = self._responses(family).t
         curve = self._spline(u[len(u) // 2], ends[np.isfinite(ends)])

@@ -89,6 +89,7 @@ class Transformation(_Transformation):
     """For a continuous response. One that is on a bound of the support counts as ``inside``."""
 
     inside: tuple[float, float] = (-np.inf, np.inf)
+    notes: tuple[str, ...] = ()
 
     tag = "transformation"
 
