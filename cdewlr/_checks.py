@@ -4,13 +4,16 @@ import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 from cdewlr.exceptions import CDEError, SizeError
 
 MAX_NUMBERS = 250_000_000  # 2 GB
 _PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+Say = Callable[[str, type[Warning]], None]  # gives a warning, now or later
 
 
 def warn(message: str, category: type[Warning]) -> None:

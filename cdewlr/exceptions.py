@@ -65,3 +65,7 @@ class InferenceWarning(CDEWarning):
 
 class ExtrapolationWarning(CDEWarning):
     """An answer rests on covariates, or on a tail, that the data did not reach."""
+
+
+class MisfitWarning(CDEWarning):
+    """A model that was partly left to the defaults contradicts the rows that it was fitted to."""

@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._building.reading import ModelOptions
+from cdewlr._checking.correction import checked_fit
 from cdewlr._checks import check_between, check_choice
 from cdewlr._choosing import specify
 from cdewlr._covariance import covariance, sandwich
 from cdewlr._data.roles import Roles, read_roles
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, read_table
-from cdewlr._fitting import estimation, evaluation
+from cdewlr._fitting import evaluation
 from cdewlr._fitting.estimation import FitOptions
 from cdewlr._fitting.maximum import Vector, read_vector
 from cdewlr._formula.parser import caller_scope
@@ -228,7 +229,7 @@ class CDEModel:
         return model
 
     def _without_rows(self) -> CDEModel:
-        return self._of(self._spec, None)
+        return self._of(dataclasses.replace(self._spec, fallback=None), None)
 
     def _rows(self) -> Sample:
         if self._sample is None:
@@ -444,15 +445,20 @@ class CDEModel:
         with job(n_jobs, progress, "Fitting"):
             sample = self._rows()
             request = sandwich.read_request(cov_type, cov_kwds, sample)
-            fit, posterior = estimation.estimate(self._spec, sample, options)
+            fit, posterior = checked_fit(self._spec, sample, options, request[1])
             found = covariance.requested(*request, fit, posterior, sample, options.solver.rng)
         found = dataclasses.replace(found, use_t=use_t)
-        return CDEResults(self, dataclasses.replace(fit, covariance=found))
+        model = self._of(fit.spec, sample) if fit.corrected else self
+        return CDEResults(model, dataclasses.replace(fit, covariance=found))
 
 
 @loads_kind(CDEResults)
 def _loaded(
-    fit: Fit, rows: Rows | None, llnull: float | None, importance: pd.Series | None = None
+    fit: Fit,
+    rows: Rows | None,
+    llnull: float | None,
+    importance: pd.Series | None = None,
+    effects: pd.DataFrame | None = None,
 ) -> CDEResults:
     """Saved results, with a model rebuilt round the rows if the file has them."""
     sample_summary, sample = fit.spec.sample_summary, None
@@ -462,7 +468,7 @@ def _loaded(
     results = CDEResults(CDEModel._of(fit.spec, sample), fit)
     if llnull is not None:
         results.__dict__["llnull"] = llnull
-    results._importance = importance
+    results._importance, results._effects = importance, effects
     return results
 
 

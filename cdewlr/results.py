@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
+from cdewlr._checking import check, whole_effects
 from cdewlr._covariance import covariance
 from cdewlr._covariance.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.null import null_llf
@@ -48,6 +49,7 @@ class CDEResults(Saveable, PlottedResults):
         super().__init__(model, fit.theta, fit.root, terms, fit.convergence)
         self._fit, self.use_t = fit, fit.covariance.use_t
         self._importance: pd.Series | None = None
+        self._effects: pd.DataFrame | None = None
 
     @property
     def llf(self) -> float:
@@ -169,6 +171,35 @@ class CDEResults(Saveable, PlottedResults):
         """
         return ratios.table(self._fit, ratios.chosen(self._fit, kind), alpha).drop(columns="pvalue")
 
+    def check(self) -> pd.DataFrame:
+        """What was observed beside what the fit expects, overall and along each term.
+
+        Returns
+        -------
+        DataFrame
+            One row for each term and statistic. ``where`` is the group of rows that is furthest
+            off, and ``observed`` and ``expected`` are its figures. ``pvalue`` tests the statistic
+            along the whole term. ``misfit`` marks a gap that is both plain and large.
+        """
+        if self._checked() is None:
+            self.model._rows()  # raises
+        found = self._checked().set_index(["term", "statistic"])
+        return found.assign(misfit=found["severity"] > 1).drop(columns="severity")
+
+    def _checked(self) -> Any:
+        """The check's table; None for an older file that has no rows."""
+        if self._fit.check is None and self.model._sample is not None:
+            with job():
+                found = check.table(self._fit, self.model._rows())
+            self._fit = dataclasses.replace(self._fit, check=found)
+        return self._fit.check
+
+    def _whole_effects(self) -> pd.DataFrame | None:
+        if self._effects is None and self.model._sample is not None:
+            with job():
+                self._effects = whole_effects.table(self._fit, self.model._rows())
+        return self._effects
+
     def bootstrap(
         self,
         n_boot: int = REPLICATES,
@@ -242,9 +273,9 @@ class CDEResults(Saveable, PlottedResults):
     def _summary(
         self, table: pd.DataFrame, alpha: float, yname: str | None, title: str | None
     ) -> Summary:
-        return fit_summary(
-            self, self._fit, table, self.smooth_terms(), self._ranking(), alpha, yname, title
-        )
+        self._checked()
+        more = self.smooth_terms(), self._ranking(), self._whole_effects()
+        return fit_summary(self, self._fit, table, *more, alpha, yname, title)
 
     def summary2(
         self,
@@ -278,7 +309,9 @@ class CDEResults(Saveable, PlottedResults):
                 "rows": sample.rows_with(self._fit.covariance.groups),
                 "llnull": None,
             }
+        self._checked()
         return {
+            "effects": self._whole_effects(),
             "fit": self._fit,
             "rows": None,
             "llnull": self.llnull,

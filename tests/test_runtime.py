@@ -97,7 +97,8 @@ def test_the_demonstration_runs_anywhere(tmp_path):
 LAYERS = [
     "_typing", "exceptions", "_checks", "_runtime", "_data", "_likelihood", "_response", "_solvers",
     "_smooths", "_formula", "_distribution", "_regression", "_families", "_models",
-    "_building", "_fitting", "_covariance", "_choosing", "_inference", "_storage", "_reporting",
+    "_building", "_fitting", "_covariance", "_choosing", "_inference", "_checking", "_storage",
+    "_reporting",
     "results", "model", "ipp", "selection", "datasets", "_integrations", "__init__", "__main__",
 ]  # fmt: skip
 

@@ -11,6 +11,7 @@ import numpy as np
 from cdewlr._checks import check_count, listing
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, are_times
+from cdewlr._data.subsample import subsample
 from cdewlr._formula.design import Design
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._likelihood.axis import build_axis
@@ -39,6 +40,7 @@ _PANEL_TOLERANCE = 2e-10
 _SMOOTH_PANEL_TOLERANCE = 1e-9
 # From these counts on, quadrature is cheaper than the sum. A smooth's tail reaches much further.
 _MANY_COUNTS, _MANY_SMOOTH_COUNTS = 300, 60
+_HEAP = 15  # so many equal responses in the pilot sample are a heap, as are a twentieth of them
 # A term made of these surely has no jump. A difference may have poles, as gammaln(n - y) does.
 _ANALYTIC = re.compile(r"(_y|(- ?)?(np\.(log1p|log|sqrt)|gammaln)|(?<!/)/(?!/)|[+*(). \d])+")
 
@@ -259,7 +261,7 @@ class Domain:
         """What tied responses stand for, if the kernel has a smooth that could chase them."""
         if support.discrete or not self.design.open_tails:
             return None
-        return find_ties(Spread.of(self.sample.response), support)
+        return find_ties(Spread.of(self.sample.response), subsample(self.sample), support)
 
     def across_data(self, nodes: Nodes) -> Array:
         """The nodes on which columns are compared: those among the data and the knots."""
@@ -315,10 +317,25 @@ def extent(sample: Sample, lower: float = -np.inf, upper: float = np.inf) -> tup
     return min(lows), max(highs)
 
 
-def find_ties(spread: Spread, support: Support) -> Ties | None:
-    if not (spread.step or spread.atoms.size):
+def find_ties(spread: Spread, pilot: Sample, support: Support) -> Ties | None:
+    """A heap's cell reaches halfway to where its neighbours hold half as many rows as it does.
+
+    On an even grid that is the rounding step. On an uneven one it is the local step, and a heap at
+    a round number spreads over the values that were rounded to it.
+    """
+    rows = pilot.whole("")
+    values, counts = np.unique(rows.y[rows.exact], return_counts=True)
+    heaps = np.flatnonzero(counts >= np.clip(counts.sum() / 20, 3, _HEAP))
+    own, total = counts[heaps], np.cumsum(counts)
+    more = (own - np.sqrt(own)) / 2  # less what chance would explain
+    sides = total[heaps] - own - more + 1e-9, total[heaps] + more
+    gaps = np.abs(values[np.searchsorted(total[:-1], sides)] - values[heaps])
+    gaps = np.where(gaps == 0, gaps[::-1], gaps)
+    width = np.minimum(gaps.mean(axis=0), 1.5 * gaps.min(axis=0))  # a gap in the data is no cell
+    wider = width > spread.step * (1 + 1e-6)
+    if not (spread.step or wider.any()):
         return None
-    return Ties(spread.step, spread.atoms, spread.atom_width, *support.bounds)
+    return Ties(spread.step, values[heaps][wider], width[wider], *support.bounds)
 
 
 def around_atoms(support: Support | str, atoms: Atoms, rest: Sample) -> Support | str:

@@ -63,11 +63,10 @@ class Scaled:
             lower, upper = asked.bounds
         return Interval(float(max(lower, least)), float(min(upper, most)))
 
-    @property
+    @functools.cached_property
     def ties(self) -> Ties | None:
-        return (
-            domain.find_ties(self.predictors.data.spread, self.support) if self.flexible else None
-        )
+        data = self.predictors.data
+        return domain.find_ties(data.spread, data.pilot, self.support) if self.flexible else None
 
     @functools.cached_property
     def rows(self) -> Rows:

@@ -70,7 +70,7 @@ class TransformationBuilder:
         data, (lower, upper) = self.predictors.data, self.support.bounds
         if np.isfinite([lower, upper]).any():
             base = Log() if (lower, upper) == (0, np.inf) else Logit(lower, upper)
-        self.ties = domain.find_ties(data.spread, self.support)
+        self.ties = domain.find_ties(data.spread, data.pilot, self.support)
         within = self.rows.y[(self.rows.y > lower) & (self.rows.y < upper)]
         within = within if within.size else np.array([(lower + upper) / 2])
         inside = float(lower + within.min()) / 2, float(upper + within.max()) / 2

@@ -21,7 +21,7 @@ from cdewlr._formula.parser import Parsed
 from cdewlr._models.regression import RegressionSpecification
 from cdewlr._regression.likelihood import is_asymptotic
 from cdewlr._regression.parametric import ParametricFamily
-from cdewlr._response.transforms import forward
+from cdewlr._response.transforms import Transform, forward
 from cdewlr._typing import Array
 
 _LITTLE_NOISE = 0.01  # of the response's standard deviation
@@ -101,7 +101,20 @@ def _by_the_evidence(
         other = transformation.best(scaled)
         if shape is None or other.score + transform.MARGIN > shape.score:
             return transformation.on_all_rows(predictors, scaled, other.spec), other
-    return _on_all_rows(predictors, shape), shape
+    spec = _on_all_rows(predictors, shape)
+    if data.transform_is_free(predictors.designs[0]):
+        fallback = functools.partial(_with_learned_transform, predictors, spec.design.transform)
+        spec = dataclasses.replace(spec, fallback=fallback)
+    return spec, shape
+
+
+def _with_learned_transform(
+    predictors: Predictors, base: Transform | None
+) -> RegressionSpecification:
+    """A sliding shape locks on to whatever is fixed in y. A learned transform takes that in."""
+    scaled = Scaled(predictors.for_pilot, base)
+    spec = transformation.on_all_rows(predictors, scaled, transformation.best(scaled).spec)
+    return hurdle.with_atoms(spec, predictors.designs[0], predictors.data)
 
 
 def _interpolates(scaled: Scaled) -> bool:

@@ -30,6 +30,9 @@ def from_formula(
     formula: str, source: pd.DataFrame | Remote, scope: Mapping[str, Any], options: ModelOptions
 ) -> tuple[Specification, Sample]:
     spec, sample = _build(formula, source, scope, options)
+    if spec.design.predictor_names or spec.expansion:
+        scales = (each.formula == "auto" for each in spec.design.designs)
+        spec = dataclasses.replace(spec, automatic=options.shape == "auto" or any(scales))
     if spec.smooth or spec.free_tails:
         seen, (lower, upper) = _training_range(spec, sample), spec.support.bounds
         chosen = spec.free_tails and options.support == "auto" and (lower < 0 or upper > 1)

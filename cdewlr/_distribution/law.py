@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cdewlr._checks import warn
+from cdewlr._checks import Say, warn
 from cdewlr._response.supports import Support
 from cdewlr._typing import Array
 from cdewlr.exceptions import IntegrationWarning, SupportWarning
@@ -28,10 +28,13 @@ class Notes:
 
     found: dict[str, type[Warning]] = field(default_factory=dict)
 
-    def flush(self) -> None:
+    def add(self, message: str, category: type[Warning]) -> None:
+        self.found[message] = category
+
+    def flush(self, say: Say = warn) -> None:
         found, self.found = self.found, {}
         for message, category in found.items():
-            warn(message, category)
+            say(message, category)
 
 
 @dataclass(frozen=True)

@@ -15,14 +15,17 @@ from cdewlr._families.multinomial import Multinomial, log_shares
 from cdewlr._formula.new_levels import normal_points
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.sums import Integrals
-from cdewlr._regression.family import Family, Member, NewRows, OverRows, RowTerms
+from cdewlr._regression.family import Family, Member, NewRows, OverRows, Ratio, RowTerms
 from cdewlr._regression.responses import Responses
 from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import Support
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 
-_THE_BODYS = "kernel columns designs transform learned title notes constrained covariates responses"
+_THE_BODYS = (
+    "kernel columns designs transform learned title notes constrained covariates responses "
+    "log_prior rules free_tails by_observed_information own_heading own_label transformed"
+)
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class Hurdle(Family):
     tag = "hurdle"
 
     def __post_init__(self) -> None:
-        own = {name: getattr(self.body, name) for name in f"{_THE_BODYS} log_prior rules".split()}
+        own = {name: getattr(self.body, name) for name in _THE_BODYS.split()}
         vars(self).update(own, predictors=self.body.predictors + ("atom",) * len(self.atoms.values))
 
     @property
@@ -55,6 +58,14 @@ class Hurdle(Family):
     def describe(self, theta: Array, response: str, support: Support) -> list[str]:
         first, *rest = self.body.describe(theta, response, support)
         return [f"{first}, unless {response} is {self.atoms}", *rest]
+
+    @property
+    def transform_name(self) -> str:
+        return self.body.transform_name
+
+    def ratios(self, support: Support, constant_scale: bool, censored: bool) -> list[Ratio]:
+        found = self.body.ratios(support, constant_scale, censored)
+        return [r._replace(meaning=f"{r.meaning}, among rows that are on no atom") for r in found]
 
     def unconstrained(self) -> Hurdle:
         return dataclasses.replace(self, body=self.body.unconstrained())

@@ -10,8 +10,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from cdewlr._checks import listing, warn
+from cdewlr._checks import Say, listing, warn
 from cdewlr._data.sample import Sample
+from cdewlr._distribution.law import Notes
 from cdewlr._fitting.guarding import build_guard
 from cdewlr._fitting.maximum import (
     Vector,
@@ -114,8 +115,12 @@ def _shrink(spec: Specification, ridge: Array, lasso: Array) -> tuple[Coordinate
     return coordinates, penalty
 
 
-def estimate(spec: Specification, sample: Sample, options: FitOptions) -> tuple[Fit, Posterior]:
-    """The fit, whose covariance is as yet the inverse penalised information."""
+def estimate(
+    spec: Specification, sample: Sample, options: FitOptions, notes: Notes
+) -> tuple[Fit, Posterior]:
+    """The fit, whose covariance is as yet the inverse penalised information. Its warnings
+    go to ``notes``.
+    """
     search, advice = smoothing_search(spec, options.smoothing), ""
     if search is not None:
         search.guard = build_guard(spec, sample)
@@ -141,7 +146,7 @@ def estimate(spec: Specification, sample: Sample, options: FitOptions) -> tuple[
         hint = "" if spec.fixed is None else ' Or try quadrature="auto", for finer nodes.'
         raise NoMaximumError(f"{failure}{hint}{advice}") from None
     likelihood, phi, at = solution.likelihood, solution.phi, solution.at
-    nodes, error = _vouch_for_integrals(spec, solution)
+    nodes, error = _vouch_for_integrals(spec, solution, notes)
     fit = spec.record(
         solution,
         root,
@@ -151,7 +156,7 @@ def estimate(spec: Specification, sample: Sample, options: FitOptions) -> tuple[
         information=at.information,
         covariance=Covariance("nonrobust", root),
         nodes=nodes,
-        convergence=convergence(solution, options.solver, error),
+        convergence=convergence(solution, options.solver, error, notes.add),
         edf=posterior.edf,
         ridge=solution.penalty.ridge,
         lasso=solution.penalty.lasso,
@@ -162,9 +167,9 @@ def estimate(spec: Specification, sample: Sample, options: FitOptions) -> tuple[
     return fit, posterior
 
 
-def warn_if_inaccurate(error: float, nobs: float) -> None:
+def warn_if_inaccurate(error: float, nobs: float, say: Say = warn) -> None:
     if not error < negligible(nobs):
-        warn(
+        say(
             f"The normalising integrals have a relative error near {error:.1g}, which more nodes "
             "did not remove. The kernel is very singular or heavy-tailed, or loses digits "
             "because a variable is far from zero: centre it, or narrow support=.",
@@ -172,12 +177,14 @@ def warn_if_inaccurate(error: float, nobs: float) -> None:
         )
 
 
-def _vouch_for_integrals(spec: Specification, solution: Solution) -> tuple[Nodes, float]:
+def _vouch_for_integrals(
+    spec: Specification, solution: Solution, notes: Notes
+) -> tuple[Nodes, float]:
     """Nodes that are accurate at the estimate, and the error of those that the fit used."""
     likelihood = solution.likelihood
     if spec.fixed is None:
         if solution.failure is None:
-            warn_if_inaccurate(solution.integration_error, likelihood.nobs)
+            warn_if_inaccurate(solution.integration_error, likelihood.nobs, notes.add)
         return likelihood.nodes, solution.integration_error
     accurate = adapt(likelihood.on(spec.nodes), solution.phi)[0]
     at = accurate.evaluate(solution.phi)
@@ -185,7 +192,7 @@ def _vouch_for_integrals(spec: Specification, solution: Solution) -> tuple[Nodes
     gap = dataclasses.replace(at, score=at.score - solution.at.score)
     shift = newton_step(0 * solution.phi, gap, Penalty(solution.penalty.ridge))[1]
     if shift > 0.1 or error * likelihood.nobs > 0.5:
-        warn(
+        notes.add(
             f'quadrature="{spec.quadrature}" with {len(likelihood.nodes.y)} points moves the '
             f"estimate by about {shift:.2g} standard errors, and llf by "
             f"{error * likelihood.nobs:.2g}. "

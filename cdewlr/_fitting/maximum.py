@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cdewlr._checks import listing, warn
+from cdewlr._checks import Say, listing, warn
 from cdewlr._likelihood.coordinates import r_factor
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._models.fit import Convergence
@@ -104,11 +104,11 @@ def read_vector(
 
 
 def convergence(
-    solution: Solution, options: SolverOptions, integration_error: float
+    solution: Solution, options: SolverOptions, integration_error: float, say: Say = warn
 ) -> Convergence:
     """The solver's record. Gives the warning if it did not converge."""
     if solution.failure is not None:
-        warn(f"The fit has not converged. {solution.failure}", ConvergenceWarning)
+        say(f"The fit has not converged. {solution.failure}", ConvergenceWarning)
     history = solution.history
     path: dict[str, Any] = {name: np.array(values) for name, values in vars(history).items()}
     path |= {"iteration": history.rounds, **solution.extras}

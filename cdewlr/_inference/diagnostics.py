@@ -65,7 +65,7 @@ def residuals(fit: Fit, rows: Rows, kind: str, rng: Seed) -> Array:
     check_choice("kind", kind, ("quantile", "pit"))
     with job():
         law = fit.law(rows.frame)
-        found = _residuals(law, rows, _cells(fit, law, rows), kind, rng)
+        found = _residuals(law, rows, cells(fit, law, rows), kind, rng)
     law.notes.flush()
     return found
 
@@ -79,25 +79,25 @@ def _rounding_step(y: Array) -> float:
     return float(step) if np.mean(np.abs(steps - steps.round()) < 0.02) > 0.9 else 0.0
 
 
-def _cells(fit: Fit, law: FittedLaw, rows: Rows) -> Array:
+def cells(fit: Fit, law: FittedLaw, rows: Rows) -> Array:
     """(2, n): the range (lower, upper] that each row's response is known to lie in."""
     spec, exact = fit.spec, rows.exact
     lower, upper = (rows.y, rows.y) if rows.censored is None else rows.censored
-    cells = np.array([law.alive_from(lower), upper])
+    found = np.array([law.alive_from(lower), upper])
     if not law.discrete:
-        step = _rounding_step(rows.y[exact]) if spec.ties is None else spec.ties.width
+        step = _rounding_step(rows.y[exact]) if spec.ties is None else spec.ties.widths(rows.y)
         rounded = exact & ~law.has_probability(rows.y)
         around = rows.y + np.array([[-0.5], [0.5]]) * step
         for atom in law.atoms:  # a cell stops short of any atom
             above, below = np.maximum(around, atom), np.minimum(around, just_below(atom))
             around = np.where(rows.y > atom, above, below)
-        cells = np.where(rounded, around, cells)
+        found = np.where(rounded, around, found)
         if (masses := spec.atoms) is not None and not masses.declared:
             for value, (low, high) in zip(masses.values, masses.cells.T, strict=True):
-                cells[:, exact & (rows.y == value)] = [[low], [high]]
+                found[:, exact & (rows.y == value)] = [[low], [high]]
     if rows.truncated is not None:
-        cells = np.clip(cells, law.alive_from(rows.truncated[0]), rows.truncated[1])
-    return cells
+        found = np.clip(found, law.alive_from(rows.truncated[0]), rows.truncated[1])
+    return found
 
 
 def _residuals(law: FittedLaw, rows: Rows, edges: Array, kind: str, rng: Seed) -> Array:

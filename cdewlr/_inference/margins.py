@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._building.link import exposures
-from cdewlr._checks import check_choice, listing, warn
+from cdewlr._checks import Say, check_choice, listing, warn
 from cdewlr._data.intake import check_columns
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
@@ -142,7 +142,7 @@ def _held(fit: Fit, sample: Sample, at: str | Mapping[str, Any]) -> dict[str, An
     return {name: frame[name].iloc[0] for name in at}
 
 
-def _step(question: _Question, sample: Sample) -> float:
+def _step(question: _Question, sample: Sample, say: Say) -> float:
     """The step for slopes. Warns if a quantile is on an atom for some rows, and not for others."""
     atoms = question.fit.spec.atoms
     possible = question.view.clip is not None or (atoms is not None and atoms.declared)
@@ -150,7 +150,7 @@ def _step(question: _Question, sample: Sample) -> float:
         return _STEP
     if not sample.split().total(question.on_atoms).all(axis=0).any():
         return _STEP
-    warn(
+    say(
         "For some rows this quantile is on an atom, which it leaves by a kink or a jump. Slopes "
         f"are therefore over ±{_WIDE_STEP} standard deviations, and standard errors may be too "
         "small. Effects on a mean or a probability are more reliable, as are differences of "
@@ -168,6 +168,7 @@ def average_effects(
     at: str | Mapping[str, Any],
     variables: Sequence[str] | None,
     dummy: bool,
+    say: Say = warn,
 ) -> Effects:
     spec, design = fit.spec, fit.spec.design
     if quantity.points is None or quantity.own is not None:
@@ -183,7 +184,7 @@ def average_effects(
         variables = [name for name in design.kinds if name not in aside]
     names = covariates.named(variables, design.kinds)
     skipped, labels, totals = covariates.stepped(spec) & set(names), [], []
-    step = _step(question, sample)
+    step = _step(question, sample, say)
     for name in (name for name in names if name not in skipped):
         if name in design.categorical:
             levels = covariates.levels_of(spec, sample, name)
@@ -201,9 +202,9 @@ def average_effects(
             continue
         labels += [f"{name}[T.{level}]" for level in levels[1:]] or [name]
         totals.append(sample.split().total(task) / sample.nobs)
-    question.notes.flush()
+    question.notes.flush(say)
     if skipped:
-        warn(
+        say(
             f"No effect is given for {listing(sorted(skipped))}: a constant, a date, or a number "
             "in a term that moves in steps or is infinitely steep at some rows, has no slope to "
             "average. Compare get_prediction(marginal=True) at two values instead.",
@@ -214,7 +215,7 @@ def average_effects(
     found = np.concatenate(totals).reshape(-1, 1, _VALUE + 1 + len(fit.phi))
     extrapolated: Array = found[..., :_VALUE] > _EXTRAPOLATED
     for k in np.flatnonzero(extrapolated.any(axis=(0, 1))):
-        warn(fit.training_range.message(quantity.which, FLAGS[k]), ExtrapolationWarning)
+        say(fit.training_range.message(quantity.which, FLAGS[k]), ExtrapolationWarning)
     index, points = pd.Index(labels), quantity.columns(spec.support)
     if points is not None:
         index = pd.MultiIndex.from_product([labels, points], names=[None, points.name])

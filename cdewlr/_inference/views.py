@@ -71,14 +71,22 @@ def row_width(fit: Fit) -> int:
     return len(fit.phi) if products is None else len(products.white_a)
 
 
-def merged(frame: pd.DataFrame, weight: Array, names: Sequence[str]) -> Weighted:
-    """Rows that are equal in the named columns become one, if that is worth finding out."""
+def distinct_rows(frame: pd.DataFrame, names: Sequence[str]) -> tuple[pd.DataFrame, Array]:
+    """One of each set of rows that are equal in the named columns, if that is worth finding out;
+    and the number of each row's set.
+    """
     if not names:
-        return frame.iloc[:1], weight.sum(keepdims=True)
+        return frame.iloc[:1], np.zeros(len(frame), dtype=int)
     if len(frame) < 2 or frame[list(names)].iloc[:2000].duplicated().mean() < 0.2:
-        return frame, weight
+        return frame, np.arange(len(frame))
     group = frame.groupby(list(names), observed=True, sort=False).ngroup().to_numpy()
-    return frame.iloc[np.unique(group, return_index=True)[1]], np.bincount(group, weight)
+    return frame.iloc[np.unique(group, return_index=True)[1]], group
+
+
+def merged(frame: pd.DataFrame, weight: Array, names: Sequence[str]) -> Weighted:
+    """Those rows, with the weights of their sets."""
+    frame, group = distinct_rows(frame, names)
+    return frame, np.bincount(group, weight, len(frame))
 
 
 def population(fit: Fit, parts: Partitions[Weighted], notes: Notes) -> Population:

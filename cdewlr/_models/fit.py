@@ -73,7 +73,8 @@ class Fit(ABC):
 
     ``edf`` is each coefficient's effective degrees of freedom. ``ridge`` and ``lasso`` are
     the penalty in φ, and ``smoothing`` the parameter of each smooth component. Those named in
-    ``held`` were given, and not estimated.
+    ``held`` were given, and not estimated. ``check`` is kept once it is known. If this fit replaced
+    another, ``corrected`` says what that one missed.
 
     The ``spec`` is the model's own. A fit may work in other ``coordinates`` than the model
     suggests, as the lasso does, and with other ``steps`` for a numerical Jacobian.
@@ -93,6 +94,8 @@ class Fit(ABC):
     smoothing: Mapping[str, float] = field(default_factory=dict)
     steps: Array | None = None
     held: tuple[str, ...] = ()
+    check: pd.DataFrame | None = None
+    corrected: str = ""
     version: int = 3  # of the format in which it was first saved, whose tests it keeps
 
     @functools.cached_property

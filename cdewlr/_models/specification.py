@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -59,7 +59,8 @@ class Expansion:
 class Specification(ABC):
     """``nodes`` are the ones to refine; ``fixed`` replaces them under the paper's rules.
 
-    Only a smooth model has a ``training_range``.
+    Only a smooth model has a ``training_range``. An ``automatic`` one was partly left to the
+    defaults, and may have a ``fallback`` to build if its fit fails the check. Neither is saved.
     """
 
     design: arrays.AnyDesign
@@ -75,6 +76,8 @@ class Specification(ABC):
     expansion: Expansion | None = None
     training_range: TrainingRange | None = None
     atoms: Atoms | None = None
+    automatic: bool = False
+    fallback: Callable[[], Specification] | None = None
 
     linear = False  # whether the log density is linear in θ
     obstacle = ""  # what keeps every model of this kind from being one stacked GLM

@@ -95,6 +95,7 @@ def _notes(result: Any, stars: bool, ratios: bool | str) -> list[str]:
     notes = [] if (fit := _fit_of(result)) is None else fit.wording("").scale
     if fit is not None and ratios:
         notes = [_ratios.note(_ratios.chosen(fit, None if ratios is True else ratios))]
+    notes = notes + ["This fit was corrected: see its summary."] * bool(fit and fit.corrected)
     return notes + ["This fit has not converged."] * (not getattr(result, "converged", True))
 
 

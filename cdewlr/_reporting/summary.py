@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from cdewlr._checking import check, whole_effects
 from cdewlr._inference import random_effects, ratios
-from cdewlr._inference.coefficients import CoefficientResults
+from cdewlr._inference.coefficients import CoefficientResults, z_table
 from cdewlr._models.fit import Convergence, Fit
 from cdewlr._reporting.rendering import Summary, TextTable, number, number_format, p_value
 from cdewlr._typing import Array
@@ -128,6 +129,7 @@ def fit_summary(
     table: pd.DataFrame,
     smooths: pd.DataFrame,
     ranking: pd.Series | None,
+    effects: pd.DataFrame | None,
     alpha: float,
     response: str | None,
     title: str | None,
@@ -150,10 +152,13 @@ def fit_summary(
         right["Censored rows"] = str(sample_summary.censored)
     right |= {**likelihood_facts(results), "Covariance Type": covariance.kind}
     tables = [facts_table(left, right)]
-    plain = shown_columns(fit)
+    plain, partial = shown_columns(fit), whole_effects.partial_columns(fit) & (effects is not None)
+    marked = table.set_axis(
+        [n + " (*)" * p for n, p in zip(table.index, partial.tolist(), strict=True)]
+    )
     for heading, block in wording.sections.items():
         if plain[block].any():
-            tables.append(estimate_table(table[block][plain[block]], alpha, heading))
+            tables.append(estimate_table(marked[block][plain[block]], alpha, heading))
         terms = [column.term for column in np.array(design.columns)[block]]
         if len(own := smooths[smooths.index.isin(terms)]):
             rows = [
@@ -175,6 +180,10 @@ def fit_summary(
     for ratio in as_ratios:
         frame = ratios.table(fit, ratio, alpha).set_axis(table.index[fit.ratio_columns])
         tables.append(ratio_table(frame, alpha))
+    if effects is not None:
+        for which, own in effects.groupby("which", sort=False):
+            frame = z_table(own["effect"], own["se"].to_numpy(), alpha, "effect", fit.df)
+            tables.append(estimate_table(frame, alpha, f"Average effect on the {which}"))
     roles, error = sample_summary.roles, convergence.integration_error
     sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not spec.smooth
     notes = {
@@ -188,6 +197,8 @@ def fit_summary(
         f"Relative error of the integrals: {error:.1g}.": error > 1e-6,
     }
     shown = convergence_notes(convergence) + aliased_notes(spec.aliased)
+    shown += [] if fit.check is None else [check.verdict(fit.check)]
+    shown += whole_effects.notes(fit) * (effects is not None)
     shown += map(ratios.note, as_ratios)
     shown += [note for note, applies in notes.items() if applies]
     lead, chosen = [f"Formula: {spec.formula}"], spec.expansion

@@ -40,7 +40,7 @@ _STRUCTURE = (
 )
 _FIT = (
     "structure=spec coordinates phi llf information covariance nodes convergence freedom=edf "
-    "ridge lasso smoothing steps held version"
+    "ridge lasso smoothing steps held version check corrected"
 )
 _CUBIC = "warp origin unit knots coefficients components"
 RECORDS: dict[str, tuple[type, str]] = {

@@ -1,0 +1,76 @@
+"""Where the model was left to us, replace a fit that fails its check, or else warn."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from cdewlr._checking import check
+from cdewlr._data.sample import Sample
+from cdewlr._distribution.law import Notes
+from cdewlr._fitting import estimation
+from cdewlr._fitting.estimation import FitOptions
+from cdewlr._fitting.posterior import Posterior
+from cdewlr._models.fit import Fit
+from cdewlr._models.specification import Specification
+from cdewlr.exceptions import CDEError, MisfitWarning
+
+
+def checked_fit(
+    spec: Specification, sample: Sample, options: FitOptions, cov_kwds: Mapping[str, Any]
+) -> tuple[Fit, Posterior]:
+    """The fit, with its check unless that can wait until it is asked for."""
+
+    def attempt(spec: Specification, options: FitOptions) -> tuple[Fit, Posterior, Notes]:
+        notes = Notes()
+        fit, posterior = estimation.estimate(spec, sample, options, notes)
+        if ours or cov_kwds:
+            fit = dataclasses.replace(fit, check=check.table(fit, sample, cov_kwds))
+        return fit, posterior, notes
+
+    ours = spec.automatic and options.shrinkage is None
+    fit, posterior, notes = attempt(dataclasses.replace(spec, fallback=None), options)
+    if ours and spec.fallback and _severity(fit) > 1:
+        try:
+            kept = {"expansion": spec.expansion, "training_range": spec.training_range}
+            other = dataclasses.replace(spec.fallback(), **kept)  # type: ignore[arg-type]
+            solver = dataclasses.replace(options.solver, names=other.design.names)
+            second = attempt(other, dataclasses.replace(options, solver=solver, start_params=None))
+        except (CDEError, np.linalg.LinAlgError):
+            pass  # the first fit stands, with its warning
+        else:
+            if not second[2].found and _severity(second[0]) < _severity(fit):
+                reason = check.finding(_uncurved(fit).sort_values("severity").iloc[-1])
+                fit, posterior, notes = second
+                fit = dataclasses.replace(fit, corrected=reason)
+    if ours and not fit.convergence.failure and (row := check.worst(fit.check)).severity > 1:
+        notes.found[_warning(fit, row)] = MisfitWarning
+    notes.flush()
+    return fit, posterior
+
+
+def _uncurved(fit: Fit) -> Any:
+    """No shape or transform stands in for a curve that the formula lacks."""
+    assert fit.check is not None
+    return fit.check[~fit.check.statistic.str.startswith(check.CURVE)]
+
+
+def _severity(fit: Fit) -> float:
+    return float(_uncurved(fit).severity.max())
+
+
+def _warning(fit: Fit, row: Any) -> str:
+    y, term = fit.spec.design.response.name, row.term
+    if row.statistic.startswith(check.CURVE):
+        cure = f"Try a curve in {term}, such as s({term}), or one with a larger k."
+    elif term == check.OVERALL:
+        cure = (
+            f'Try transform="spline", atoms= for values that many rows share, or the kernel s({y}).'
+        )
+    else:
+        cure = f"Try interactions with {term}, or the kernel {y} ~ s({y}) * {term}."
+    along = "" if term == check.OVERALL else f" along {term}"
+    return f"The fit contradicts the data{along}: {check.finding(row)}. {cure} See results.check()."
