@@ -38,7 +38,7 @@ def comparison(table, rng, others):
         return None
     names = [y, g, *rng.permutation(rest)[:others]]
     data = table[names].dropna().set_axis(["y", "g", "x1", "x2"][: len(names)], axis=1)
-    levels = data.g.value_counts()[:2]
+    levels = data.g.value_counts().head(2)
     data = data[data.g.isin(levels.index)]
     if len(levels) < 2 or levels.min() < 60 or data.groupby("g").y.nunique().min() < 15:
         return None

@@ -184,7 +184,7 @@ class CDEResults(Saveable, PlottedResults):
         if self._checked() is None:
             self.model._rows()  # raises
         found = self._checked().set_index(["term", "statistic"])
-        return found.assign(misfit=found["severity"] > 1).drop(columns="severity")
+        return found.assign(misfit=found["severity"] > 1).drop(columns=["severity", "urgency"])
 
     def _checked(self) -> Any:
         """The check's table; None for an older file that has no rows."""

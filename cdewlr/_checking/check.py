@@ -25,13 +25,15 @@ from cdewlr._runtime.partitions import systematic
 from cdewlr._typing import Array
 
 OVERALL, CURVE = "overall", "curve"
-_COLUMNS = ["term", "statistic", "where", "observed", "expected", "pvalue", "severity"]
+_COLUMNS = ["term", "statistic", "where", "observed", "expected", "pvalue", "plain", "large"]
 _ROWS, _SHARE = 10_000, 0.02  # so many rows are checked, and this share of the rest
 _MOST_LEVELS, _BINS = 24, 8
 # A misfit is plain if its p-value is under a level, which the terms share. It matters if it is over
 # an amount, in standard deviations of one row. A plain comparison's own figures are held closest.
 _CENTRAL_LEVEL, _CENTRAL_AMOUNT = 0.012, 0.08
 _OTHER_LEVEL, _OTHER_AMOUNT, _CURVE_AMOUNT = 0.001, 0.2, 0.3
+# Along a number, the form is the user's own choice. There a warning needs this many times more.
+_GROSS = 2
 
 
 @dataclass(frozen=True)
@@ -101,10 +103,10 @@ class _Judge:
     unchecked: float
     leverage: float
 
-    def _severity(self, z: Array, amount: Array, se: Array, level: Any, least: Any) -> Array:
-        """Over 1 if the misfit is both plain and large. A subsample's own error is no misfit."""
+    def _grades(self, z: Array, amount: Array, se: Array, level: Any, least: Any) -> Array:
+        """Over 1 if the misfit is plain, and if it is large. A subsample's error is no misfit."""
         amount = amount - 2 * se * np.sqrt(self.unchecked)
-        return np.nan_to_num(np.minimum(z / -special.ndtri(level / 2), amount / least))
+        return np.nan_to_num([z / -special.ndtri(level / 2), amount / least])
 
     def shares(self, groups: _Groups) -> Iterator[tuple[Any, ...]]:
         found = self.statistics.by(groups.codes)
@@ -118,17 +120,20 @@ class _Judge:
         variance = np.minimum(found.se**2, 1e300)
         size, se = np.abs(gap @ weights.T), np.sqrt(variance @ weights.T**2)
         spread = np.sqrt(found.spread**2 @ np.abs(weights.T) / np.abs(weights).sum(axis=1))
-        central = (np.arange(len(gap)) < CENTRAL)[:, None] & (groups.term != OVERALL)
+        central = (np.arange(len(gap)) < CENTRAL)[:, None] & (
+            groups.term != OVERALL and not groups.bins
+        )
         level = np.where(central, _CENTRAL_LEVEL, _OTHER_LEVEL) / self.terms / len(weights)
         least = np.where(central, _CENTRAL_AMOUNT, _OTHER_AMOUNT)
-        least[0] = _CENTRAL_AMOUNT
+        least[0] = least[0] if groups.bins else _CENTRAL_AMOUNT
         z = np.where(size > 1e-9 * np.abs(found.observed).max(axis=1)[:, None], size / se, 0)
-        severity = self._severity(z, size / spread, se / spread, level, least)
+        grades = self._grades(z, size / spread, se / spread, level, least)
+        severity = grades.min(axis=0)
         for k, name in enumerate(self.statistics.names):
             worst = np.argmax(severity[k] if severity[k].max() > 1 else z[k])
             g = np.argmax(np.nan_to_num(np.abs(gap[k] * weights[worst]) / found.se[k]))
             p = min(2 * len(weights) * special.ndtr(-z[k].max()), 1)
-            figures = found.observed[k, g], found.expected[k, g], p, severity[k, worst]
+            figures = found.observed[k, g], found.expected[k, g], p, *grades[:, k, worst]
             yield groups.term, name, groups.labels[g], *figures
 
     def curve(self, bins: _Groups) -> Iterator[tuple[Any, ...]]:
@@ -146,8 +151,8 @@ class _Judge:
         p, spread = special.chdtrc(count - 2, np.sum((gap / se) ** 2)), own.rank.std()
         amount, noise = (np.sqrt(np.average(v**2, weights=found.count)) / spread for v in (gap, se))
         z, g = -special.ndtri(p / 2), np.argmax(np.abs(gap) / se)
-        severity = self._severity(z, amount, noise, _OTHER_LEVEL / self.terms, _CURVE_AMOUNT)
-        figures = found.observed[0, g], found.expected[0, g], p, float(severity)
+        grades = self._grades(z, amount, noise, _OTHER_LEVEL / self.terms, _CURVE_AMOUNT)
+        figures = found.observed[0, g], found.expected[0, g], p, *grades
         yield bins.term, f"{CURVE} in the {own.names[0]}", bins.labels[g], *figures
 
 
@@ -171,7 +176,10 @@ def _some_rows(sample: Sample, keywords: Mapping[str, Any]) -> tuple[Rows, Array
 
 
 def table(fit: Fit, sample: Sample, cov_kwds: Mapping[str, Any] = {}) -> pd.DataFrame:
-    """One row for each term and statistic, which shows the group that is furthest off."""
+    """One row for each term and statistic, which shows the group that is furthest off.
+
+    A ``severity`` over 1 marks a misfit, and an ``urgency`` over 1 one that needs a warning.
+    """
     nobs, location = sample.nobs, fit.edf[fit.spec.counted].sum()
     rows, clusters = _some_rows(ratings.sample_in_labels(fit, sample), cov_kwds)
     fit = ratings.fit_in_labels(fit)
@@ -181,13 +189,17 @@ def table(fit: Fit, sample: Sample, cov_kwds: Mapping[str, Any] = {}) -> pd.Data
     found = list(judge.shares(_Groups(OVERALL, np.zeros(len(rows), dtype=int), ["all rows"])))
     for groups in terms:
         found += [*judge.shares(groups), *(judge.curve(groups.bins) if groups.bins else ())]
-    return pd.DataFrame(found, columns=_COLUMNS)
+    out = pd.DataFrame(found, columns=_COLUMNS)
+    plain, large = out.pop("plain"), out.pop("large")
+    leeway = np.where(out.term.isin([groups.term for groups in terms if groups.bins]), _GROSS, 1)
+    return out.assign(severity=np.minimum(plain, large), urgency=np.minimum(plain, large / leeway))
 
 
-def worst(found: pd.DataFrame) -> Any:
-    """The table's gravest row. A curve comes first, since it disturbs the other statistics."""
-    curves = found[found.statistic.str.startswith(CURVE) & (found.severity > 1)]
-    return (curves if len(curves) else found).sort_values("severity").iloc[-1]
+def worst(found: pd.DataFrame, grade: str = "severity") -> Any:
+    """The table's gravest row; or its term's curve, which would disturb the other statistics."""
+    row = found.sort_values(grade).iloc[-1]
+    own = found[(found.term == row.term) & found.statistic.str.startswith(CURVE)]
+    return own.iloc[0] if (own.severity > 1).any() else row
 
 
 def finding(row: Any) -> str:

@@ -46,8 +46,13 @@ def checked_fit(
                 reason = check.finding(_uncurved(fit).sort_values("severity").iloc[-1])
                 fit, posterior, notes = second
                 fit = dataclasses.replace(fit, corrected=reason)
-    if ours and not fit.convergence.failure and (row := check.worst(fit.check)).severity > 1:
-        notes.found[_warning(fit, row)] = MisfitWarning
+    if (
+        ours
+        and not fit.convergence.failure
+        and fit.check is not None
+        and fit.check.urgency.max() > 1
+    ):
+        notes.add(_warning(fit, check.worst(fit.check, "urgency")), MisfitWarning)
     notes.flush()
     return fit, posterior
 

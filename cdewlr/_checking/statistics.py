@@ -94,6 +94,11 @@ class Statistics:
         effective = 1 / (np.ones(n) @ square)
         variance = residuals**2 @ square * effective / np.maximum(effective - 1, 1)
         variance = np.maximum(variance, self.variance @ square)
+        # One row's wild mean must not pass for noise, so no error exceeds the plain mean's.
+        plain = (self.observed[0] - observed[0, group]) ** 2
+        variance[0] = np.fmin(
+            variance[0], plain @ square * effective / np.maximum(effective - 1, 1)
+        )
         if self.clusters is not None:
             both, cell = np.unique(self.clusters * len(count) + group, return_inverse=True)
             sums = residuals @ sparse.csc_matrix((share, (rows, cell)))
@@ -101,8 +106,7 @@ class Statistics:
             effective = np.minimum(effective, owner.sum(axis=0))
             robust = sums**2 @ owner * effective / np.maximum(effective - 1, 1)
             variance = np.maximum(variance, robust)
-        spread = np.sqrt((self.observed[0] - observed[0, group]) ** 2 @ mean)
-        spread = np.vstack([spread, np.sqrt(expected[1:] * (1 - expected[1:]))])
+        spread = np.vstack([np.sqrt(plain @ mean), np.sqrt(expected[1:] * (1 - expected[1:]))])
         gap, se = observed - expected, np.sqrt(variance)
         z = np.abs(gap) / se
         # A small group's variance is uncertain, and a rare event's count is skewed.
