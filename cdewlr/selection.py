@@ -13,6 +13,7 @@ from cdewlr._checks import check_count, listing, warn
 from cdewlr._data import intake
 from cdewlr._data.alignment import Beside, Selection
 from cdewlr._data.roles import columns_given
+from cdewlr._distribution.law import Notes
 from cdewlr._formula import dot
 from cdewlr._formula.parser import caller_scope
 from cdewlr._inference import diagnostics
@@ -183,7 +184,7 @@ def _held_out(
             tested &= np.isin(fit.spec.design.response.numbers(frame), design.only)
     loss = np.full(len(frame), np.nan)
     if tested.any():
-        rows = diagnostics.observed(fit, frame[tested])
+        rows = diagnostics.observed(fit, frame[tested], Notes().add)  # some fold has the extremes
         law = fit.law(rows.frame)
         loss[tested] = -diagnostics.log_likelihoods(law, rows)
         law.notes.flush()

@@ -30,6 +30,7 @@ _SPANS_A_DECADE = 4  # for each tenfold of the events
 # A logistic tail in log y may leave y with no mean, though no data speak for it. So where we chose
 # the shape, T bends beyond the data, and the tail becomes like a log-normal's.
 _BEND = 0.5
+_APART = 2  # cells between knots, at least; with fewer, T would follow the values' grid
 _FIRST_ROUGHNESS = 0.3  # the standard deviation of a step in T's log slope, at first
 
 
@@ -53,8 +54,11 @@ class TransformationBuilder:
         own = Observations(ones, rows.y, rows.weight, rows.censored)
         return family.responses(self.support, self.ties, own)
 
-    def _spline(self, u: Array, ends: Array) -> IncreasingSpline:
-        """Knots at quantiles of the events, closer in the tails, and at the ends of the data."""
+    def _spline(self, u: Array, cells: Array, ends: Array) -> IncreasingSpline:
+        """Knots at quantiles of the events, closer in the tails, and at the ends of the data.
+
+        ``cells`` are the widths that tied rows stand for.
+        """
         rows, sample = self.rows, self.predictors.data.training.sample
         events = (
             np.ones(len(rows), bool) if rows.censored is None else np.isfinite(rows.censored[1])
@@ -64,7 +68,13 @@ class TransformationBuilder:
         spans = max(int(_SPANS_A_DECADE * np.log10(count)), 2)
         levels = (1 - np.cos(np.pi * np.arange(1, spans) / spans)) / 2
         inner = weighted_quantiles(u[events], rows.weight[events], levels.tolist())
-        return IncreasingSpline(np.unique(np.concatenate([ends, inner, [u.min(), u.max()]])))
+        knots = [min([*ends, u.min()]), max([*ends, u.max()])]
+        for knot, room in zip(
+            inner, _APART * np.interp(inner, *np.array([u, cells])[:, np.argsort(u)]), strict=True
+        ):
+            if np.abs(np.subtract(knots, knot)).min() > room:
+                knots.append(knot)
+        return IncreasingSpline(np.sort(knots))
 
     def _continuous(self, base: Transform | None) -> Transformation:
         data, (lower, upper) = self.predictors.data, self.support.bounds
@@ -79,7 +89,7 @@ class TransformationBuilder:
         family = Transformation("normal", IncreasingSpline(np.arange(2.0)), base, inside, (*notes,))
         ends = forward(base, np.clip(data.extent, lower, upper))
         u = self._responses(family).t
-        curve = self._spline(u[len(u) // 2], ends[np.isfinite(ends)])
+        curve = self._spline(u[len(u) // 2], np.ptp(u, axis=0), ends[np.isfinite(ends)])
         if base is not None and data.options.shape == "auto":
             below, above = base._exponential
             curve = IncreasingSpline(curve.knots, (_BEND * below, _BEND * above))
@@ -96,7 +106,7 @@ class TransformationBuilder:
             return Cumulative("normal", Thresholds(levels), None, tuple(seen.tolist()))
         family = Cumulative("normal", IncreasingSpline(np.arange(2.0)), None, values)
         u = self._responses(family).t[0]
-        return dataclasses.replace(family, curve=self._spline(u, np.empty(0)))
+        return dataclasses.replace(family, curve=self._spline(u, 0 * u, np.empty(0)))
 
     def specification(self, shape: str, constant_scale: bool = False) -> RegressionSpecification:
         predictors, family = self.predictors, dataclasses.replace(self.family, shape=shape)

@@ -38,11 +38,15 @@ _GROSS = 2
 
 @dataclass(frozen=True)
 class _Groups:
-    """Each row's group along a term. A number's groups are in order, and ``bins`` are finer."""
+    """Each row's group along a term. A number's groups are in order, and ``bins`` are finer.
+
+    ``numeric`` says that the term has a number in it.
+    """
 
     term: str
     codes: Array
     labels: list[str]
+    numeric: bool = False
     bins: _Groups | None = None
 
 
@@ -53,35 +57,36 @@ def _ranges(name: str, x: Array, weight: Array, count: int) -> _Groups:
     codes = np.unique(codes, return_inverse=True)[1]
     ends = ((x[codes == k].min(), x[codes == k].max()) for k in range(codes.max() + 1))
     labels = [f"{name} = {a:.4g}" if a == b else f"{name} from {a:.4g} to {b:.4g}" for a, b in ends]
-    return _Groups(name, codes, labels)
+    return _Groups(name, codes, labels, numeric=True)
 
 
 def _terms(fit: Fit, rows: Rows) -> Iterator[_Groups]:
-    """Each covariate, and each pair of factors that share a term."""
-    design, factors = fit.spec.design, {}
+    """Each covariate, and each pair that share a term."""
+    design, finest = fit.spec.design, {}
     for name in (name for name in design.kinds if name not in covariates.groupings(fit.spec)):
         codes, values = pd.factorize(rows.frame[name])
         if len(values) > 2 and name not in design.categorical and design.kinds[name] == "numbers":
             x = rows.frame[name].to_numpy(dtype=float)
             thirds, bins = (_ranges(name, x, rows.weight, count) for count in (3, _BINS))
+            finest[name] = bins
             yield dataclasses.replace(thirds, bins=bins)
         elif len(values) > 1:
             order = np.argsort(-np.bincount(codes, rows.weight), kind="stable")
             labels = [f"{name} = {values[k]}" for k in order[:_MOST_LEVELS]]
             codes = np.minimum(np.argsort(order)[codes], _MOST_LEVELS)
-            factors[name] = _Groups(name, codes, [*labels, f"rarer levels of {name}"])
-            yield factors[name]
+            finest[name] = _Groups(name, codes, [*labels, f"rarer levels of {name}"])
+            yield finest[name]
     parts = ((own, part) for own in design.designs for part in getattr(own, "a_parts", ()))
     used = (
         [n for c in part for n in own.factors[c.factor].expression.columns] for own, part in parts
     )
     for names in dict.fromkeys(tuple(sorted(set(names))) for names in used):
-        if len(names) == 2 and set(names) <= factors.keys():
-            first, second = (factors[name] for name in names)
+        if len(names) == 2 and set(names) <= finest.keys():
+            first, second = (finest[name] for name in names)
             width = len(second.labels)
             seen, codes = np.unique(first.codes * width + second.codes, return_inverse=True)
             labels = [f"{first.labels[k // width]}, {second.labels[k % width]}" for k in seen]
-            yield _Groups(":".join(names), codes, labels)
+            yield _Groups(":".join(names), codes, labels, first.numeric or second.numeric)
 
 
 def _contrasts(found: Averages, ordered: bool) -> Array:
@@ -121,11 +126,11 @@ class _Judge:
         size, se = np.abs(gap @ weights.T), np.sqrt(variance @ weights.T**2)
         spread = np.sqrt(found.spread**2 @ np.abs(weights.T) / np.abs(weights).sum(axis=1))
         central = (np.arange(len(gap)) < CENTRAL)[:, None] & (
-            groups.term != OVERALL and not groups.bins
+            groups.term != OVERALL and not groups.numeric
         )
         level = np.where(central, _CENTRAL_LEVEL, _OTHER_LEVEL) / self.terms / len(weights)
         least = np.where(central, _CENTRAL_AMOUNT, _OTHER_AMOUNT)
-        least[0] = least[0] if groups.bins else _CENTRAL_AMOUNT
+        least[0] = least[0] if groups.numeric else _CENTRAL_AMOUNT
         z = np.where(size > 1e-9 * np.abs(found.observed).max(axis=1)[:, None], size / se, 0)
         grades = self._grades(z, size / spread, se / spread, level, least)
         severity = grades.min(axis=0)
@@ -141,11 +146,7 @@ class _Judge:
         own, count = self.statistics, bins.codes.max() + 1
         if count < 3:
             return
-        observed, expected = own.observed[:2].copy(), own.expected[:2].copy()
-        observed[1], expected[1] = own.rank, 0.5
-        variance = np.full((2, 1), 0.0) * own.rank
-        ranks = dataclasses.replace(own, observed=observed, expected=expected, variance=variance)
-        found = ranks.by(bins.codes)
+        found = own.of_ranks().by(bins.codes)
         gap, se = (found.observed - found.expected)[1], np.clip(found.se[1], 1e-9, 1e9)
         gap -= np.polynomial.Polynomial.fit(range(count), gap, 1, w=1 / se)(np.arange(count))
         p, spread = special.chdtrc(count - 2, np.sum((gap / se) ** 2)), own.rank.std()
@@ -191,7 +192,7 @@ def table(fit: Fit, sample: Sample, cov_kwds: Mapping[str, Any] = {}) -> pd.Data
         found += [*judge.shares(groups), *(judge.curve(groups.bins) if groups.bins else ())]
     out = pd.DataFrame(found, columns=_COLUMNS)
     plain, large = out.pop("plain"), out.pop("large")
-    leeway = np.where(out.term.isin([groups.term for groups in terms if groups.bins]), _GROSS, 1)
+    leeway = np.where(out.term.isin([groups.term for groups in terms if groups.numeric]), _GROSS, 1)
     return out.assign(severity=np.minimum(plain, large), urgency=np.minimum(plain, large / leeway))
 
 

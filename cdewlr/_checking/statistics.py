@@ -6,7 +6,7 @@ interval of u, over which a statistic is averaged. A truncated row's u is taken 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse, special
@@ -39,7 +39,8 @@ class Averages:
 @dataclass(frozen=True)
 class Statistics:
     """``observed``, ``expected`` and ``variance`` are (statistics, rows). All but the first are
-    shares. ``repeats`` are frequency weights, and ``clusters`` numbers from 0, or None.
+    shares. ``rank`` is the middle of u. ``repeats`` are frequency weights, and ``clusters`` are
+    numbered from 0.
     """
 
     names: list[str]
@@ -47,6 +48,7 @@ class Statistics:
     expected: Array
     variance: Array
     rank: Array
+    rank_variance: Array
     weight: Array
     repeats: Array
     clusters: Array | None
@@ -80,8 +82,16 @@ class Statistics:
         names += [f"share {s} the {q:.0%} quantile" for s, q in zip(sides, LEVELS, strict=True)]
         own = np.vstack([mean[0], below]), np.vstack([mean[1], levels])
         repeats = weight if roles.freq_weights is not None else np.ones(len(rows))
-        variance = np.vstack([0 * rank, variance])
-        return cls(names, *own, variance, rank, weight, repeats, clusters)
+        spread = (1 - (high - low) ** 2) / 12
+        variance = np.vstack([spread * roles.windows, variance])
+        return cls(names, *own, variance, rank, spread, weight, repeats, clusters)
+
+    def of_ranks(self) -> Statistics:
+        """The first statistic, and then the rank."""
+        own = self.rank, np.full(len(self.rank), 0.5), self.rank_variance
+        pairs = zip((self.observed, self.expected, self.variance), own, strict=True)
+        observed, expected, variance = (np.array([first[0], second]) for first, second in pairs)
+        return replace(self, observed=observed, expected=expected, variance=variance)
 
     def by(self, group: Array) -> Averages:
         """``group`` numbers each row's from 0."""

@@ -79,10 +79,10 @@ def _with_spline(entry: Entry) -> LearnedShape:
     far = weighted_quantiles(np.abs(scaled.residuals(spec, rows.y)), rows.weight, [0.99])[0]
     span = float(np.clip(np.arcsinh(far).round(1), *_SPAN))
     half = 2.5 * np.log10(spec.sample_summary.nobs) + 2
-    if spec.ties is not None:  # knots within one tie's cell could peak where it is sampled
+    if spec.ties is not None:  # with knots as close as the values are, it would follow their grid
         ends = scaled.residuals(spec, spec.ties.points(rows.y)[0][[0, -1]])
         cells = weighted_quantiles(ends[1] - ends[0], rows.weight, [0.97])[0]
-        half = min(half, span / max(0.7 * cells, 1e-9))
+        half = min(half, span / max(2 * cells, 1e-9))
     spline = StandardSpline.with_spans(2 * int(np.clip(half, 3, 13)), span)
     theta, constraints = spec.first[spec.design.own], spec.design.family.constraints  # type: ignore[attr-defined]
     return PilotShape().with_spline(theta, constraints, spec.nodes, spline)

@@ -23,6 +23,7 @@ from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._models.specification import Expansion, Specification
 from cdewlr._response.transforms import Transform
 from cdewlr._smooths.cyclic import CyclicBasis
+from cdewlr._smooths.splines import LevellingSpline
 from cdewlr.exceptions import FormulaError
 
 
@@ -43,7 +44,9 @@ def from_formula(
             and not sample.roles.windows
         ):
             seen = dataclasses.replace(seen, proportions=True)
-        spec = dataclasses.replace(spec, training_range=seen)
+        learned = spec.free_tails or seen.confined or any(seen.hidden)
+        more = {"smooths": _levelling(spec), "nobs": sample.nobs if learned else np.inf}
+        spec = dataclasses.replace(spec, training_range=dataclasses.replace(seen, **more))  # type: ignore[arg-type]
     return spec, sample
 
 
@@ -65,6 +68,18 @@ def _training_range(spec: Specification, sample: Sample) -> TrainingRange:
         return training_range
     lower, upper = np.transpose(sample.partitions.collect(_window))
     return dataclasses.replace(training_range, window=(float(lower.min()), float(upper.max())))
+
+
+def _levelling(spec: Specification) -> dict[str, tuple[float, float]]:
+    """For each covariate, the values past which the formula's terms have begun to level off."""
+    found: dict[str, tuple[float, float]] = {}
+    for factor in spec.design.designs[0].factors.values() if spec.design.designs else ():
+        basis, name = factor.smooth, factor.expression.columns[0]
+        if isinstance(basis, LevellingSpline) and not factor.expression.uses_response:
+            past = basis.knots[[0, -1]] + np.array([-0.5, 0.5]) * basis.fade
+            low, high = basis.warp.inverse(basis.origin + basis.unit * past).tolist()
+            found |= {name: (low, high)} if factor.expression.source == f"_col({name!r})" else {}
+    return found
 
 
 def _window(rows: Rows) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ _MOST_CUT = 0.05  # with more mass than this cut away, every probability is extr
 _FAR = 0.5  # a covariate is far if it is this share of its range past either end
 _MARGIN = 0.05  # a kernel's centre may pass the responses by this share of their range
 _NEGLIGIBLE = 0.02  # with less than this beyond the data, a probability there is known well enough
+_FEWEST_ROWS = 0.5  # a tail in which fewer rows were expected has not been seen
+_TAILS_SHARE = 0.1  # such a tail decides a mean if it gives this share of it, from the other side
 _NEGATIVE = (
     "For some rows the {} is negative, though no response was. If the response cannot be, "
     'fit with transform="log" or support=(0, np.inf).'
@@ -37,7 +39,8 @@ class TrainingRange:
     cannot follow a trend past the responses, even where nothing is hidden. A parametric model
     extrapolates as its author told it to, so it has no covariates here and neither flag. No row
     could have been seen outside the truncation ``window``. The responses look like ``proportions``
-    if they lie from 0 to 1, though a support that we chose does not.
+    if they lie from 0 to 1, though a support that we chose does not. Past the limits in ``smooths``,
+    a term has begun to level off. Tails that were learned came from ``nobs`` rows.
     """
 
     covariates: Mapping[str, tuple[float, float]]
@@ -46,6 +49,8 @@ class TrainingRange:
     confined: bool
     window: tuple[float, float] = (-np.inf, np.inf)
     proportions: bool = False
+    smooths: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    nobs: float = np.inf
 
     def far_covariates(self, frame: pd.DataFrame) -> str | None:
         """A warning's text, if some of these rows are far from the training rows."""
@@ -53,8 +58,10 @@ class TrainingRange:
         for name, (low, high) in self.covariates.items():
             x = frame[name].to_numpy(dtype=float)
             distance = np.maximum(low - x, x - high)
-            if distance.max(initial=0) > _FAR * (high - low):
-                found.append(f"{name} = {x[distance.argmax()]:g} (seen: {low:g} to {high:g})")
+            first, last = self.smooths.get(name, (-np.inf, np.inf))
+            if (far := (distance > _FAR * (high - low)) | (x < first) | (x > last)).any():
+                furthest = x[far][distance[far].argmax()]
+                found.append(f"{name} = {furthest:g} (seen: {low:g} to {high:g})")
         if not found:
             return None
         return (
@@ -62,14 +69,21 @@ class TrainingRange:
             "levels off and a line runs on, so the prediction and its interval are guesses."
         )
 
-    def extrapolations(self, law: Law, which: str, at: Array, found: Array) -> Array:
-        """For each answer (k, rows), the flags of the unseen tails that it mostly rests on."""
+    def extrapolations(
+        self, law: Law, which: str, at: Array, found: Array, rare: bool = True
+    ) -> Array:
+        """For each answer (k, rows), the flags of the unseen tails that it mostly rests on.
+
+        ``rare`` counts the tails that there were too few rows to show.
+        """
         flags = np.zeros(found.shape, dtype=np.int8)
         for side, flag in enumerate((BELOW, ABOVE)):
             if self.hidden[side]:
                 flags[self._on_hidden_tail(law, which, at, found, side)] |= flag
             elif self.confined:
                 flags[self._centre_beyond(which, at, found, side)] |= flag
+            if rare and not (self.hidden[side] or law.discrete or np.isinf(self.nobs)):
+                flags[self._too_rare(law, which, at, found, side)] |= flag
         if which != "mode" and np.isfinite(self.window).any():
             flags[self._on_cut_mass(law, which, at)] = CUT
         return flags
@@ -80,6 +94,19 @@ class TrainingRange:
             return np.zeros(found.shape, dtype=bool)
         sign, room = 2 * side - 1, _MARGIN * np.ptp(self.responses)
         return (sign * (at - 0.5) <= 0) & (sign * (found - self.responses[side]) > room)
+
+    def _too_rare(self, law: Law, which: str, at: Array, found: Array, side: int) -> Array:
+        """Which answers rest on a tail that is unlikely to have had any row in it."""
+        rare, none = _FEWEST_ROWS / self.nobs, np.zeros(found.shape, dtype=bool)
+        if np.isfinite(law.bounds[side]):
+            return none
+        if which == "quantile":
+            return (np.abs(side - at) < rare) & (at != side) | none
+        if which != "mean":
+            return none
+        # The mean excess over a quantile is about the distance to one that is a quarter as likely.
+        edge, beyond, other = law.quantile(law.everywhere(rare, rare / 4, 0.9), side, False)
+        return rare * np.abs(beyond - edge) > _TAILS_SHARE * np.abs(found - other)
 
     def _is_negative(self, which: str, at: Array, found: Array) -> bool:
         """A regression may follow a trend past the responses, but seldom rightly past zero."""
@@ -130,10 +157,17 @@ class TrainingRange:
             )
         side = int(flag == ABOVE)
         edge = self.responses[side]
+        if not (self.hidden[side] or self.confined):
+            return (
+                f"For some rows the {which} rests on a tail that is rarer than {self.nobs:.0f} rows "
+                "can show. It is a guess, and its interval is open. Report a less extreme quantile "
+                "or a restricted mean (clip=), or name a shape whose tail you trust."
+            )
         if not self.hidden[side]:
             return (
-                f"For some rows the {which} lies beyond every response seen ({edge:g}), where a "
-                "smooth density is only a guess. For a continuous response, a regression formula "
+                f"For some rows the {which} lies beyond every response seen ({edge:g}), or rests "
+                "on a tail that is too rare to have been seen. There a smooth density is only a "
+                "guess. For a continuous response, a regression formula "
                 "follows a trend further."
             )
         clip = f"(-np.inf, {edge:g})" if side else f"({edge:g}, np.inf)"
@@ -144,9 +178,9 @@ class TrainingRange:
             f'(which="sf"), and the restricted mean (clip={clip}).'
         )
 
-    def check(self, law: Law, which: str, at: Array, found: Array) -> Array:
+    def check(self, law: Law, which: str, at: Array, found: Array, rare: bool = False) -> Array:
         """:meth:`extrapolations`, with their warning."""
-        flags = self.extrapolations(law, which, at, found)
+        flags = self.extrapolations(law, which, at, found, rare)
         for flag in FLAGS:
             if (flags & flag).any():
                 law.notes.found[self.message(which, flag)] = ExtrapolationWarning

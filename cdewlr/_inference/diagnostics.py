@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from cdewlr._checks import check_between, check_choice
+from cdewlr._checks import Say, check_between, check_choice, warn
 from cdewlr._data import intake
 from cdewlr._data.rows import Rows, complete_rows, observe
 from cdewlr._data.sample import Sample
@@ -20,10 +20,10 @@ from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Partitions
 from cdewlr._runtime.seeds import own_stream
 from cdewlr._typing import Array, Seed
-from cdewlr.exceptions import DataError
+from cdewlr.exceptions import DataError, ExtrapolationWarning
 
 
-def observed(fit: Fit, data: object) -> Rows:
+def observed(fit: Fit, data: object, say: Say = warn) -> Rows:
     """New rows with their responses, censoring and truncation, read as in the fit.
 
     Weights are used if the new data has their column.
@@ -41,6 +41,8 @@ def observed(fit: Fit, data: object) -> Rows:
     if not len(rows):
         raise DataError("The new data has no complete row.")
     rows.frame[list(kinds)] = intake.new_rows(rows.frame, kinds, design.categorical)[0]
+    if message := fit.training_range.far_covariates(rows.frame):
+        say(message, ExtrapolationWarning)
     return observe(design.response, roles, fit.spec.support.ratings, rows)
 
 

@@ -74,7 +74,7 @@ class _Prediction:
         else:
             self.slopes[rows] = self._in_root(quantities.gradient(law, which, at, found))
         flags_of = training_range.check if check else training_range.extrapolations
-        flags = flags_of(law, which, at, found)
+        flags = flags_of(law, which, at, found, True)
         self.flags[rows] = flags.T
         if flags.any() and which not in quantities.QUANTILES:
             if which in quantities.AT_RESPONSE:

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._distribution.density import Density
-from cdewlr._distribution.tabulated import TabulatedLaw
 from cdewlr._families.location_scale.constraints import MEAN, MEDIAN, SPREAD, Constraints
-from cdewlr._families.location_scale.law import PlacedTabulator, ResponseKernel
+from cdewlr._families.location_scale.law import PlacedLaw, PlacedTabulator, ResponseKernel
 from cdewlr._families.location_scale.member import LocationScaleMember
 from cdewlr._families.location_scale.placement import Taper
 from cdewlr._families.location_scale.shapes import RATIOS, FixedShape, Shape
@@ -119,12 +118,12 @@ class LocationScale(Family):
         moved = location.shifted(centre * sigma * (1 - growth)), scale.shifted(np.log(growth))
         return dataclasses.replace(covariates, predictors=moved)
 
-    def law(self, rows: NewRows) -> TabulatedLaw:
+    def law(self, rows: NewRows) -> PlacedLaw:
         kernel = ResponseKernel(self.shape, self.transform, self.taper, len(rows.theta))
         assert rows.nodes.mesh is not None
         tabulator = PlacedTabulator(kernel, rows.nodes.mesh, rows.support, rows.center)
         density = Density(kernel, rows.theta, self._widened(rows), np.arange(len(rows.covariates)))
-        return TabulatedLaw(density, tabulator, rows.support, rows.notes)
+        return PlacedLaw(density, tabulator, rows.support, rows.notes)
 
     def ratios(self, support: Support, constant_scale: bool, censored: bool) -> list[Ratio]:
         """The location moves every quantile of T(y) alike if nothing else changes; and otherwise
