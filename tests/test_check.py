@@ -2,6 +2,7 @@
 
 import io
 import pickle
+from pathlib import Path
 
 import dask.dataframe as dd
 import numpy as np
@@ -60,7 +61,9 @@ def test_the_table_holds_the_plain_figures(spreads):
     results, ols = fit("y ~ x + g", spreads, **OLS), smf.ols("y ~ x + g", spreads).fit()
     table, b = results.check(), spreads.g == "b"
     assert list(table.columns) == ["where", "observed", "expected", "pvalue", "misfit"]
-    assert_allclose(table.loc[("overall", "mean"), ["observed", "expected"]].tolist(), spreads.y.mean())
+    assert_allclose(
+        table.loc[("overall", "mean"), ["observed", "expected"]].tolist(), spreads.y.mean()
+    )
     above = ols.resid > stats.norm.ppf(0.99) * np.sqrt(ols.ssr / 900)
     row = table.loc["g", "share above the 99% quantile"]
     assert row["where"] == "g = b" and row.misfit and row.pvalue < 1e-4
@@ -192,10 +195,9 @@ def test_a_misfit_too_small_to_matter_passes():
 
 
 def test_an_older_file_with_no_rows_has_no_check():
-    from test_saving import SAVED
 
     with pytest.raises(DataError, match="training rows"):
-        cdewlr.load(SAVED / "v2" / "drifting.cde").check()
+        cdewlr.load(Path(__file__).parent / "saved" / "v2" / "drifting.cde").check()
 
 
 def modes(results, row, low, high):
