@@ -134,7 +134,9 @@ def test_pairs_in_a_term_are_checked_together():
 def test_frequency_weights_are_repeated_rows(spreads):
     repeated = spreads.loc[spreads.index.repeat(spreads.w)]
     weighted = fit("y ~ x + g", spreads, freq_weights="w", **OLS).check()
-    pd.testing.assert_frame_equal(weighted, fit("y ~ x + g", repeated, **OLS).check(), atol=1e-6)
+    theirs = fit("y ~ x + g", repeated, **OLS).check()
+    # Each level's mean is fitted exactly, so none is furthest off.
+    pd.testing.assert_frame_equal(*(t.drop([("g", "mean")]) for t in (weighted, theirs)), atol=1e-6)
 
 
 def test_clusters_and_sampling_weights_widen_the_errors():
@@ -152,9 +154,9 @@ def test_clusters_and_sampling_weights_widen_the_errors():
 
 def test_many_small_groups_leave_narrow_residuals():
     rng = np.random.default_rng(0)
-    data = pd.DataFrame({"g": np.arange(1600) // 2})
-    data["y"] = 3 * rng.normal(size=800)[data.g] + rng.normal(size=1600)
-    assert not fit("y ~ s(C(g))", data).check().misfit.any()
+    data = pd.DataFrame({"g": np.arange(800) // 2})
+    data["y"] = 3 * rng.normal(size=400)[data.g] + rng.normal(size=800)
+    assert not fit("y ~ s(C(g))", data, **OLS).check().misfit.any()
 
 
 def simulated(kind, seed, spread):

@@ -318,7 +318,7 @@ def extent(sample: Sample, lower: float = -np.inf, upper: float = np.inf) -> tup
 
 
 def find_ties(spread: Spread, pilot: Sample, support: Support) -> Ties | None:
-    """A heap's cell reaches halfway to where its neighbours hold half as many rows as it does.
+    """Heaps share out the line between them: a cell reaches halfway to the next heap.
 
     On an even grid that is the rounding step. On an uneven one it is the local step, and a heap at
     a round number spreads over the values that were rounded to it.
@@ -326,16 +326,26 @@ def find_ties(spread: Spread, pilot: Sample, support: Support) -> Ties | None:
     rows = pilot.whole("")
     values, counts = np.unique(rows.y[rows.exact], return_counts=True)
     heaps = np.flatnonzero(counts >= np.clip(counts.sum() / 20, 3, _HEAP))
-    own, total = counts[heaps], np.cumsum(counts)
-    more = (own - np.sqrt(own)) / 2  # less what chance would explain
-    sides = total[heaps] - own - more + 1e-9, total[heaps] + more
-    gaps = np.abs(values[np.searchsorted(total[:-1], sides)] - values[heaps])
-    gaps = np.where(gaps == 0, gaps[::-1], gaps)
+    sides = [
+        [_reach(values[k::way], counts[k::way], counts.sum()) for k in heaps] for way in (-1, 1)
+    ]
+    gaps = np.where(np.equal(sides, 0), sides[::-1], sides)
     width = np.minimum(gaps.mean(axis=0), 1.5 * gaps.min(axis=0))  # a gap in the data is no cell
     wider = width > spread.step * (1 + 1e-6)
     if not (spread.step or wider.any()):
         return None
     return Ties(spread.step, values[heaps][wider], width[wider], *support.bounds)
+
+
+def _reach(values: Array, counts: Array, total: int) -> float:
+    """From the first value to the next that has a third of its rows, less chance.
+
+    A heap with none within ten times its rows, such as a top code, reaches over twice its rows.
+    """
+    own, passed = counts[0], np.cumsum(counts) - counts[0]
+    alike = (counts >= max((own - np.sqrt(own)) / 3, 2)) & (passed > 0) & (passed <= 10 * own)
+    k = alike.argmax() if alike.any() else np.searchsorted(passed[:-1], min(2 * own, total / 10))
+    return float(abs(values[k] - values[0]))
 
 
 def around_atoms(support: Support | str, atoms: Atoms, rest: Sample) -> Support | str:

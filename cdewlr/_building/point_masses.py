@@ -14,7 +14,6 @@ from cdewlr._data.sample import Sample
 from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import Support
 from cdewlr._runtime.partitions import systematic
-from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, SupportError, SupportWarning, UnsupportedError
 
 _LOOKED_AT = 20_000  # rows: enough to tell a share of 5% from one of 4.5%
@@ -59,10 +58,8 @@ def _commonest(rate: float, repeated: bool, rows: Rows) -> tuple[pd.Series, floa
     return pd.Series(counts[top], values[top], dtype=float), counts.sum(), len(values)
 
 
-def _nearest(values: Array, rows: Rows) -> float:
-    """The least distance from one of the values to a response that differs from it."""
-    distances = np.abs(rows.y[:, None] - values)
-    return float(distances[distances > 0].min(initial=np.inf))
+def _least_gap(rows: Rows) -> float:
+    return float(np.diff(np.unique(rows.y)).min(initial=np.inf))
 
 
 def undeclared(name: str, sample: Sample, flexible: bool) -> Atoms | None:
@@ -96,7 +93,7 @@ def undeclared(name: str, sample: Sample, flexible: bool) -> Atoms | None:
         _CELL * sample.response.total(lambda y: np.abs(y[:, None] - values)) / sample.response.count
     )
     widths = np.minimum(widths, np.diff(values).min(initial=np.inf) / 3)
-    step = min(sample.partitions.collect(functools.partial(_nearest, values)))
+    step = min(sample.partitions.collect(_least_gap))
     if step > widths.max() / 100 and np.allclose(np.sin(np.pi * tally.index / step), 0):
         widths = np.minimum(widths, step / 2)  # the responses are rounded, so stay within that
     ends = values + np.where(values + widths > sample.response.max, -widths, widths)

@@ -197,10 +197,11 @@ def table(fit: Fit, sample: Sample, cov_kwds: Mapping[str, Any] = {}) -> pd.Data
 
 
 def worst(found: pd.DataFrame, grade: str = "severity") -> Any:
-    """The table's gravest row; or its term's curve, which would disturb the other statistics."""
+    """The table's gravest row; or a missing curve, which would disturb the other statistics."""
     row = found.sort_values(grade).iloc[-1]
-    own = found[(found.term == row.term) & found.statistic.str.startswith(CURVE)]
-    return own.iloc[0] if (own.severity > 1).any() else row
+    to_blame = ((found.term == row.term) & (found.severity > 1)) | (found.urgency > 1)
+    curves = found[to_blame & found.statistic.str.startswith(CURVE)]
+    return curves.sort_values(grade).iloc[-1] if len(curves) else row
 
 
 def finding(row: Any) -> str:

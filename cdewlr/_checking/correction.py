@@ -71,6 +71,8 @@ def _warning(fit: Fit, row: Any) -> str:
     y, term = fit.spec.design.response.name, row.term
     if row.statistic.startswith(check.CURVE):
         cure = f"Try a curve in {term}, such as s({term}), or one with a larger k."
+    elif fit.spec.design.predictor_names == ("mean",) and row.statistic != "mean":
+        cure = "The coefficients do not depend on this. For quantiles, try the model with no link."
     elif term == check.OVERALL:
         cure = (
             f'Try transform="spline", atoms= for values that many rows share, or the kernel s({y}).'

@@ -20,6 +20,7 @@ from cdewlr._regression.start import weighted_quantiles
 from cdewlr._typing import Array
 
 LEVELS = np.array([0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
+_BORROWED = 2
 CENTRAL = 2  # the statistics that a plain comparison would report come first
 
 
@@ -66,7 +67,8 @@ class Statistics:
             u = np.clip(np.nan_to_num((u - first) / (last - first), nan=0.5), 0, 1)
         low, high, levels = u[0], u[-2], np.vstack([u[-1], np.outer(LEVELS, np.ones(len(rows)))])
         below = np.where(high > low, np.clip((levels - low) / (high - low), 0, 1), high <= levels)
-        below[0] = np.where(rows.exact, rows.y <= cut, below[0])
+        piled = np.isin(rows.y, fit.spec.atoms.values if fit.spec.atoms else ())
+        below[0] = np.where(rows.exact & ~piled, rows.y <= cut, below[0])
         variance = levels * (1 - levels) - below * (1 - below)
         upper = np.append(False, LEVELS > 0.5)[:, None]
         below, levels = (np.where(upper, 1 - each, each) for each in (below, levels))
@@ -102,21 +104,27 @@ class Statistics:
         observed, expected = self.observed @ mean, self.expected @ mean
         residuals = self.observed - self.expected - (observed - expected)[:, group]
         effective = 1 / (np.ones(n) @ square)
-        variance = residuals**2 @ square * effective / np.maximum(effective - 1, 1)
-        variance = np.maximum(variance, self.variance @ square)
-        # One row's wild mean must not pass for noise, so no error exceeds the plain mean's.
+        unbiased = effective / np.maximum(effective - 1, 1)
+        # A share's variance is taken at the expected share, and not at the observed.
+        spread = expected * (1 - expected)
+        scale = np.fmin(spread / (observed * (1 - observed)), 1)
+        scale[0] = 1
+        variance = np.maximum(residuals**2 @ square * unbiased * scale, self.variance @ square)
+        # One row's wild mean must not pass for noise, so no error exceeds the plain mean's. But a
+        # group may lack the large values that others show, so it borrows a few of all the rows.
         plain = (self.observed[0] - observed[0, group]) ** 2
-        variance[0] = np.fmin(
-            variance[0], plain @ square * effective / np.maximum(effective - 1, 1)
-        )
+        spread[0], pooled = plain @ mean, np.average(plain, weights=self.weight)
+        variance[0] = np.fmin(variance[0], plain @ square * unbiased)
+        variance[0] *= 1 + _BORROWED * np.fmax(pooled / spread[0] - 1, 0) / effective
+        variance[0] = np.where(spread[0] > 0, variance[0], _BORROWED * pooled / effective**2)
         if self.clusters is not None:
             both, cell = np.unique(self.clusters * len(count) + group, return_inverse=True)
             sums = residuals @ sparse.csc_matrix((share, (rows, cell)))
             owner = np.eye(len(count))[both % len(count)]
             effective = np.minimum(effective, owner.sum(axis=0))
             robust = sums**2 @ owner * effective / np.maximum(effective - 1, 1)
-            variance = np.maximum(variance, robust)
-        spread = np.vstack([np.sqrt(plain @ mean), np.sqrt(expected[1:] * (1 - expected[1:]))])
+            variance = np.maximum(variance, robust * scale)
+        spread = np.sqrt(spread)
         gap, se = observed - expected, np.sqrt(variance)
         z = np.abs(gap) / se
         # A small group's variance is uncertain, and a rare event's count is skewed.

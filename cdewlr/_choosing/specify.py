@@ -3,27 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cdewlr._building import discrete, domain, kernel, link, regression_data
+from cdewlr._building import discrete, kernel, link, regression_data, training_range
 from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
 from cdewlr._choosing import automatic, mean_family, regression
 from cdewlr._data.roles import columns_given
-from cdewlr._data.rows import Rows
-from cdewlr._data.sample import Remote, Sample, unseen_sides
-from cdewlr._distribution.training_range import TrainingRange
+from cdewlr._data.sample import Remote, Sample
 from cdewlr._formula import coding, dot, parser
-from cdewlr._formula.design import Column, Design
+from cdewlr._formula.design import Column
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._models.specification import Expansion, Specification
 from cdewlr._response.transforms import Transform
-from cdewlr._smooths.cyclic import CyclicBasis
-from cdewlr._smooths.splines import LevellingSpline
 from cdewlr.exceptions import FormulaError
 
 
@@ -35,60 +30,9 @@ def from_formula(
         scales = (each.formula == "auto" for each in spec.design.designs)
         spec = dataclasses.replace(spec, automatic=options.shape == "auto" or any(scales))
     if spec.smooth or spec.free_tails:
-        seen, (lower, upper) = _training_range(spec, sample), spec.support.bounds
-        chosen = spec.free_tails and options.support == "auto" and (lower < 0 or upper > 1)
-        if (
-            chosen
-            and seen.responses[0] >= 0
-            and seen.responses[1] <= 1
-            and not sample.roles.windows
-        ):
-            seen = dataclasses.replace(seen, proportions=True)
-        learned = spec.free_tails or seen.confined or any(seen.hidden)
-        more = {"smooths": _levelling(spec), "nobs": sample.nobs if learned else np.inf}
-        spec = dataclasses.replace(spec, training_range=dataclasses.replace(seen, **more))  # type: ignore[arg-type]
+        seen = training_range.measure(spec, sample, options.support == "auto")
+        spec = dataclasses.replace(spec, training_range=seen)
     return spec, sample
-
-
-def _training_range(spec: Specification, sample: Sample) -> TrainingRange:
-    design, factors = spec.design, spec.factors
-    cyclic = {c for f in factors if isinstance(f.smooth, CyclicBasis) for c in f.expression.columns}
-    aside = design.categorical | cyclic | link.exposures(spec)
-    names = [name for name in design.kinds if name not in aside]
-    found = np.array(sample.partitions.collect(functools.partial(_ranges, names)))
-    ends = zip(found[:, 0].min(axis=0).tolist(), found[:, 1].max(axis=0).tolist(), strict=True)
-    free_tails = spec.free_tails or (isinstance(design, Design) and design.open_tails)
-    low, high = map(float, domain.extent(sample, *spec.support.bounds))
-    below, above = (unseen_sides(sample) & free_tails).tolist()
-    confined = free_tails and not spec.free_tails
-    training_range = TrainingRange(
-        dict(zip(names, ends, strict=True)), (low, high), (below, above), confined
-    )
-    if not (free_tails and sample.roles.truncated):
-        return training_range
-    lower, upper = np.transpose(sample.partitions.collect(_window))
-    return dataclasses.replace(training_range, window=(float(lower.min()), float(upper.max())))
-
-
-def _levelling(spec: Specification) -> dict[str, tuple[float, float]]:
-    """For each covariate, the values past which the formula's terms have begun to level off."""
-    found: dict[str, tuple[float, float]] = {}
-    for factor in spec.design.designs[0].factors.values() if spec.design.designs else ():
-        basis, name = factor.smooth, factor.expression.columns[0]
-        if isinstance(basis, LevellingSpline) and not factor.expression.uses_response:
-            past = basis.knots[[0, -1]] + np.array([-0.5, 0.5]) * basis.fade
-            low, high = basis.warp.inverse(basis.origin + basis.unit * past).tolist()
-            found |= {name: (low, high)} if factor.expression.source == f"_col({name!r})" else {}
-    return found
-
-
-def _window(rows: Rows) -> tuple[float, float]:
-    assert rows.truncated is not None
-    return rows.truncated[0].min(), rows.truncated[1].max()
-
-
-def _ranges(names: Sequence[str], rows: Rows) -> list[list[float]]:
-    return [[float(end(rows.frame[name].to_numpy())) for name in names] for end in (np.min, np.max)]
 
 
 def _build(

@@ -38,9 +38,9 @@ class TrainingRange:
     ``hidden`` says on which sides censoring or truncation hides the response. A ``confined`` model
     cannot follow a trend past the responses, even where nothing is hidden. A parametric model
     extrapolates as its author told it to, so it has no covariates here and neither flag. No row
-    could have been seen outside the truncation ``window``. The responses look like ``proportions``
-    if they lie from 0 to 1, though a support that we chose does not. Past the limits in ``smooths``,
-    a term has begun to level off. Tails that were learned came from ``nobs`` rows.
+    could have been seen outside the truncation ``window``. The responses look like
+    ``proportions`` if they lie from 0 to 1, though a support that we chose does not. Past the
+    limits in ``smooths`` a term has begun to level off. Learned tails came from ``nobs`` rows.
     """
 
     covariates: Mapping[str, tuple[float, float]]
@@ -159,9 +159,9 @@ class TrainingRange:
         edge = self.responses[side]
         if not (self.hidden[side] or self.confined):
             return (
-                f"For some rows the {which} rests on a tail that is rarer than {self.nobs:.0f} rows "
-                "can show. It is a guess, and its interval is open. Report a less extreme quantile "
-                "or a restricted mean (clip=), or name a shape whose tail you trust."
+                f"For some rows the {which} rests on a tail that is rarer than {self.nobs:.0f} "
+                "rows can show. It is a guess, and its interval is open. Report a less extreme "
+                "quantile or a restricted mean (clip=), or name a shape whose tail you trust."
             )
         if not self.hidden[side]:
             return (
