@@ -274,3 +274,9 @@ def test_many_rows_means_are_each_rows_own(spreads, transform):
     data = spreads.assign(y=np.exp(spreads.y / 8))
     results = cdewlr.cde("y ~ x + g", data, transform=transform, scale="x + g").fit()
     assert_allclose(results.predict()[:50], results.predict(data[:50]), rtol=1e-8)
+
+
+def test_a_centre_that_the_support_hides_does_not_widen_predictions():
+    data = pd.DataFrame({"y": np.random.default_rng(0).exponential(300, 800)})
+    results = fit("y ~ 1", data, transform="identity", support=(0, np.inf))
+    assert_allclose(results.predict(data[:1]), data.y.mean(), rtol=0.02)

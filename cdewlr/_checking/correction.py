@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cdewlr._checking import check
+from cdewlr._covariance.sandwich import is_robust
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.law import Notes
 from cdewlr._fitting import estimation
@@ -71,7 +72,7 @@ def _warning(fit: Fit, row: Any) -> str:
     y, term = fit.spec.design.response.name, row.term
     if row.statistic.startswith(check.CURVE):
         cure = f"Try a curve in {term}, such as s({term}), or one with a larger k."
-    elif fit.spec.design.predictor_names == ("mean",) and row.statistic != "mean":
+    elif is_robust(fit.spec) and row.statistic != "mean":
         cure = "The coefficients do not depend on this. For quantiles, try the model with no link."
     elif term == check.OVERALL:
         cure = (

@@ -96,7 +96,8 @@ class Transformation(_Transformation):
     def responses(self, support: Support, ties: Ties | None, rows: Observations) -> Responses:
         y, censored = moved_inside(rows.y, support, self.inside), rows.censored
         censored = None if censored is None else np.where(censored[0] == censored[1], y, censored)
-        return super().responses(support, ties, dataclasses.replace(rows, y=y, censored=censored))
+        found = super().responses(support, ties, dataclasses.replace(rows, y=y, censored=censored))
+        return dataclasses.replace(found, y=rows.y)
 
     def law(self, rows: NewRows) -> FittedLaw:
         member = self.member(rows.covariates.split(rows.theta)[-1])
