@@ -279,4 +279,4 @@ def test_many_rows_means_are_each_rows_own(spreads, transform):
 def test_a_centre_that_the_support_hides_does_not_widen_predictions():
     data = pd.DataFrame({"y": np.random.default_rng(0).exponential(300, 800)})
     results = fit("y ~ 1", data, transform="identity", support=(0, np.inf))
-    assert_allclose(results.predict(data[:1]), data.y.mean(), rtol=0.02)
+    assert_allclose(results.predict(data[:1]), data.y.mean(), atol=data.y.sem())

@@ -145,8 +145,8 @@ class RegressionSpecification(Specification):
         first_root = rescaled(jacobian, root)[first]
         if self.learned and likelihood.windows:
             # Windows can hide the centre, whose error the scale then cancels. So hold that still.
-            own = solution.penalty.curvature(solution.at.information)[first, first]
-            first_root = rescaled(jacobian[first, first], inverse_root(own))
+            given = solution.penalty.curvature(solution.at.information)[first, first]
+            first_root = rescaled(jacobian[first, first], inverse_root(given))
         family = self.design.family.fitted(functools.partial(likelihood.over_rows, phi), first_root)
         own = {"params": likelihood.theta(phi), "jacobian": jacobian, "tilt": solution.penalty.tilt}
         return RegressionFit(spec=self, family=family, **own, **fields)

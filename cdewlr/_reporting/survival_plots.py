@@ -70,6 +70,6 @@ def survival(
         ax.step(np.append(start, times), np.append(1, steps), where="post", **style)
     ax.set_ylim(0, 1.02)
     canvas.label(ax, fit.spec.design.response.name, "survival probability")
-    title = "The fit, averaged over the rows; steps are Kaplan-Meier's"
+    title = "The fit, and Kaplan-Meier's steps"
     canvas.heading(ax, title, handles * (by is not None), list(groups))
     return canvas.figure_of(ax)
