@@ -280,14 +280,11 @@ def test_kaplan_meier_with_late_entry_and_refusals(data):
 
 def test_times_of_zero():
     data = read("gbsg").eval("time = rfstime // 100")
-    results, halves = (
-        fit("time ~ nodes", d, event="status", **COX)
-        for d in (data, data.replace({"time": {0: 0.5}}))
-    )
-    assert_allclose(
-        [results.llf, results.params.nodes], [halves.llf, halves.params.nodes], rtol=1e-4
-    )
-    assert "0 counts as 0.5" in results.summary().as_text()
+    results = fit("time ~ nodes", data, event="status", **COX)
+    grouped = fit("time ~ nodes", data, event="status", support="counts", shape="gumbel", scale="1")
+    assert abs(results.params.nodes - grouped.params.nodes) < 0.1 * grouped.bse.nodes
+    assert "0 stands for any from there to 0.5" in results.summary().as_text()
+    assert_allclose(-results.evaluate()["log_score"] * 686, results.llf)
     default = fit("time ~ nodes", data, event="status")
     assert default.support == (0, np.inf) and np.isfinite(default.llf)
 
@@ -322,7 +319,7 @@ def test_the_logit(shares):
 
 def test_proportions_stay_inside_or_say_so(shares):
     assert fit("y ~ x", shares).support == (0, 1)
-    with pytest.warns(ExtrapolationWarning, match=r"outside \(0, 1\)"):
+    with pytest.warns(ExtrapolationWarning, match=r"outside \[0, 1\]"):
         fit("y ~ x", shares.round(2)).predict({"x": 2.5})
 
 
@@ -366,3 +363,47 @@ def test_refusals(data):
         fit("y ~ x", rated, transform="log", **POLR)
     with pytest.raises(NoMaximumError):
         fit("y ~ x", rated.assign(x=data.y), **POLR)
+
+
+@pytest.mark.parametrize("shape, peer", [("logistic", smf.logit), ("normal", smf.probit)])
+def test_two_values(data, shape, peer):
+    data = data.assign(y=(data.y > 2) * 1)
+    results = fit("y ~ x", data, support=cdewlr.Discrete([0, 1]), shape=shape, scale="1")
+    theirs = peer("y ~ x", data).fit(disp=0)
+    assert_allclose(results.params, theirs.params[::-1] * [1, -1], rtol=1e-5)
+    with pytest.raises(UnsupportedError, match="two values"):
+        fit("y ~ x", data, **COX)
+
+
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.SupportWarning")
+@pytest.mark.parametrize("limits", [(1, None), (None, 3), (1, 3)])
+@pytest.mark.parametrize("step", [1, 0.05])
+def test_floors_ceilings_and_coarse_values_keep_the_ordered_logit(data, limits, step):
+    data = data.assign(y=(data.y / step).round().mul(step).clip(*limits).round(2))
+    results = fit("y ~ x + g", data, transform="spline", **POLR)
+    theirs = fit("y ~ x + g", data, support=cdewlr.Discrete(data.y), **POLR)
+    assert (np.abs(results.params[:2] - theirs.params[:2]) < 0.2 * theirs.bse[:2]).all()
+    assert_allclose(results.predict().mean(), data.y.mean(), atol=0.1 * step + 0.02)
+
+
+def test_coarse_times_follow_kaplan_meier():
+    data = read("colon").eval("time = time // 365 + 1")
+    results, curve = (
+        fit("time ~ 1", data, event="status", **COX),
+        SurvfuncRight(data.time, data.status),
+    )
+    fitted = results.predict(data[:1], "sf", y=curve.surv_times + 0.5).to_numpy()[0]
+    assert (np.abs(fitted - curve.surv_prob) < curve.surv_prob_se).all()
+
+
+def test_a_year_in_the_scale_is_centred(data):
+    rated = data.assign(y=pd.qcut(data.y, 4), year=data.x + 2000, centred=data.x - data.x.mean())
+    year, centred = (fit("y ~ x", rated, shape="logistic", scale=s) for s in ("year", "centred"))
+    assert_allclose(year.tvalues, centred.tvalues, rtol=1e-5)
+    assert f"year is centred at {rated.year.mean():.6g}" in year.summary().as_text()
+
+
+def test_a_quantile_far_past_the_responses_warns(data):
+    results = fit("y ~ x", data, transform="spline", shape="logistic", scale="x")
+    with pytest.warns(ExtrapolationWarning, match="far beyond every response"):
+        results.predict({"x": 4.5}, "quantile", q=0.998)

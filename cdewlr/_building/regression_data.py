@@ -104,24 +104,32 @@ def prepare(
     kernel_terms = _read_kernel(options.shape, name, read)
     formulas = [each for each in (parsed, scale_terms, kernel_terms) if each is not None]
     outside = {key: value for each in formulas for key, value in each.outside.items()}
+    spline = options.transform == "spline"  # which takes a pile into T
     flexible = options.shape == "auto" or (kernel_terms is not None and is_flexible(kernel_terms))
-    flexible |= options.transform == "spline"
     whole = read_sample(
-        source, needed_columns(*formulas), outside, parsed.response, options, flexible
+        source,
+        needed_columns(*formulas),
+        outside,
+        parsed.response,
+        options,
+        flexible and not spline,
     )
     training, roles = whole.continuous, options.roles
     if whole.atoms is not None:
         _refuse_windows(whole.sample, whole.atoms)
         support = domain.around_atoms(read_support(options.support), whole.atoms, training.sample)
         options = dataclasses.replace(options, support=support)
-    free = options.shape == "auto" and options.transform is None and roles.event is not None
-    if (
-        (free or options.transform == "spline")
-        and options.support == "auto"
-        and are_times(training.sample)
-    ):
-        options = dataclasses.replace(options, support=Interval(0.0, np.inf))
     pilot, spread = subsample(training.sample), Spread.of(training.sample.response)
+    free = options.shape == "auto" and options.transform is None and roles.event is not None
+    if (free or spline) and options.support == "auto" and are_times(training.sample):
+        options = dataclasses.replace(options, support=Interval(0.0, np.inf))
+    elif spline and options.support == "auto" and not roles.windows:
+        options = dataclasses.replace(options, support=_between_piles(spread))
+    if spline and spread.count == 2 and not (roles.windows or options.discrete):
+        raise UnsupportedError(
+            f"{name} has only two values, so there is no transform to learn. For a logit, pass "
+            'support=cdewlr.Discrete(values) and shape="logistic".'
+        )
     if options.shape == "auto" and spread.count == 2 and not (roles.windows or options.discrete):
         warn(
             f"{name} has only two values, and a regression formula gives it a continuous density. "
@@ -131,6 +139,14 @@ def prepare(
     return RegressionData(
         whole, training, pilot, spread, options, scale_terms, kernel_terms, flexible
     )
+
+
+def _between_piles(spread: Spread) -> Interval | str:
+    """A floor or a ceiling that many rows share is where a learned transform's support ends."""
+    ends = spread.quantiles[[0, -1]]
+    if not (piled := np.isin(ends, spread.atoms)).any():
+        return "auto"
+    return Interval(*np.where(piled, ends, [-np.inf, np.inf]).tolist())
 
 
 def _refuse_unsupported(name: str, parsed: Parsed, options: ModelOptions) -> None:

@@ -13,6 +13,7 @@ from cdewlr._data.sample import Sample, unseen_sides
 from cdewlr._distribution.training_range import TrainingRange
 from cdewlr._formula.design import Design
 from cdewlr._models.specification import Specification
+from cdewlr._regression.design import RegressionDesign
 from cdewlr._smooths.cyclic import CyclicBasis
 from cdewlr._smooths.splines import LevellingSpline
 
@@ -46,6 +47,8 @@ def measure(spec: Specification, sample: Sample, chosen_support: bool) -> Traini
         proportions=ours and spills and low >= 0 and high <= 1,
         smooths=dict(_levelling(design.designs[0], covariates)),
         nobs=sample.nobs if free_tails else np.inf,
+        learned_transform=isinstance(design, RegressionDesign)
+        and design.family.transform_name == "spline",
     )
 
 

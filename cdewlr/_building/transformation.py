@@ -6,12 +6,13 @@ import dataclasses
 
 import numpy as np
 
-from cdewlr._building import domain
+from cdewlr._building import domain, whitening
 from cdewlr._building.regression import Predictors
 from cdewlr._data.rows import Rows
 from cdewlr._families.location_scale.shapes import FixedShape, StudentShape
 from cdewlr._families.transformation.curves import IncreasingSpline, Thresholds
 from cdewlr._families.transformation.family import Cumulative, Transformation
+from cdewlr._formula.smooths import values_of
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.kernels import Covariates
 from cdewlr._likelihood.nodes import Nodes, Points
@@ -30,7 +31,8 @@ _SPANS_A_DECADE = 4  # for each tenfold of the events
 # A logistic tail in log y may leave y with no mean, though no data speak for it. So where we chose
 # the shape, T bends beyond the data, and the tail becomes like a log-normal's.
 _BEND = 0.5
-_APART = 2  # cells between knots, at least; with fewer, T would follow the values' grid
+_FAR = 3  # a covariate is far from 0 if this many of its ranges lie between
+_APART = 1.5  # cells between knots, at least; with fewer, T would follow the values' grid
 _FIRST_ROUGHNESS = 0.3  # the standard deviation of a step in T's log slope, at first
 
 
@@ -69,9 +71,8 @@ class TransformationBuilder:
         levels = (1 - np.cos(np.pi * np.arange(1, spans) / spans)) / 2
         inner = weighted_quantiles(u[events], rows.weight[events], levels.tolist())
         knots = [min([*ends, u.min()]), max([*ends, u.max()])]
-        for knot, room in zip(
-            inner, _APART * np.interp(inner, *np.array([u, cells])[:, np.argsort(u)]), strict=True
-        ):
+        rooms = _APART * np.interp(inner, np.sort(u[events]), cells[events][np.argsort(u[events])])
+        for knot, room in zip(inner, rooms, strict=True):
             if np.abs(np.subtract(knots, knot)).min() > room:
                 knots.append(knot)
         return IncreasingSpline(np.sort(knots))
@@ -85,11 +86,18 @@ class TransformationBuilder:
         within = within if within.size else np.array([(lower + upper) / 2])
         inside = float(lower + within.min()) / 2, float(upper + within.max()) / 2
         moved = zip(self.support.bounds, inside, data.extent, strict=True)
-        notes = [f"A response of {b:g} counts as {v:.4g}." for b, v, seen in moved if seen == b]
-        family = Transformation("normal", IncreasingSpline(np.arange(2.0)), base, inside, (*notes,))
+        notes = [
+            f"A response of {b:g} stands for any from there to {v:.4g}."
+            for b, v, seen in moved
+            if seen == b
+        ]
+        family = Transformation(
+            "normal", IncreasingSpline(np.arange(2.0)), base, inside, notes=(*notes,)
+        )
         ends = forward(base, np.clip(data.extent, lower, upper))
-        u = self._responses(family).t
-        curve = self._spline(u[len(u) // 2], np.ptp(u, axis=0), ends[np.isfinite(ends)])
+        own = self._responses(family)
+        cells = np.nan_to_num(np.ptp(own.censored, axis=0), posinf=0) * self.rows.exact  # type: ignore[arg-type]
+        curve = self._spline(own.t[0], cells, ends[np.isfinite(ends)])
         if base is not None and data.options.shape == "auto":
             below, above = base._exponential
             curve = IncreasingSpline(curve.knots, (_BEND * below, _BEND * above))
@@ -116,6 +124,8 @@ class TransformationBuilder:
         centre, variance = named.body(named.start)
         sigma = self.start.sigma / np.sqrt(variance)
         location = predictors.white[0].scale @ self.start.location / sigma
+        predictors, centred = _with_centred_scale(predictors)
+        family = dataclasses.replace(family, notes=(*family.notes, *centred))
         predictors, location, level = predictors.without_intercepts(location)
 
         # T starts as the first fit's line. Without covariates, it has the responses' own spread.
@@ -136,6 +146,34 @@ class TransformationBuilder:
         smoothing = dict(zip(spec.components, self.start.smoothing * sigma**2, strict=False))
         spec = spec.starting_from({}, smoothing | {"transform": _FIRST_ROUGHNESS**-2})
         return dataclasses.replace(spec, first=np.concatenate([location, blocks[1].flat, first]))
+
+
+def _with_centred_scale(predictors: Predictors) -> tuple[Predictors, list[str]]:
+    """The scale is 1 where its covariates are 0. If that is far from the data, as for a calendar
+    year, every coefficient would be in an absurd and uncertain unit. Also gives the notes.
+    """
+    (location, scale), sample, notes = predictors.designs, predictors.data.training.sample, []
+    parts = list(scale.a_parts)
+    for k, (coded, *_) in ((k, part) for k, part in enumerate(parts) if len(part) == 1):
+        factor = scale.factors[coded.factor]
+        if (
+            factor.levels is None
+            and factor.smooth is None
+            and factor.width == 1
+            and not coded.shift
+        ):
+            x, fixed = (
+                sample.variable(values_of(factor.expression)),
+                (c.term for c in scale.offsets),
+            )
+            if max(x.min, -x.max) > _FAR * (x.max - x.min) and coded.factor not in fixed:
+                parts[k] = (dataclasses.replace(coded, shift=float(x.mean())),)
+                notes.append(f"In the scale, {coded.factor} is centred at {x.mean():.6g}.")
+    if not notes:
+        return predictors, notes
+    scale = dataclasses.replace(scale, a_parts=tuple(parts))
+    white = predictors.white[0], whitening.whiten([scale], sample, predictors.pilot)[1][0]
+    return dataclasses.replace(predictors, designs=(location, scale), white=white), notes
 
 
 def _exact_responses(rows: Rows) -> Array:

@@ -36,7 +36,10 @@ def checked_fit(
     fit, posterior, notes = attempt(dataclasses.replace(spec, fallback=None), options)
     if ours and spec.fallback and _severity(fit) > 1:
         try:
-            kept = {"expansion": spec.expansion, "training_range": spec.training_range}
+            seen = spec.training_range and dataclasses.replace(
+                spec.training_range, learned_transform=True
+            )
+            kept = {"expansion": spec.expansion, "training_range": seen}
             other = dataclasses.replace(spec.fallback(), **kept)  # type: ignore[arg-type]
             solver = dataclasses.replace(options.solver, names=other.design.names)
             second = attempt(other, dataclasses.replace(options, solver=solver, start_params=None))
@@ -75,10 +78,10 @@ def _warning(fit: Fit, row: Any) -> str:
     elif is_robust(fit.spec) and row.statistic != "mean":
         cure = "The coefficients do not depend on this. For quantiles, try the model with no link."
     elif term == check.OVERALL:
-        cure = (
-            f'Try transform="spline", atoms= for values that many rows share, or the kernel s({y}).'
-        )
+        cure = f"Try atoms= for values that many rows share, or a kernel in s({y})."
     else:
         cure = f"Try interactions with {term}, or the kernel {y} ~ s({y}) * {term}."
+    if fit.spec.learned and not row.statistic.startswith(check.CURVE):
+        cure += ' Or learn the transform, with transform="spline".'
     along = "" if term == check.OVERALL else f" along {term}"
     return f"The fit contradicts the data{along}: {check.finding(row)}. {cure} See results.check()."

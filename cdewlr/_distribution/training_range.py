@@ -25,7 +25,7 @@ _NEGATIVE = (
     'fit with transform="log" or support=(0, np.inf).'
 )
 _OUTSIDE = (
-    "For some rows over 5% of the distribution lies outside (0, 1), though no response did. For a "
+    "For some rows over 5% of the distribution lies outside [0, 1], though no response did. For a "
     'proportion, fit with transform="logit", and atoms= for any exact 0 or 1. Otherwise state '
     "support=."
 )
@@ -51,6 +51,7 @@ class TrainingRange:
     proportions: bool = False
     smooths: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     nobs: float = np.inf
+    learned_transform: bool = False
 
     def far_covariates(self, frame: pd.DataFrame) -> str | None:
         """A warning's text, if some of these rows are far from the training rows."""
@@ -82,6 +83,11 @@ class TrainingRange:
                 flags[self._on_hidden_tail(law, which, at, found, side)] |= flag
             elif self.confined:
                 flags[self._centre_beyond(which, at, found, side)] |= flag
+            elif self.learned_transform and which in ("median", "quantile"):
+                past = (2 * side - 1) * (found - self.responses[side]) > _FAR * np.ptp(
+                    self.responses
+                )
+                flags[past & (np.minimum(at, 1 - at) >= _FEWEST_ROWS / self.nobs)] |= flag
             if rare and not (self.hidden[side] or law.discrete or np.isinf(self.nobs)):
                 flags[self._too_rare(law, which, at, found, side)] |= flag
         if which != "mode" and np.isfinite(self.window).any():
@@ -158,10 +164,13 @@ class TrainingRange:
         side = int(flag == ABOVE)
         edge = self.responses[side]
         if not (self.hidden[side] or self.confined):
+            far = self.learned_transform and which != "mean"
+            beyond = f"lies far beyond every response ({edge:g}), or " * far
             return (
-                f"For some rows the {which} rests on a tail that is rarer than {self.nobs:.0f} "
-                "rows can show. It is a guess, and its interval is open. Report a less extreme "
-                "quantile or a restricted mean (clip=), or name a shape whose tail you trust."
+                f"For some rows the {which} {beyond}rests on a tail that is rarer than "
+                f"{self.nobs:.0f} rows can show. It is a guess, and its interval is open. Report a "
+                "less extreme quantile or a restricted mean (clip=), or name a model whose tail "
+                "you trust."
             )
         if not self.hidden[side]:
             return (

@@ -14,7 +14,9 @@ from cdewlr._distribution.atoms import LawWithAtoms
 from cdewlr._families.multinomial import Multinomial, log_shares
 from cdewlr._formula.new_levels import normal_points
 from cdewlr._likelihood.nodes import Nodes
+from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.sums import Integrals
+from cdewlr._likelihood.ties import Ties
 from cdewlr._regression.family import Family, Member, NewRows, OverRows, Ratio, RowTerms
 from cdewlr._regression.responses import Responses
 from cdewlr._response.atoms import Atoms
@@ -23,7 +25,7 @@ from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 
 _THE_BODYS = (
-    "kernel columns designs transform learned title notes constrained covariates responses "
+    "kernel columns designs transform learned title notes constrained covariates "
     "log_prior rules free_tails by_observed_information own_heading own_label transformed"
 )
 
@@ -66,6 +68,15 @@ class Hurdle(Family):
     def ratios(self, support: Support, constant_scale: bool, censored: bool) -> list[Ratio]:
         found = self.body.ratios(support, constant_scale, censored)
         return [r._replace(meaning=f"{r.meaning}, among rows that are on no atom") for r in found]
+
+    def responses(self, support: Support, ties: Ties | None, rows: Observations) -> Responses:
+        """The body may give a row a cell, but one on an atom stays exact."""
+        found = self.body.responses(support, ties, rows)
+        if found.censored is None:
+            return found
+        exact = np.ones(len(rows), bool) if rows.censored is None else np.equal(*rows.censored)
+        censored = np.where(self.atoms.classes(rows.y, exact) > 0, 0, found.censored)
+        return dataclasses.replace(found, censored=censored)
 
     def unconstrained(self) -> Hurdle:
         return dataclasses.replace(self, body=self.body.unconstrained())

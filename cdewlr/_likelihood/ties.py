@@ -31,6 +31,14 @@ class Ties:
             width = np.where(np.isin(y, self.atoms), own, width)
         return np.where(np.isin(y, self.exact), 0, width)
 
+    def past_their_cells(self, censored: Array | None) -> Array | None:
+        """As for Kaplan and Meier, a row that is censored at a time outlasts the events at it."""
+        if censored is None:
+            return None
+        later = censored[0] + self.width / 2
+        moved = (censored[1] == np.inf) & (later < self.upper) & (censored[0] > self.lower + 1e-300)
+        return np.array([np.where(moved, later, censored[0]), censored[1]])
+
     def points(self, y: Array) -> tuple[Array, Array]:
         """Gauss nodes (3, n) in each cell, and their weights. No cubic can peak at all three."""
         (u, weights), width = gauss(3), self.widths(y)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -224,6 +224,8 @@ class Family(ABC):
         return Covariates(np.ones((1, len(frame))))
 
     def responses(self, support: Support, ties: Ties | None, rows: Observations) -> Responses:
+        if ties is not None:
+            rows = replace(rows, censored=ties.past_their_cells(rows.censored))
         return Responses.of(support, self.transform, ties, rows)
 
     def log_prior(self, theta: Array) -> tuple[float, Array, Array]:

@@ -260,7 +260,7 @@ class AdditiveLikelihood(Likelihood):
     def as_recorded(self, phi: Array, at: Evaluation) -> float:
         if self.ties is None:
             return at.llf - self.design.family.log_prior(self.pass_at(phi).member.theta)[0]
-        scorer = self.scorer(phi)
+        scorer = dataclasses.replace(self, ties=None).scorer(phi)
         return self.observations.total(
             lambda rows: sum(value @ rows.weight[block] for block, value, _ in scorer(rows))
         )
@@ -270,7 +270,7 @@ class AdditiveLikelihood(Likelihood):
         chain = self.white.inverse() if in_theta else np.eye(len(self.white.scale))
         chain[own, own] = np.eye(own.stop - own.start) if in_theta else self.own_jacobian(phi)
         chain = chain if in_theta or self.mix is None else chain @ self.mix
-        return functools.partial(_scores, self.pass_at(phi), self._whiten(None), chain)
+        return functools.partial(_scores, self.pass_at(phi), self._whiten(self.ties), chain)
 
 
 def _scores(

@@ -114,7 +114,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "structure": (kernel.KernelSpecification, _STRUCTURE),
     "reach": (
         training_range.TrainingRange,
-        "covariates responses hidden confined window proportions smooths nobs",
+        "covariates responses hidden confined window proportions smooths nobs learned_transform",
     ),
     "expansion": (specification.Expansion, "formula notes"),
     "covariance": (fit.Covariance, "kind root description meat draws groups df use_t"),

@@ -24,8 +24,8 @@ from cdewlr._typing import Array
 
 NAMED = ("normal", "logistic", "gumbel", "t")
 RATIOS = {  # what a shift in z multiplies
-    "gumbel": Ratio("hazard", "the hazards, at any value of the response", -1),
-    "logistic": Ratio("odds", "the odds that the response exceeds any given value"),
+    "gumbel": Ratio("hazard", "the hazards, which are proportional", -1),
+    "logistic": Ratio("odds", "the odds that the response exceeds a value, whichever that is"),
 }
 
 

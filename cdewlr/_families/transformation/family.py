@@ -28,7 +28,6 @@ from cdewlr._response.transforms import Transform, forward
 from cdewlr._solvers.smoothing import Rule, SmoothingUncertainty
 from cdewlr._typing import Array
 
-_CONTINUOUS = {"gumbel": "proportional hazards", "logistic": "proportional odds"}
 _LINKS = {"gumbel": "complementary log-log", "logistic": "logit", "normal": "probit", "t": "t"}
 
 
@@ -39,6 +38,7 @@ class _Transformation(Family):
     shape: str
     curve: Curve
     transform: Transform | None = None
+    notes: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
 
     predictors = ("location", "scale")
     headings = ["Location", "Log scale"]
@@ -86,18 +86,33 @@ class _Transformation(Family):
 
 @dataclass(frozen=True)
 class Transformation(_Transformation):
-    """For a continuous response. One that is on a bound of the support counts as ``inside``."""
+    """For a continuous response.
+
+    T is infinite at the support's bounds, so a response on one stands for the cell from there to
+    ``inside``. A tied response stands for its own cell. Each has its cell's mean density.
+    """
 
     inside: tuple[float, float] = (-np.inf, np.inf)
-    notes: tuple[str, ...] = ()
 
     tag = "transformation"
 
     def responses(self, support: Support, ties: Ties | None, rows: Observations) -> Responses:
-        y, censored = moved_inside(rows.y, support, self.inside), rows.censored
-        censored = None if censored is None else np.where(censored[0] == censored[1], y, censored)
-        found = super().responses(support, ties, dataclasses.replace(rows, y=y, censored=censored))
-        return dataclasses.replace(found, y=rows.y)
+        y, (lower, upper) = rows.y, support.bounds
+        cells = y + np.array([[-0.5], [0.5]]) * (0 if ties is None else ties.widths(y))
+        cells = np.where(y == lower, [[lower], [self.inside[0]]], cells)
+        cells = np.where(y == upper, [[self.inside[1]], [upper]], cells)
+        cells = np.clip(cells, lower, upper)
+        cells = cells if rows.truncated is None else np.clip(cells, *rows.truncated)
+        width, own = (
+            cells[1] - cells[0],
+            rows.censored if ties is None else ties.past_their_cells(rows.censored),
+        )
+        if own is not None:
+            width, cells = width * (own[0] == own[1]), np.where(own[0] == own[1], cells, own)
+        within = dataclasses.replace(rows, y=moved_inside(y, support, self.inside), censored=cells)
+        found = super().responses(support, None, within)
+        height = np.where(width > 0, -np.log(width), found.log_slope * found.exact)
+        return dataclasses.replace(found, y=y, log_slope=height)
 
     def law(self, rows: NewRows) -> FittedLaw:
         member = self.member(rows.covariates.split(rows.theta)[-1])
@@ -117,14 +132,11 @@ class Transformation(_Transformation):
 
     def describe(self, theta: Array, response: str, support: Support) -> list[str]:
         argument = response if self.transform is None else self.transform._of(response)
-        lines = [
+        return [
             f"Model:   a regression, T({response}) = location + scale * z",
             f"         T is an increasing spline in {argument}, and holds the intercepts.",
             f"Shape:   {self._named.describe(theta[-1:])}",
         ]
-        if self.shape in _CONTINUOUS:
-            lines[-1] += f"; with a constant scale, {_CONTINUOUS[self.shape]}"
-        return lines
 
 
 @dataclass(frozen=True)
@@ -157,7 +169,7 @@ class Cumulative(_Transformation):
         """Every row is a window."""
         own = self._window((rows.y, rows.y) if rows.censored is None else rows.censored)
         limits = None if rows.truncated is None else self._window(rows.truncated)
-        middle = np.where(np.isinf(own), own[::-1], own).mean(axis=0, keepdims=True)
+        middle = np.where(np.isinf(own), own[::-1] + [[-1], [1]], own).mean(axis=0, keepdims=True)
         where = Covariates(rows.covariates.a), rows.y, np.where(np.isfinite(middle), middle, 1.0)
         return Responses(*where, 0 * rows.y, rows.weight, own, limits)
 

@@ -28,7 +28,7 @@ _LARGEST = 1e150  # responses are held below this, so that their squares stay fi
 
 
 def moved_inside(y: Array, support: Support, inside: tuple[float, float]) -> Array:
-    """T is infinite at the support's bounds, so a response on one counts as a value near it."""
+    """The responses, with any that is on a bound at the other end of its cell."""
     lower, upper = support.bounds
     return np.where(y == lower, inside[0], np.where(y == upper, inside[1], y))
 
@@ -63,6 +63,11 @@ class TransformationLaw(LawByQuantiles):
         y = inverse(self.base, u)
         return np.where(np.isinf(u), y, np.clip(y, -_LARGEST, _LARGEST))
 
+    def _on_bounds(self, y: Array) -> list[tuple[int, Array]]:
+        """Each side whose bound some of these responses are on, and those."""
+        masks = ((y == bound) & np.isfinite(y) for bound in self.bounds)
+        return [(side, own) for side, own in enumerate(masks) if own.any()]
+
     def log_density(self, y: Array, quiet: bool = False) -> Array:
         inside = self.support.contains(y)
         if not quiet:
@@ -70,6 +75,8 @@ class TransformationLaw(LawByQuantiles):
         safe = moved_inside(y, self.support, self.inside)
         steepness = np.log(self.spline.values(self.member.c, self._u(safe), 1)) - self.eta[1]
         found = self.errors.density(self._z(safe))[0] + steepness + log_slope(self.base, safe)
+        for side, own in self._on_bounds(y):
+            found = np.where(own, self.log_tail(safe, side) - np.log(np.abs(safe - y)), found)
         return np.where(inside & ~np.isnan(found), found, np.where(np.isnan(y), np.nan, -np.inf))
 
     def tail(self, y: Array, side: int) -> Array:
@@ -116,7 +123,11 @@ class TransformationLaw(LawByQuantiles):
             c = self.spline.basis(u) * t + known * slopes / (self.member.c @ slopes)
             return self._gradient(-t, log_sigma, c, df)
 
-        return np.array([one(row) for row in y])
+        found, safe = np.array([one(row) for row in y]), moved_inside(y, self.support, self.inside)
+        for side, own in self._on_bounds(y):
+            slope = self.tail_gradient(safe, tail := self.tail(safe, side), side) / tail[:, None]
+            found = np.where(own[:, None], slope, found)
+        return found
 
     def tail_gradient(self, y: Array, tail: Array, side: int) -> Array:
         def one(y: Array, asked: Array) -> Array:

@@ -16,7 +16,6 @@ import numpy as np
 
 from cdewlr._families.transformation.curves import Curve, IncreasingSpline
 from cdewlr._families.transformation.errors import Errors
-from cdewlr._likelihood.axis import gauss
 from cdewlr._regression.family import Member, RowTerms
 from cdewlr._regression.responses import Responses
 from cdewlr._typing import Array
@@ -87,14 +86,12 @@ class TransformationMember(Member):
         groups = [own for own in (np.flatnonzero(exact), np.flatnonzero(~exact)) if own.size]
         for own in groups:
             if exact[own[0]]:
-                pairs = zip(rows.t[:, own], gauss(len(rows.t))[1], strict=True)
-                each = (self._at_points(eta[:, own], u, weight[own]) * share for u, share in pairs)
-                parts.append(functools.reduce(operator.add, each))
-                parts[-1].value += rows.log_slope[own]
+                parts.append(self._at_points(eta[:, own], rows.t[0, own], weight[own]))
             else:
                 assert rows.censored is not None
                 parts.append(self._over_windows(eta[:, own], rows.censored[:, own], weight[own]))
         out = RowTerms.joined(parts, groups)
+        out.value += rows.log_slope
         if rows.truncated is not None:
             out += self._over_windows(eta, rows.truncated, weight) * -1
         jacobian, bend = self.curve.chain(self.c, out.theta @ weight)
