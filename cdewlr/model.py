@@ -75,9 +75,10 @@ class CDEModel:
         100 by default for the paper's rules. With ``"auto"``, the fewest nodes to use.
     rng : int or Generator, optional
         Seeds ``quadrature="random"``.
-    transform : {"identity", "log", "logistic"} or Logistic, optional
+    transform : {"identity", "log", "logit", "logistic", "spline"} or Logistic, optional
         The response's name in the formula then stands for its transformed value. The support
         and all results stay on the original scale. A regression with a learned shape chooses one.
+        ``"spline"`` learns it, in a regression with a named shape.
     scale : str
         The right side for a regression's log scale: ``"1"`` for a constant, or ``"auto"`` for
         shrunk effects of the location's covariates.
@@ -355,6 +356,9 @@ class CDEModel:
         disp: bool = True,
     ) -> CDEResults:
         """Maximise the likelihood. The model is not changed.
+
+        A fit that was partly left to the defaults is checked against its rows. If it fails, the
+        results may be those of a corrected model, which is their ``model``.
 
         Parameters
         ----------

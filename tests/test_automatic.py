@@ -34,6 +34,7 @@ def regret(results, new):
     return np.mean(stats.norm.logpdf(new.y, centre(new), 0.2) - results.predict(new, "logpdf"))
 
 
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.MisfitWarning")  # the additive rival
 def test_it_finds_an_interaction_and_ranks_the_covariates():
     results, new = fit(table()), table(2000, 1)
     assert regret(results, new) < min(0.12, regret(fit(table(), "y ~ s(a) + s(b) + g"), new) / 6)
@@ -136,6 +137,7 @@ def test_a_column_that_is_no_covariate_is_named_and_left_out(name, values, messa
     assert_allclose(results.params, fit(data, f"y ~ . - {name}").params)
 
 
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.MisfitWarning")  # made-up roles
 def test_columns_with_a_role_are_left_out():
     data = table(150).assign(w=np.arange(150) % 3 + 1, seen=np.arange(150) % 9 > 0)
     results = fit(data, "y ~ a + .", freq_weights="w", event="seen")

@@ -138,7 +138,7 @@ def test_what_the_data_tell_gets_no_warning(short_study):
 @pytest.mark.parametrize("formula", ["y ~ x", "y ~ s(x)", "y ~ s(y) * s(x)"])
 def test_far_covariates_get_one_warning(exponential, formula):
     results = cdewlr.cde(formula, exponential).fit()
-    results.predict({"x": [-0.2, 1.2]})
+    results.predict({"x": [-0.05, 1.05]})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         results.predict({"x": [0.5, 3, 9]}, "cdf", y=[0.1, 0.2])

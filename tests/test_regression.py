@@ -77,6 +77,7 @@ def test_an_automatic_scale_finds_what_matters_and_drops_the_rest():
     assert far < 100 * near  # the scale levels off, and only the location's own variance grows
 
 
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.MisfitWarning")  # the wrong transforms
 def test_the_transform_is_chosen_by_the_data():
     data = line(stats.norm(0, 0.5))
     logged = fit("y ~ x", data.assign(y=np.exp(data.y)))
@@ -280,6 +281,7 @@ def test_plots_and_cross_validation():
     "keywords",
     [{}, {"event": "seen", "shape": "gumbel", "transform": "log"}, {"shape": "s(y) * g"}],
 )
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.MisfitWarning")  # the Gumbel shape
 def test_dask_gives_the_fit_in_memory(keywords):
     data = positive(7000 if not keywords else 400)
     local, remote = (

@@ -10,14 +10,15 @@ import numpy as np
 from cdewlr._building import domain, link
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, unseen_sides
+from cdewlr._data.subsample import subsample
 from cdewlr._distribution.training_range import TrainingRange
 from cdewlr._formula.design import Design
 from cdewlr._models.specification import Specification
 from cdewlr._regression.design import RegressionDesign
 from cdewlr._smooths.cyclic import CyclicBasis
-from cdewlr._smooths.splines import LevellingSpline
 
 _LEVELLING = 0.1  # this share of its range past the data, a smooth has begun to level off
+_EDGE_ROWS = 10  # the data thin out if their last so many span more than an even share
 Ends = tuple[float, float]
 
 
@@ -45,26 +46,27 @@ def measure(spec: Specification, sample: Sample, chosen_support: bool) -> Traini
         confined=free_tails and not spec.free_tails,
         window=window,
         proportions=ours and spills and low >= 0 and high <= 1,
-        smooths=dict(_levelling(design.designs[0], covariates)),
+        smooths=dict(_levelling(design.designs[0], covariates, sample)),
         nobs=sample.nobs if free_tails else np.inf,
         learned_transform=isinstance(design, RegressionDesign)
         and design.family.transform_name == "spline",
     )
 
 
-def _levelling(design: Design, covariates: dict[str, Ends]) -> Iterator[tuple[str, Ends]]:
-    """Each smooth's covariates and their limits, on the smooth's own scale where that is known."""
-    held = {c.factor for part in design.a_parts for c in part if c.limits is not None}
-    levelled = (f for name, f in design.factors.items() if f.smooth is not None or name in held)
-    for factor in sorted(levelled, key=lambda f: isinstance(f.smooth, LevellingSpline)):
-        basis, beyond = factor.smooth, np.array([-_LEVELLING, _LEVELLING])
-        for name in covariates.keys() & set(factor.expression.columns):
-            ends = covariates[name] + beyond * np.ptp(covariates[name])
-            if isinstance(basis, LevellingSpline) and factor.expression.source == f"_col({name!r})":
-                ends = basis.warp.inverse(
-                    basis.origin + basis.unit * (basis.knots[[0, -1]] + beyond)
-                )
-            yield name, (float(ends[0]), float(ends[1]))
+def _levelling(
+    design: Design, covariates: dict[str, Ends], sample: Sample
+) -> Iterator[tuple[str, Ends]]:
+    """The smooths' covariates, and how far past the data each is trusted.
+
+    Where the data thin out, new rows often pass them, and the bands are wide there anyway.
+    """
+    smooths = (factor for factor in design.factors.values() if factor.smooth is not None)
+    frame, share = subsample(sample).whole("").frame, min(_EDGE_ROWS / sample.nobs, 0.5)
+    for name in covariates.keys() & {name for f in smooths for name in f.expression.columns}:
+        ends, x = np.array(covariates[name]), frame[name].to_numpy(dtype=float)
+        thinning = np.abs(ends - np.quantile(x, [share, 1 - share])) - share * np.ptp(ends)
+        low, high = ends + [-1, 1] * (_LEVELLING * np.ptp(ends) + 3 * np.maximum(thinning, 0))
+        yield name, (float(low), float(high))
 
 
 def _window(rows: Rows) -> Ends:

@@ -57,7 +57,7 @@ def _ranges(name: str, x: Array, weight: Array, count: int) -> _Groups:
     codes = np.unique(codes, return_inverse=True)[1]
     ends = ((x[codes == k].min(), x[codes == k].max()) for k in range(codes.max() + 1))
     labels = [f"{name} = {a:.4g}" if a == b else f"{name} from {a:.4g} to {b:.4g}" for a, b in ends]
-    return _Groups(name, codes, labels, numeric=True)
+    return _Groups(str(name), codes, labels, numeric=True)
 
 
 def _terms(fit: Fit, rows: Rows) -> Iterator[_Groups]:
@@ -74,19 +74,19 @@ def _terms(fit: Fit, rows: Rows) -> Iterator[_Groups]:
             order = np.argsort(-np.bincount(codes, rows.weight), kind="stable")
             labels = [f"{name} = {values[k]}" for k in order[:_MOST_LEVELS]]
             codes = np.minimum(np.argsort(order)[codes], _MOST_LEVELS)
-            finest[name] = _Groups(name, codes, [*labels, f"rarer levels of {name}"])
+            finest[name] = _Groups(str(name), codes, [*labels, f"rarer levels of {name}"])
             yield finest[name]
     parts = ((own, part) for own in design.designs for part in getattr(own, "a_parts", ()))
     used = (
         [n for c in part for n in own.factors[c.factor].expression.columns] for own, part in parts
     )
-    for names in dict.fromkeys(tuple(sorted(set(names))) for names in used):
+    for names in dict.fromkeys(tuple(sorted(set(names), key=str)) for names in used):
         if len(names) == 2 and set(names) <= finest.keys():
             first, second = (finest[name] for name in names)
             width = len(second.labels)
             seen, codes = np.unique(first.codes * width + second.codes, return_inverse=True)
             labels = [f"{first.labels[k // width]}, {second.labels[k % width]}" for k in seen]
-            yield _Groups(":".join(names), codes, labels, first.numeric or second.numeric)
+            yield _Groups(":".join(map(str, names)), codes, labels, first.numeric or second.numeric)
 
 
 def _contrasts(found: Averages, ordered: bool) -> Array:

@@ -33,13 +33,14 @@ def checked_fit(
         return fit, posterior, notes
 
     ours = spec.automatic and options.shrinkage is None
-    fit, posterior, notes = attempt(dataclasses.replace(spec, fallback=None), options)
+    first = dataclasses.replace(spec, fallback=None) if spec.fallback else spec
+    fit, posterior, notes = attempt(first, options)
     if ours and spec.fallback and _severity(fit) > 1:
         try:
             seen = spec.training_range and dataclasses.replace(
                 spec.training_range, learned_transform=True
             )
-            kept = {"expansion": spec.expansion, "training_range": seen}
+            kept = {"expansion": spec.expansion, "training_range": seen, "automatic": True}
             other = dataclasses.replace(spec.fallback(), **kept)  # type: ignore[arg-type]
             solver = dataclasses.replace(options.solver, names=other.design.names)
             second = attempt(other, dataclasses.replace(options, solver=solver, start_params=None))

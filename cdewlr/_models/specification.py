@@ -60,7 +60,7 @@ class Specification(ABC):
     """``nodes`` are the ones to refine; ``fixed`` replaces them under the paper's rules.
 
     Only a smooth model has a ``training_range``. An ``automatic`` one was partly left to the
-    defaults, and may have a ``fallback`` to build if its fit fails the check. Neither is saved.
+    defaults, and may have a ``fallback`` to build if its fit fails the check. A fit's has none.
     """
 
     design: arrays.AnyDesign

@@ -36,7 +36,7 @@ VERSION = 3
 
 _STRUCTURE = (
     "design support center nodes fixed quadrature coordinates aliased census=sample_summary ties "
-    "expansion reach=training_range atoms"
+    "expansion reach=training_range atoms automatic fallback"
 )
 _FIT = (
     "structure=spec coordinates phi llf information covariance nodes convergence freedom=edf "

@@ -165,6 +165,24 @@ def link_fits():
     yield "link_share", cdewlr.cde("y ~ x + g", shares, link="logit").fit()
 
 
+def transformation_fits():
+    data = cdewlr.datasets.simulate_model_i(240, rng=2).assign(g=["a", "b", "c"] * 80)
+    study = data.assign(y=data.y.clip(upper=1.2).round(2), seen=data.y < 1.2)
+    cox = {"transform": "spline", "shape": "gumbel", "scale": "1"}
+    yield "hazards", cdewlr.cde("y ~ x + g", study, event="seen", **cox).fit()
+    yield "chosen_transform", cdewlr.cde("y ~ s(x, k=5)", data, transform="spline").fit()
+    rating = pd.Categorical.from_codes(np.digitize(data.y, [0.1, 0.4]), [1, 2, 5], ordered=True)
+    yield "cumulative", cdewlr.cde("y ~ x", data.assign(y=rating), shape="t", scale="g").fit()
+    shares = data.assign(y=data.y / (1 + data.y))
+    yield "logit", cdewlr.cde("y ~ x", shares, transform="logit").fit()
+    rng, many = np.random.default_rng(0), pd.concat([data] * 6, ignore_index=True)
+    many["y"] = 2 * rng.random(len(many)) ** np.where(many.g == "a", 0.6, 1.1)
+    results = cdewlr.cde("y ~ g", many).fit()
+    assert "Corrected" in results.summary().as_text()
+    results.remove_data()
+    yield "corrected", results
+
+
 def main():
     folder = Path(__file__).parent / f"v{VERSION}"
     folder.mkdir(exist_ok=True)
@@ -176,6 +194,7 @@ def main():
         *regression_fits(),
         *response_fits(),
         *family_fits(),
+        *transformation_fits(),
         *link_fits(),
     ):
         file = folder / f"{name}.{'pickle' if name == 'censored_smooth' else 'cde'}"
