@@ -156,6 +156,14 @@ def test_what_cannot_work_says_so(formula, keywords, error, text):
         fit(formula, data, **keywords)
 
 
+@pytest.mark.parametrize("labels", [[0, 1], ["no", "yes"]])
+def test_two_ordered_labels_are_a_logistic_regression(labels):
+    data = DATA.assign(yes=pd.Categorical.from_codes(DATA.yes, labels, ordered=True))
+    ours, theirs = fit("yes ~ x", data, link="logit"), smf.logit("yes ~ x", DATA).fit(disp=0)
+    assert_allclose(ours.predict(NEW), theirs.predict(NEW), rtol=1e-6)
+    assert ours.evaluate(data)["log_score"] == pytest.approx(-theirs.llf / len(data))
+
+
 def test_a_mean_that_the_support_does_not_allow_is_refused():
     with pytest.raises(e.SupportError, match=r"support \{0, 1\} does not allow"):
         fit("yes ~ x", link="log").predict({"x": 30})

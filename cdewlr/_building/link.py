@@ -137,6 +137,14 @@ def _support(training: Training, options: ModelOptions) -> Support:
     link, learned = options.link, options.shape == "auto"
     if asked == "range":
         raise SupportError('With a link, state the support or leave it "auto", and not "range".')
+    if isinstance(asked, FiniteSet) and asked.ratings:
+        if asked.ratings != asked.values:
+            raise UnsupportedError(
+                f"{training.response.name} is categorical, so a link would model the mean of its "
+                "scores and not of its labels. Make it a number, and pass "
+                "support=cdewlr.Discrete(values)."
+            )
+        return FiniteSet(asked.values)
     if isinstance(asked, str) and learned and not options.roles.censoring:
         values = y.distinct(2)
         if values is not None and options.roles.exposure is None:
@@ -156,11 +164,6 @@ def _support(training: Training, options: ModelOptions) -> Support:
 
 def _check_support(training: Training, support: Support, options: ModelOptions) -> None:
     name, shape, (lower, upper) = training.response.name, options.shape, support.bounds
-    if support.ratings and support.ratings != tuple(range(len(support.ratings))):
-        raise UnsupportedError(
-            f"{name} is categorical, so a link would model the mean of its scores and not of its "
-            "labels. Make it a number, and pass support=cdewlr.Discrete(values)."
-        )
     if options.link == "logit" and np.isinf(support.bounds).any():
         raise SupportError(f'link="logit" needs a support with two ends, not {support}.')
     suits = dict.fromkeys(_FOR_COUNTS, isinstance(support, Counts))
