@@ -95,6 +95,7 @@ RULES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.MisfitWarning")
 @pytest.mark.parametrize("check", RULES)
 def test_a_rule_is_needed(check, monkeypatch):
     assert check()
