@@ -164,6 +164,13 @@ def test_two_ordered_labels_are_a_logistic_regression(labels):
     assert ours.evaluate(data)["log_score"] == pytest.approx(-theirs.llf / len(data))
 
 
+def test_a_misfit_is_not_sent_to_a_transform_that_a_link_would_refuse():
+    data = DATA.assign(y=DATA.share * (1 + 30 * (DATA.g == "a")) + 16 * (DATA.g != "a"))
+    with pytest.warns(e.MisfitWarning) as seen:
+        fit("y ~ g", data, link="log")
+    assert not any("transform=" in str(each.message) for each in seen)
+
+
 def test_a_mean_that_the_support_does_not_allow_is_refused():
     with pytest.raises(e.SupportError, match=r"support \{0, 1\} does not allow"):
         fit("yes ~ x", link="log").predict({"x": 30})

@@ -82,7 +82,7 @@ def _warning(fit: Fit, row: Any) -> str:
         cure = f"Try atoms= for values that many rows share, or a kernel in s({y})."
     else:
         cure = f"Try interactions with {term}, or the kernel {y} ~ s({y}) * {term}."
-    if fit.spec.learned and not row.statistic.startswith(check.CURVE):
+    if fit.spec.learned and not (is_robust(fit.spec) or row.statistic.startswith(check.CURVE)):
         cure += ' Or learn the transform, with transform="spline".'
     along = "" if term == check.OVERALL else f" along {term}"
     return f"The fit contradicts the data{along}: {check.finding(row)}. {cure} See results.check()."
