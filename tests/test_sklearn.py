@@ -44,6 +44,7 @@ def test_pipeline_and_parallel_search(normal):
     )
 
 
+@pytest.mark.filterwarnings("ignore::cdewlr.exceptions.ExtrapolationWarning")
 def test_default_formula_and_weights(normal):
     X, weight = normal[["x", "g"]], 1.0 * (np.arange(300) < 200)
     weighted = CDERegressor().fit(X, normal.y, sample_weight=weight)
