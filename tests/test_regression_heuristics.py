@@ -160,6 +160,21 @@ def a_search_ends_on_a_flat_ridge():
     return fit("y ~ s(x0) + s(x1) * s(x2)", data).converged
 
 
+@without("_regression.smoothing._ROWS_FOR_A_SCALE", 1e-3)
+def a_learned_transforms_scale_is_steady_with_few_rows():
+    def loss(seed):
+        results = fit("y ~ x0 + x1", line(seed, 20, 2), transform="spline", shape="normal")
+        return -results.predict(line(99, 500, 2), "logpdf").mean()
+
+    return np.mean([loss(seed) for seed in range(12)]) < NORMAL.entropy() + 0.4
+
+
+@without("_building.transformation._BEND", 0)
+def a_chosen_logistic_tail_leaves_a_mean():
+    data = line(0, 500, errors=stats.logistic(0, 1.5)).eval("y = exp(y)")
+    return np.isfinite(fit("y ~ x0", data, transform="spline", scale="1").predict(data[:1])[0])
+
+
 @without("_choosing.transform.MARGIN", 0)
 def the_logarithm_does_not_win_by_luck():
     each = (line(seed, 60, errors=stats.norm(8, 0.7)) for seed in range(6))

@@ -35,9 +35,9 @@ class Candidate(Generic[S]):
     converged: bool = False
 
 
-def fit(spec: S, pilot: Sample) -> Candidate[S]:
+def fit(spec: S, pilot: Sample, rough: float = _ROUGH) -> Candidate[S]:
     search, n = spec.search(), pilot.nobs
-    search.tolerance = max(_ROUGH, _ROUGH_A_ROW * n)
+    search.tolerance = max(1, _ROUGH_A_ROW * n / _ROUGH) * rough
     options = SolverOptions(spec.design.names, np.sqrt(search.tolerance), _MOST_STEPS)
     try:
         start = spec.coordinates.from_theta(spec.start)

@@ -21,7 +21,7 @@ from cdewlr._formula.parser import Parsed
 from cdewlr._models.regression import RegressionSpecification
 from cdewlr._regression.likelihood import is_asymptotic
 from cdewlr._regression.parametric import ParametricFamily
-from cdewlr._response.transforms import Transform, forward
+from cdewlr._response.transforms import Log, Transform, forward
 from cdewlr._typing import Array
 
 _LITTLE_NOISE = 0.01  # of the response's standard deviation
@@ -96,7 +96,14 @@ def _by_the_evidence(
     data, scaled = predictors.data, tried[0][0]
     times = data.options.roles.event is not None and scaled.support.bounds[0] >= 0
     either = times and data.transform_is_free(predictors.designs[0])
-    shape = None if data.learns_transform else learned_shape.learn(tried)
+    if either:  # a shape that must be cut at time 0 is slow, and is tried only if it looks best
+        best = max(tried, key=lambda pair: pair[0].start.score - pair[1])
+        tried = [
+            p
+            for p in tried
+            if isinstance(p[0].transform, Log) or (p is best and data.extent[0] > 0)
+        ]
+    shape = learned_shape.learn(tried) if tried and not data.learns_transform else None
     if shape is None or either:
         other = transformation.best(scaled)
         if shape is None or other.score + transform.MARGIN > shape.score:

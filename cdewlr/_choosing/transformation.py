@@ -16,6 +16,7 @@ from cdewlr._models.regression import RegressionSpecification
 
 # The shapes to try, with the nats that each must gain: the first two give a ratio to report.
 _SHAPES = {"gumbel": 0.0, "logistic": 0.0, "normal": MARGIN}
+_ROUGH = 0.02  # in nats: these fits are cheap, and differ by little
 
 
 def _builder(predictors: Predictors, scaled: Scaled) -> TransformationBuilder:
@@ -29,11 +30,11 @@ def best(scaled: Scaled) -> Candidate[RegressionSpecification]:
     scale, tried = predictors.designs[1], []
     optional = scale.formula == "auto" and len(scale.columns) > 1
     for shape, nats in _SHAPES.items():
-        plain = candidates.fit(builder.specification(shape, optional), predictors.pilot)
+        plain = candidates.fit(builder.specification(shape, optional), predictors.pilot, _ROUGH)
         tried.append((plain.score - nats, plain))
         if optional and np.isfinite(plain.score):
             spec = _continued(builder.specification(shape), plain.spec)
-            varying = candidates.fit(spec, predictors.pilot)
+            varying = candidates.fit(spec, predictors.pilot, _ROUGH)
             tried += [(varying.score - nats - MARGIN, varying)] * varying.converged
     return max(tried, key=lambda pair: pair[0])[1]
 

@@ -77,11 +77,13 @@ class RegressionSpecification(Specification):
 
     def search(self, fixed: Mapping[str, float] = {}) -> RegressionSmoothing:
         design, nobs = self.design, self.sample_summary.nobs * self.design.family.share
-        rules = self.rules(fixed, rules_for(design, nobs))
+        summary, unit = self.sample_summary, np.diag(self.coordinates.scale) ** 2
+        events = nobs * (1 - summary.censored / summary.n_rows / 2)
+        rules = self.rules(fixed, rules_for(design, nobs, unit, events))
         pairs = zip(self.components, rules, strict=True)
         return RegressionSmoothing(
             penalty_groups(design.columns),
-            np.diag(self.coordinates.scale) ** 2,
+            unit,
             rules,
             np.array([r.fixed if r.fixed > 0 else self.first_smoothing[n] for n, r in pairs]),
             tolerance=float(np.clip(5e-5 * nobs * self.learned, 0.01, 0.2)),

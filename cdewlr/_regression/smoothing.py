@@ -21,6 +21,9 @@ _FROZEN = 0.01  # within this many standard errors, the REML term is left as it 
 # An automatic scale's terms are mostly idle, so their degrees of freedom count this many times,
 # and more if there are many terms for each row: some of them will then seem to matter by luck.
 _SCALE_MULTIPLIER, _CROWDING, _MOST_SCALE_MULTIPLIER = 1.4, 6.0, 3.5
+# With no REML, a scale can also shrink round a few rows. So a term's standard deviation in the log
+# scale is at most the number of rows over this. A censored row counts for half.
+_ROWS_FOR_A_SCALE = 300
 # In a learned family with few rows, so do a location's: 1 + this / rows, and at most the next.
 _FEW_ROWS, _MOST_MULTIPLIER = 80, 2.2
 # An automatic scale and a learned shape are mostly idle, and so less uncertain than a term that the
@@ -28,8 +31,8 @@ _FEW_ROWS, _MOST_MULTIPLIER = 80, 2.2
 _UNASKED = SmoothingUncertainty(unseen=0.15, precision=0.005)
 
 
-def rules_for(design: RegressionDesign, nobs: float) -> dict[str, Rule]:
-    """The smoothing parameters that are not chosen in the usual way."""
+def rules_for(design: RegressionDesign, nobs: float, unit: Array, events: float) -> dict[str, Rule]:
+    """The smoothing parameters that are not chosen in the usual way. ``unit`` is (θ / φ)²."""
     found = {
         design.family.own_label(name): rule for name, rule in design.family.rules(nobs).items()
     }
@@ -41,7 +44,15 @@ def rules_for(design: RegressionDesign, nobs: float) -> dict[str, Rule]:
         if each.formula == "auto":
             names = {column.penalty for column in design.columns[block]} - {""}
             most = min(_SCALE_MULTIPLIER + _CROWDING * len(names) / nobs, _MOST_SCALE_MULTIPLIER)
-            found |= dict.fromkeys(names, Rule(edf_multiplier=most, uncertainty=_UNASKED))
+            variance = (
+                (events / _ROWS_FOR_A_SCALE) ** 2
+                if design.family.by_observed_information
+                else np.inf
+            )
+            for name in names:
+                own = np.array([column.penalty == name for column in design.columns])
+                floor = float(np.sum(1 / unit[own]) / variance)
+                found[name] = Rule(edf_multiplier=most, floor=floor, uncertainty=_UNASKED)
     return found
 
 
