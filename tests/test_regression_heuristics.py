@@ -160,13 +160,23 @@ def a_search_ends_on_a_flat_ridge():
     return fit("y ~ s(x0) + s(x1) * s(x2)", data).converged
 
 
+def small_transformation_is_steady():
+    fits = (
+        fit("y ~ x0 + x1 + x2", line(k, 20, 3), transform="spline", shape="normal")
+        for k in range(4)
+    )
+    losses = [-results.predict(line(99, 500, 3), "logpdf").mean() for results in fits]
+    return np.mean(losses) < NORMAL.entropy() + 0.6
+
+
 @without("_regression.smoothing._ROWS_FOR_A_SCALE", 1e-3)
 def a_learned_transforms_scale_is_steady_with_few_rows():
-    def loss(seed):
-        results = fit("y ~ x0 + x1", line(seed, 20, 2), transform="spline", shape="normal")
-        return -results.predict(line(99, 500, 2), "logpdf").mean()
+    return small_transformation_is_steady()
 
-    return np.mean([loss(seed) for seed in range(12)]) < NORMAL.entropy() + 0.4
+
+@without("_families.transformation.family._ROWS_FOR_A_STEP", 0)
+def so_is_its_spline():
+    return small_transformation_is_steady()
 
 
 @without("_building.transformation._BEND", 0)

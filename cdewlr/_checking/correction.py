@@ -78,6 +78,8 @@ def _warning(fit: Fit, row: Any) -> str:
         cure = f"Try a curve in {term}, such as s({term}), or one with a larger k."
     elif is_robust(fit.spec) and row.statistic != "mean":
         cure = "The coefficients do not depend on this. For quantiles, try the model with no link."
+    elif is_robust(fit.spec):
+        cure = "Try another link, or curves and interactions."
     elif term == check.OVERALL:
         cure = f"Try atoms= for values that many rows share, or a kernel in s({y})."
     else:

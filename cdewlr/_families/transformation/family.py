@@ -28,6 +28,9 @@ from cdewlr._response.transforms import Transform, forward
 from cdewlr._solvers.smoothing import Rule, SmoothingUncertainty
 from cdewlr._typing import Array
 
+# T could rise ever more steeply at a few rows. So the steps in its log slope have a standard
+# deviation of at most the number of rows over this.
+_ROWS_FOR_A_STEP = 100
 _LINKS = {"gumbel": "complementary log-log", "logistic": "logit", "normal": "probit", "t": "t"}
 
 
@@ -71,7 +74,8 @@ class _Transformation(Family):
         return value, slope, curvature
 
     def rules(self, nobs: float) -> Mapping[str, Rule]:
-        return {"transform": Rule(uncertainty=SmoothingUncertainty(0.15, 0.005))}
+        floor = (_ROWS_FOR_A_STEP / nobs) ** 2
+        return {"transform": Rule(floor=floor, uncertainty=SmoothingUncertainty(0.15, 0.005))}
 
     def ratios(self, support: Support, constant_scale: bool, censored: bool) -> list[Ratio]:
         return [RATIOS[self.shape]] if constant_scale and self.shape in RATIOS else []
