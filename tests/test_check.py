@@ -280,3 +280,12 @@ def test_a_centre_that_the_support_hides_does_not_widen_predictions():
     data = pd.DataFrame({"y": np.random.default_rng(0).exponential(300, 800)})
     results = fit("y ~ 1", data, transform="identity", support=(0, np.inf))
     assert_allclose(results.predict(data[:1]), data.y.mean(), atol=data.y.sem())
+
+
+def test_a_fit_with_few_rows_for_each_coefficient_is_not_corrected():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(400, 66))).add_prefix("x")
+    t = 2 * data.x0 + 0.5 * rng.normal(size=400)
+    with pytest.warns(MisfitWarning):
+        results = fit("y ~ " + " + ".join(data), data.assign(y=t + 3 * (t > 0)), scale="1")
+    assert "Intercept" in results.params

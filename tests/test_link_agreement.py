@@ -268,3 +268,23 @@ def test_a_new_group_gets_the_mixture_over_its_effect():
     assert results.predict({"g": 99}, "pmf", y=0).item() == pytest.approx(zero, rel=0.01)
     mean = np.exp(effects.mean() + effects.var() / 2)
     assert results.predict({"g": 99}).item() == pytest.approx(mean, rel=0.01)
+
+
+def test_rate_tables_with_no_zero_and_times_at_risk():
+    table = pd.DataFrame({"g": [0, 1], "y": [32, 104], "t": [5200.0, 9300.0]})
+    ours = cdewlr.cde("y ~ g", table, exposure="t", shape="poisson").fit()
+    assert_allclose(
+        [ours.params.g, ours.bse.g],
+        [np.log(104 * 52 / 32 / 93), np.hypot(32**-0.5, 104**-0.5)],
+        rtol=1e-6,
+    )
+    assert cdewlr.cde("y ~ g", pd.concat([table] * 3), exposure="t").support == "counts"
+    rng = np.random.default_rng(0)
+    g = rng.integers(2, size=2000)
+    time, end = rng.exponential(1 / (1 + g)), rng.uniform(0, 3, 2000)
+    rows = pd.DataFrame({"g": g, "d": (time < end) * 1, "t": np.minimum(time, end)})
+    sums = rows.groupby("g").sum()
+    ratio = cdewlr.cde("d ~ g", rows, exposure="t").fit().ratios().ratio.g
+    assert_allclose(ratio, (sums.d / sums.t)[1] / (sums.d / sums.t)[0], rtol=1e-6)
+    with pytest.warns(cdewlr.exceptions.FormulaWarning, match="second time"):
+        cdewlr.cde("d ~ g + offset(np.log(t))", rows, exposure="t")

@@ -13,7 +13,7 @@ from cdewlr._building.reading import ModelOptions, Training, needed_columns, rea
 from cdewlr._building.regression_data import RegressionData
 from cdewlr._checks import check_choice, listing, warn
 from cdewlr._data.rows import Rows
-from cdewlr._data.sample import Remote
+from cdewlr._data.sample import Remote, Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._families.tilted.links import LINKS
 from cdewlr._formula import coding, parser
@@ -94,6 +94,8 @@ def prepare(parsed: Parsed, source: pd.DataFrame | Remote, options: ModelOptions
     training = read_sample(source, needed_columns(parsed), parsed.outside, parsed.response, options)
     sample, name = training.sample, training.response.name
     support = _support(training, options)
+    if options.shape == "auto" and training.atoms is None and are_events(support, sample):
+        options = dataclasses.replace(options, shape="poisson")
     domain.check_response(name, sample, support)
     _check_support(training, support, options)
     if options.atoms is None and not support.discrete:
@@ -103,9 +105,19 @@ def prepare(parsed: Parsed, source: pd.DataFrame | Remote, options: ModelOptions
     return RegressionData(training, training, pilot, spread, options, None, None, False)
 
 
+def are_events(support: Support, sample: Sample) -> bool:
+    """Zeros and ones with an exposure, which may be a time that the event cuts short. Only the
+    Poisson likelihood allows for that.
+    """
+    exposed = isinstance(support, Counts) and sample.roles.exposure is not None
+    return exposed and sample.response.max == 1
+
+
 def predictor(formula: str, parsed: Parsed, data: RegressionData) -> Design:
     """The formula's columns, with the logarithm of any exposure as one more offset."""
     if (name := data.options.roles.exposure) is not None:
+        for offset in (each for each in _offsets(parsed) if name in each.expression.columns):
+            warn(f"{offset.expression.name} counts the exposure a second time.", FormulaWarning)
         more = parser.parse(f"~ 0 + offset(np.log(Q({name!r})))", [name], {}, None)
         terms, factors = parsed.terms + more.terms, parsed.factors | more.factors
         parsed = dataclasses.replace(parsed, terms=terms, factors=factors)
@@ -149,8 +161,8 @@ def _support(training: Training, options: ModelOptions) -> Support:
         values = y.distinct(2)
         if values is not None and options.roles.exposure is None:
             return FiniteSet(tuple(values.tolist()))
-        zeros = link == "log" and y.min == 0 and training.atoms is None
-        if zeros and not y.total(lambda values: values % 1):
+        counted = y.min == 0 or (y.min > 0 and options.roles.exposure is not None)
+        if link == "log" and counted and not (training.atoms or y.total(lambda v: v % 1)):
             return Counts()
     if isinstance(asked, str) and link == "logit":
         asked = Interval(0.0, 1.0)

@@ -109,9 +109,10 @@ def _check_bounds_agree(response: Expression, rows: Rows, source: pd.DataFrame) 
         rows.refuse(differs & rows.exact, problem, "The bounds must be on the response's scale.")
 
 
-def check_rows(columns: Sequence[Column], sample: Sample) -> None:
+def check_rows(columns: Sequence[Column], sample: Sample, dispersion: bool = True) -> None:
+    """With no ``dispersion`` to estimate, a model may be saturated."""
     free = sum(not column.penalty for column in columns)
-    if sample.nobs <= free:
+    if sample.nobs < free or (dispersion and sample.nobs == free):
         raise DataError(
             f"There are too few rows: {sample.nobs:g} for {free} unpenalised parameters. Use fewer "
             "terms, and check that no factor has a level for every row."

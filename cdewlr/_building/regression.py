@@ -53,7 +53,8 @@ class Predictors:
             designs.append(automatic_scale(location, sample, minor))
         elif count > 1 and data.scale_terms is not None:
             designs.append(data.predictor(data.options.scale, data.scale_terms))
-        check_rows([column for design in designs for column in design.columns], sample)
+        columns = [column for design in designs for column in design.columns]
+        check_rows(columns, sample, dispersion=data.options.shape != "poisson")
         return cls(data, *whitening.whiten(designs, sample, data.pilot))
 
     @functools.cached_property

@@ -121,7 +121,8 @@ class _Judge:
         narrow = special.ndtr(
             special.ndtri(tails) * np.sqrt((1 + self.leverage) / (1 - self.leverage))
         )
-        gap[CENTRAL:] -= np.clip(gap[CENTRAL:], narrow - tails, 0)
+        room = self.leverage * tails  # and those that it passes through may fall on either side
+        gap[CENTRAL:] -= np.clip(gap[CENTRAL:], np.minimum(narrow - tails, -room), room)
         variance = np.minimum(found.se**2, 1e300)
         size, se = np.abs(gap @ weights.T), np.sqrt(variance @ weights.T**2)
         spread = np.sqrt(found.spread**2 @ np.abs(weights.T) / np.abs(weights).sum(axis=1))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from cdewlr._checking import check
+from cdewlr._choosing.transformation import MANY_EDF
 from cdewlr._covariance.sandwich import is_robust
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.law import Notes
@@ -35,7 +36,8 @@ def checked_fit(
     ours = spec.automatic and options.shrinkage is None
     first = dataclasses.replace(spec, fallback=None) if spec.fallback else spec
     fit, posterior, notes = attempt(first, options)
-    if ours and spec.fallback and _severity(fit) > 1:
+    spare = fit.edf[spec.counted].sum() < MANY_EDF * sample.nobs
+    if ours and spec.fallback and spare and _severity(fit) > 1:
         try:
             seen = spec.training_range and dataclasses.replace(
                 spec.training_range, learned_transform=True
@@ -57,7 +59,9 @@ def checked_fit(
         and fit.check is not None
         and fit.check.urgency.max() > 1
     ):
-        notes.add(_warning(fit, check.worst(fit.check, "urgency")), MisfitWarning)
+        means = fit.check[fit.check.statistic.str.contains("mean") & (fit.check.severity > 1)]
+        row = check.worst(means if len(means) and is_robust(spec) else fit.check, "urgency")
+        notes.add(_warning(fit, row), MisfitWarning)
     notes.flush()
     return fit, posterior
 
@@ -76,10 +80,10 @@ def _warning(fit: Fit, row: Any) -> str:
     y, term = fit.spec.design.response.name, row.term
     if row.statistic.startswith(check.CURVE):
         cure = f"Try a curve in {term}, such as s({term}), or one with a larger k."
-    elif is_robust(fit.spec) and row.statistic != "mean":
-        cure = "The coefficients do not depend on this. For quantiles, try the model with no link."
+    elif is_robust(fit.spec) and "mean" not in row.statistic:
+        cure = "The means pass the check. For quantiles, try the model with no link."
     elif is_robust(fit.spec):
-        cure = "Try another link, or curves and interactions."
+        cure = "Try curves, interactions or another link; for amounts with zeros, atoms=[0]."
     elif term == check.OVERALL:
         cure = f"Try atoms= for values that many rows share, or a kernel in s({y})."
     else:
@@ -87,4 +91,7 @@ def _warning(fit: Fit, row: Any) -> str:
     if fit.spec.learned and not (is_robust(fit.spec) or row.statistic.startswith(check.CURVE)):
         cure += ' Or learn the transform, with transform="spline".'
     along = "" if term == check.OVERALL else f" along {term}"
-    return f"The fit contradicts the data{along}: {check.finding(row)}. {cure} See results.check()."
+    whole: Any = fit.check.iloc[0]  # type: ignore[union-attr]
+    also = f" And {check.finding(whole)}." if whole.severity > 1 and row.name != whole.name else ""
+    found = f"The fit contradicts the data{along}: {check.finding(row)}."
+    return f"{found}{also} {cure} See results.check()."

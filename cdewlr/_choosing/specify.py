@@ -26,7 +26,9 @@ def from_formula(
     formula: str, source: pd.DataFrame | Remote, scope: Mapping[str, Any], options: ModelOptions
 ) -> tuple[Specification, Sample]:
     spec, sample = _build(formula, source, scope, options)
-    if spec.design.predictor_names or spec.expansion:
+    if (spec.design.predictor_names or spec.expansion) and not link.are_events(
+        spec.support, sample
+    ):
         scales = (each.formula == "auto" for each in spec.design.designs)
         spec = dataclasses.replace(spec, automatic=options.shape == "auto" or any(scales))
     if spec.smooth or spec.free_tails:

@@ -16,6 +16,9 @@ from cdewlr._models.regression import RegressionSpecification
 
 # The shapes to try, with the nats that each must gain: the first two give a ratio to report.
 _SHAPES = {"gumbel": 0.0, "logistic": 0.0, "normal": MARGIN}
+# These models have no REML, and their predictions are not widened. With more edf than this for each
+# row they are overconfident, so they then correct no fit, and get no automatic scale from us.
+MANY_EDF = 0.15
 _ROUGH = 0.02  # in nats: these fits are cheap, and differ by little
 
 
@@ -32,7 +35,8 @@ def best(scaled: Scaled) -> Candidate[RegressionSpecification]:
     for shape, nats in _SHAPES.items():
         plain = candidates.fit(builder.specification(shape, optional), predictors.pilot, _ROUGH)
         tried.append((plain.score - nats, plain))
-        if optional and np.isfinite(plain.score):
+        spare = plain.edf[plain.spec.counted].sum() < MANY_EDF * predictors.pilot.nobs
+        if optional and spare and np.isfinite(plain.score):
             spec = _continued(builder.specification(shape), plain.spec)
             varying = candidates.fit(spec, predictors.pilot, _ROUGH)
             tried += [(varying.score - nats - MARGIN, varying)] * varying.converged

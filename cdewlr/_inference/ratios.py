@@ -14,6 +14,11 @@ from cdewlr.exceptions import UnsupportedError
 
 def chosen(fit: Fit, kind: str | None) -> Ratio:
     offered = fit.ratios()
+    if offered and not fit.ratio_columns.any():
+        raise UnsupportedError(
+            "No term has a single coefficient to give as a ratio. For a smooth or a random effect, "
+            "divide two predictions."
+        )
     for ratio in offered:
         if kind in (None, ratio.kind):
             return ratio

@@ -50,7 +50,8 @@ def reaching(edges: Array, value: float) -> Array:
     """The edges, continued by doubling."""
     if value > LARGEST:
         raise SizeError(
-            f"The distribution reaches counts above the limit of {LARGEST:.0e}. Cut a polynomial "
+            f"The distribution reaches counts above the limit of {LARGEST:.0e}. Fit such large "
+            "counts as amounts, with support=(0, np.inf). Cut a polynomial "
             "tail short with support=cdewlr.Discrete(range(...))."
         )
     doublings = int(np.ceil(np.log2(max(value / edges[-1], 1))))
