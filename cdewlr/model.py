@@ -382,7 +382,8 @@ class CDEModel:
             ``maxlags``, ``kernel`` and ``use_correction`` for HAC; ``n_boot`` and ``groups``
             for the bootstrap.
         use_t : bool, optional
-            Use Student's t for tests and intervals, in place of the normal distribution.
+            Use Student's t for tests and intervals, in place of the normal distribution. That is
+            the default with random effects, where the degrees of freedom are Satterthwaite's.
         smoothing : float or mapping, optional
             Fixes smoothing parameters: all of them, or some by term or by the names in
             :attr:`CDEResults.smoothing`. The others maximise the marginal likelihood.
@@ -397,7 +398,7 @@ class CDEModel:
         fitting = FitOptions(method, options, start_params, smoothing)
         if cov_type is None:
             cov_type = "HC0" if sandwich.is_robust(self._spec) else "nonrobust"
-        return self._fit(fitting, cov_type, cov_kwds, bool(use_t), n_jobs, progress and disp)
+        return self._fit(fitting, cov_type, cov_kwds, use_t, n_jobs, progress and disp)
 
     def fit_regularized(
         self,
@@ -442,7 +443,7 @@ class CDEModel:
         options: FitOptions,
         cov_type: str,
         cov_kwds: Mapping[str, Any] | None,
-        use_t: bool,
+        use_t: bool | None,
         n_jobs: int | None,
         progress: bool,
     ) -> CDEResults:
@@ -451,6 +452,7 @@ class CDEModel:
             request = sandwich.read_request(cov_type, cov_kwds, sample)
             fit, posterior = checked_fit(self._spec, sample, options, request[1])
             found = covariance.requested(*request, fit, posterior, sample, options.solver.rng)
+        use_t = fit.components is not None if use_t is None else bool(use_t)
         found = dataclasses.replace(found, use_t=use_t)
         model = self._of(fit.spec, sample) if fit.corrected else self
         return CDEResults(model, dataclasses.replace(fit, covariance=found))

@@ -90,7 +90,7 @@ class CDEResults(Saveable, PlottedResults):
     @property
     def df_model(self) -> float:
         """The number of parameters; under a penalty, the effective number."""
-        return float(self._fit.edf.sum())
+        return float(self._fit.edf.sum()) + self._fit.effects_edf
 
     @property
     def aliased(self) -> list[str]:
@@ -120,7 +120,8 @@ class CDEResults(Saveable, PlottedResults):
     @property
     def edf(self) -> pd.Series:
         """Each term's effective degrees of freedom."""
-        return pd.Series(self._fit.edf).groupby(np.array(self._terms), sort=False).sum()
+        found = pd.Series(self._fit.edf).groupby(np.array(self._terms), sort=False).sum()
+        return pd.Series(found.to_dict() | random_effects.edf(self._fit), dtype=float)
 
     @property
     def smoothing(self) -> pd.Series:
@@ -135,7 +136,31 @@ class CDEResults(Saveable, PlottedResults):
     @property
     def random_effects_sd(self) -> pd.Series:
         """The estimated standard deviation of each random effect."""
-        return random_effects.standard_deviations(self._fit)["sd"].astype(float)
+        table = random_effects.components(self._fit)
+        return table["estimate"][table["kind"] == "sd"].rename("sd").rename_axis(None)
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The random effects' standard deviations and correlations.
+
+        Returns
+        -------
+        DataFrame
+            ``kind``, ``levels``, ``estimate``, ``ci_lower`` and ``ci_upper``. ``boundary`` marks a
+            variance at zero, and the correlations of a singular covariance.
+        """
+        return random_effects.components(self._fit, alpha)
+
+    @property
+    def llf_marginal(self) -> float:
+        """The log-likelihood with the random effects integrated out, as lme4's ``logLik`` gives it.
+
+        It is the restricted one (REML) where the fit maximised that. With no such effects, or with
+        a kernel's or a dot's, there is none, and this is NaN.
+        """
+        return np.nan if self._fit.components is None else self._fit.components.llf
+
+    def _df_of(self, contrasts: Array) -> Array | float:
+        return self._fit.df_of(contrasts, True)
 
     @property
     def importance(self) -> pd.Series:
@@ -237,6 +262,16 @@ class CDEResults(Saveable, PlottedResults):
     def test_covariates(self) -> ContrastResults:
         """Test that no covariate matters, using this fit's covariance."""
         return chi2_result(*hypotheses.no_covariates(self._fit))
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """A tidy table of coef, se, z, pvalue, ci_lower, ci_upper and term.
+
+        With random effects the statistic is also called t, and has its own ``df``.
+        """
+        found = super().summary_frame(alpha)
+        if self._fit.components is None or not self.use_t:
+            return found
+        return found.assign(df=self._df_of(np.eye(len(found))), z=found["t"])
 
     def _test_columns(self, chosen: Array) -> tuple[float, float]:
         if any(column.penalty for column in np.array(self._fit.spec.design.columns)[chosen]):

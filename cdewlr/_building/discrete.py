@@ -38,7 +38,12 @@ def response_term(formula: str) -> str:
 
 
 def build(
-    formula: str, parsed: Parsed, training: Training, read: Reader, options: ModelOptions
+    formula: str,
+    parsed: Parsed,
+    training: Training,
+    read: Reader,
+    options: ModelOptions,
+    baseline_only: bool = False,
 ) -> Specification:
     support, offsets = options.discrete, coding.check_offsets(parsed)
     assert support is not None
@@ -58,14 +63,14 @@ def build(
         terms += _avoided(y, support.between(*support.bounds, _MOST_RATINGS + 1), training)
     if () not in parsed.terms:
         smooth = any(draft.wrapper == "s" for draft in parsed.factors.values())
-        if terms == [y] and parsed.terms and not smooth:
-            terms = []
+        if terms == [y] and (baseline_only or (parsed.terms and not smooth)):
+            terms = terms * baseline_only
         elif not _spans_a_constant(formula, parsed, training):
             raise FormulaError(
                 f"On the support {support} this model has a free baseline, so its intercept cannot "
                 f"be removed. Leave out the - 1 or 0, or write a kernel such as {y} ~ x:{y}."
             )
-    for term in filter(None, parsed.terms):
+    for term in () if baseline_only else filter(None, parsed.terms):
         inside = term[0].partition("(")[2]
         terms.append(f"offset(({inside} * {y})" if term[0] in offsets else ":".join([*term, y]))
     text = f"{y} ~ {' + '.join(terms)}"

@@ -1,4 +1,4 @@
-"""A pilot fit for a random effect of very many levels.
+"""A pilot fit for random effects that have no columns, or very many levels.
 
 A few thousand rows taken at random would leave each level two or three, from which neither the
 effects' spread nor the shape can be learned. So the pilot takes some levels, with many rows each.
@@ -11,22 +11,89 @@ import functools
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse import linalg
 
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import PILOT_ROWS, subsample
-from cdewlr._formula.design import Design, width
+from cdewlr._formula.design import CodedFactor, Column, Design, GroupTerm, width
+from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import Factor
 from cdewlr._models.regression import RegressionSpecification
 from cdewlr._regression.design import RegressionDesign, dense_width, predictor
+from cdewlr._regression.groups import GroupLayout
 from cdewlr._response.transforms import forward
+from cdewlr._smooths.basis import RANDOM
 from cdewlr._smooths.random_effect import RandomEffect
 from cdewlr._typing import Array
 
 _FEWEST_LEVELS = 80  # these give the effects' standard deviation to about a tenth
+_MOST_LEVELS = 300  # each candidate's steps cost the cube of this
 _DF = 4.0  # of the Student errors that the first effects assume, so that wild rows count for little
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _SomeGroups(Factor):
+    """The groups of a term in a design that have a ``place``."""
+
+    term: GroupTerm
+    design: Design
+    place: Array
+
+    def groups(self, frame: pd.DataFrame | None) -> Array:
+        assert frame is not None
+        return self.place[self.term.groups(self.design, frame)]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Slope(Factor):
+    """What a term's effect ``k`` multiplies, less what the earlier ones explain of that."""
+
+    term: GroupTerm
+    design: Design
+    k: int
+
+    def __call__(self, frame: pd.DataFrame | None, y: Array | None = None) -> Array:
+        assert frame is not None
+        return self.term.values(self.design, frame)[[self.k]] / self.term.scale[self.k, self.k]
+
+
+def with_columns(designs: Sequence[Design], sample: Sample) -> tuple[list[Design], Sample]:
+    """The designs with independent effects, as columns, for the groups in a few thousand rows."""
+    largest = GroupLayout(designs).terms[0]
+    total = len(largest.index)
+    count = min(total, np.clip(total * PILOT_ROWS // sample.nobs, _FEWEST_LEVELS, _MOST_LEVELS))
+    kept = np.isin(np.arange(total), ((np.arange(count) + 0.5) * total / count).astype(int))
+    if count < total:
+        sample = sample.where(lambda rows: kept[largest.term.groups(largest.design, rows.frame)])
+    pilot = subsample(sample)
+    return [_with_columns(design, pilot.whole("").frame) for design in designs], pilot
+
+
+def _with_columns(design: Design, frame: pd.DataFrame) -> Design:
+    """A grouping with too many levels in these rows is left to the errors."""
+    factors, parts, columns = dict(design.factors), [*design.a_parts], [*design.columns]
+    for term in design.groups:
+        seen, place = np.unique(term.groups(design, frame)), np.full(term.count(design), -1)
+        place[seen], name = np.arange(len(seen)), f"| {term.by}"
+        if len(seen) > _MOST_LEVELS:
+            continue
+        basis = RandomEffect(tuple(seen.tolist()))
+        own = {"smooth": basis, "term": term, "design": design, "place": place}
+        factors[name] = _SomeGroups(Expression(name, "None"), len(seen), **own)  # type: ignore[arg-type]
+        for k, label in enumerate(term.labels):
+            factors[label + " slope"] = _Slope(
+                Expression(label, "None"), term=term, design=design, k=k
+            )
+            start = sum(map(width, parts))
+            parts.append((CodedFactor(label + " slope", 1), CodedFactor(name, len(seen))))
+            each = (Column(f"{label}[{j}]", label, start + j, 0, 0, True) for j in range(len(seen)))
+            columns += [column.penalized(RANDOM) for column in each]
+    return dataclasses.replace(
+        design, factors=factors, a_parts=tuple(parts), columns=tuple(columns), groups=()
+    )
 
 
 def on_some_levels(designs: Sequence[Design], sample: Sample) -> tuple[list[Design], Sample] | None:
@@ -84,6 +151,8 @@ def _with_levels(design: Design, factor: Factor, kept: Array) -> Design:
 def with_effects(spec: RegressionSpecification, sample: Sample) -> RegressionSpecification:
     """The model with a first value for every level's effect, by reweighted ridge regression."""
     design, theta = spec.design, spec.first.copy()
+    if design.layout.terms:
+        return spec
     ridge = np.array([spec.first_smoothing.get(c.penalty, 0.0) for c in design.columns])
     own = slice(dense_width(design.predictors[0]), design.blocks[0].stop)
     rows = sample.split(design.row_width).map(functools.partial(_residuals, design, theta.copy()))

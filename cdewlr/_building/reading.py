@@ -23,6 +23,7 @@ from cdewlr._data.roles import Roles
 from cdewlr._data.rows import Rows, observe
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._formula import factors, parser
+from cdewlr._formula.bars import IsBoolean
 from cdewlr._formula.design import Column
 from cdewlr._formula.expression import Expression
 from cdewlr._models.specification import SampleSummary
@@ -168,6 +169,7 @@ class Reader:
     columns: Sequence[str]
     scope: Mapping[str, Any]
     n_rows: int | None
+    is_boolean: IsBoolean = lambda name: False  # noqa: E731
 
     def with_our_functions(self, formula: str) -> Reader:
         """For terms that we add to a formula, whatever the caller has under those names."""
@@ -176,7 +178,9 @@ class Reader:
         return dataclasses.replace(self, scope=ChainMap(hidden, self.scope))  # type: ignore[arg-type]
 
     def __call__(self, formula: str, *more: str) -> parser.Parsed:
-        return parser.parse(formula, [*self.columns, *more], self.scope, self.n_rows)
+        return parser.parse(
+            formula, [*self.columns, *more], self.scope, self.n_rows, self.is_boolean
+        )
 
 
 def read_sample(
@@ -214,5 +218,5 @@ def read_sample(
 
 
 def needed_columns(*formulas: parser.Parsed) -> list[str]:
-    drafts = [draft for parsed in formulas for draft in parsed.factors.values()]
+    drafts = [draft for parsed in formulas for draft in parsed.drafts]
     return [c for draft in drafts for e in (draft.expression, draft.options) for c in e.columns]

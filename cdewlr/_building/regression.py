@@ -50,7 +50,9 @@ class Predictors:
         """The location, and perhaps the scale. ``minor`` terms stay out of an automatic scale."""
         sample, designs = data.training.sample, [location]
         if count > 1 and data.scale_terms is None:
-            designs.append(automatic_scale(location, sample, minor))
+            alone = {term.factors[0] for term in location.groups if term.cells is None}
+            nested = {name for term in location.groups for name in term.factors} - alone
+            designs.append(automatic_scale(location, sample, {*minor, *nested}))
         elif count > 1 and data.scale_terms is not None:
             designs.append(data.predictor(data.options.scale, data.scale_terms))
         columns = [column for design in designs for column in design.columns]
@@ -59,9 +61,12 @@ class Predictors:
 
     @functools.cached_property
     def for_pilot(self) -> Predictors:
-        """The same on some of a random effect's levels, if it has very many."""
-        if found := groups.on_some_levels(self.designs, self.data.training.sample):
-            smaller = Predictors(self.data, *whitening.whiten(*found, found[1]))
+        """The same with columns for some of a random effect's levels, if it has none or very many."""
+        if any(design.groups for design in self.designs):
+            found = groups.with_columns(self.designs, self.data.training.sample)
+            return Predictors(self.data, *whitening.whiten(*found, found[1]))
+        if some := groups.on_some_levels(self.designs, self.data.training.sample):
+            smaller = Predictors(self.data, *whitening.whiten(*some, some[1]))
             return self if any(smaller.aliased) else smaller
         return self
 
@@ -139,9 +144,9 @@ class Predictors:
 def first_smoothing(design: RegressionDesign, coordinates: Coordinates) -> Mapping[str, float]:
     precision = (np.diag(coordinates.scale) * _FIRST_EFFECT) ** -2
     found = np.bincount(penalty_groups(design.columns) + 1, precision)[1:].tolist()
-    return dict(
-        zip(dict.fromkeys(c.penalty for c in design.columns if c.penalty), found, strict=True)
-    )
+    names = dict.fromkeys(c.penalty for c in design.columns if c.penalty)
+    effects = (design.variance_names(own) for own in design.layout.terms)
+    return dict(zip(names, found, strict=True)) | {n: np.nan for each in effects for n in each}
 
 
 def parametric(predictors: Predictors, family: ParametricFamily) -> RegressionSpecification:

@@ -182,7 +182,7 @@ def table(fit: Fit, sample: Sample, cov_kwds: Mapping[str, Any] = {}) -> pd.Data
 
     A ``severity`` over 1 marks a misfit, and an ``urgency`` over 1 one that needs a warning.
     """
-    nobs, location = sample.nobs, fit.edf[fit.spec.counted].sum()
+    nobs, location = sample.nobs, fit.edf[fit.spec.counted].sum() + fit.effects_edf
     rows, clusters = _some_rows(ratings.sample_in_labels(fit, sample), cov_kwds)
     fit = ratings.fit_in_labels(fit)
     terms, statistics = list(_terms(fit, rows)), Statistics.of(fit, rows, clusters)

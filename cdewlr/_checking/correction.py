@@ -36,7 +36,7 @@ def checked_fit(
     ours = spec.automatic and options.shrinkage is None
     first = dataclasses.replace(spec, fallback=None) if spec.fallback else spec
     fit, posterior, notes = attempt(first, options)
-    spare = fit.edf[spec.counted].sum() < MANY_EDF * sample.nobs
+    spare = fit.edf[spec.counted].sum() + fit.effects_edf < MANY_EDF * sample.nobs
     if ours and spec.fallback and spare and _severity(fit) > 1:
         try:
             seen = spec.training_range and dataclasses.replace(

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cdewlr._building import discrete, kernel, link, regression_data, training_range
+from cdewlr._building import kernel, link, regression_data, training_range
 from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
-from cdewlr._choosing import automatic, mean_family, regression
+from cdewlr._choosing import automatic, discrete_groups, mean_family, regression
 from cdewlr._data.roles import columns_given
-from cdewlr._data.sample import Remote, Sample
+from cdewlr._data.sample import Remote, Sample, is_boolean
 from cdewlr._formula import coding, dot, parser
-from cdewlr._formula.design import Column
+from cdewlr._formula.design import Column, Design
 from cdewlr._formula.function_design import FunctionDesign
 from cdewlr._models.specification import Expansion, Specification
 from cdewlr._response.transforms import Transform
@@ -45,7 +46,7 @@ def _build(
     # Censoring bounds can stand for a response that has no column of its own.
     notional = options.roles.censored is not None and left.isidentifier() and left not in columns
     n_rows = len(source) if isinstance(source, pd.DataFrame) else None
-    read = Reader(columns + [left] * notional, scope, n_rows)
+    read = Reader(columns + [left] * notional, scope, n_rows, functools.partial(is_boolean, source))
     if dot.has_dot(formula):
         return automatic.build(formula, source, read, options)
     parsed = read(formula)
@@ -67,8 +68,10 @@ def _build(
     if parsed.is_kernel:
         return kernel.build(formula, parsed, training, read, options), training.sample
     link.warn_of_log_offsets(parsed, options, training)
-    spec = discrete.build(formula, parsed, training, read, options)
-    return dataclasses.replace(spec, expansion=Expansion(formula, ())), training.sample
+    spec = discrete_groups.build(formula, parsed, training, read, options)
+    if isinstance(spec.design, Design):
+        spec = dataclasses.replace(spec, expansion=Expansion(formula, ()))
+    return spec, training.sample
 
 
 def from_function(

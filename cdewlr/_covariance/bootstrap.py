@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_count, warn
-from cdewlr._covariance.sandwich import named_groups, penalty_variance
+from cdewlr._covariance.sandwich import Scores, named_groups, penalty_variance
 from cdewlr._data.alignment import Labels
 from cdewlr._data.sample import Sample
 from cdewlr._fitting.guarding import build_guard
@@ -62,11 +62,11 @@ class _Refit:
 
 def _from_penalty(fit: Fit, sample: Sample) -> Array:
     """V S V: the error from shrinking smooths and random effects, which no resample shows."""
-    if not fit.spec.smooth or fit.ridge is None:
+    if fit.effects is None and (not fit.spec.smooth or fit.ridge is None):
         return np.zeros((len(fit.phi),) * 2)
     posterior = Posterior.of(fit, sample)
     inverse = posterior.root @ posterior.root.T
-    return inverse @ penalty_variance(posterior) @ inverse
+    return inverse @ (Scores(posterior, sample, None).prior + penalty_variance(posterior)) @ inverse
 
 
 def bootstrap(

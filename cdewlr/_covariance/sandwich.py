@@ -16,11 +16,14 @@ from cdewlr._covariance import few_rows
 from cdewlr._data.alignment import Labels, label_columns
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
+from cdewlr._fitting.folding import has_effects
 from cdewlr._fitting.posterior import Posterior
 from cdewlr._models.arrays import as_observations
 from cdewlr._models.fit import Covariance
 from cdewlr._models.specification import Specification
 from cdewlr._regression.design import RegressionDesign
+from cdewlr._regression.groups import GroupLayout
+from cdewlr._regression.marginal import MarginalLikelihood
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, DataError, InferenceWarning, UnsupportedError
@@ -76,14 +79,25 @@ def read_request(
 
 
 class Scores:
-    """Rows' scores in φ. It holds no rows, so it is cheap to send to a partition."""
+    """Rows' scores in φ. It holds no rows, so it is cheap to send to a partition.
 
-    def __init__(self, posterior: Posterior) -> None:
-        solution, self._design = posterior.solution, posterior.spec.design
-        self._scorer, self.size = solution.likelihood.scorer(solution.phi), len(solution.phi)
+    Effects that have no columns take up part of each score, and add a variance, ``prior``, of their
+    own. That is not so for those within one of the ``clusters``, whose scores show it all.
+    """
+
+    def __init__(self, posterior: Posterior, sample: Sample, clusters: Labels | None) -> None:
+        (solution, self._design), self._absorbed = (posterior.solution, posterior.spec.design), None
+        likelihood, self.size = solution.likelihood, len(solution.phi)
+        self._scorer, self.prior = likelihood.scorer(solution.phi), np.zeros(())
+        if isinstance(likelihood, MarginalLikelihood):
+            across = _across_clusters(likelihood.design.layout, sample, clusters)
+            self._absorbed = likelihood.absorbed(solution.phi, across)
+            self.prior = likelihood.prior_pull(solution.phi, across)
 
     def _each(self, rows: Rows) -> Array:
-        return np.hstack([score for *_, score in self._scorer(as_observations(self._design, rows))])
+        observations = as_observations(self._design, rows)
+        found = np.hstack([score for *_, score in self._scorer(observations)])
+        return found if self._absorbed is None else found + self._absorbed(observations)
 
     def weighted(self, rows: Rows) -> Array:
         """(n, d)."""
@@ -99,6 +113,25 @@ class Scores:
     def by_cluster(self, rows: Rows, labels: pd.DataFrame) -> pd.DataFrame:
         keys = [labels[k].to_numpy() for k in labels.columns]
         return pd.DataFrame(self.weighted(rows)).groupby(keys, sort=False).sum()
+
+
+def _pairs(layout: GroupLayout, rows: Rows, labels: pd.DataFrame) -> pd.DataFrame:
+    index = layout.loadings(rows.frame).index
+    return (
+        labels.take(np.tile(np.arange(len(rows)), len(index)))
+        .assign(effect=index.ravel())
+        .drop_duplicates()
+    )
+
+
+def _across_clusters(layout: GroupLayout, sample: Sample, clusters: Labels | None) -> Array:
+    """A mask of the effects whose rows lie in no one cluster."""
+    if clusters is None:
+        return np.ones(layout.size, dtype=bool)
+    pairs = pd.concat(
+        sample.collect_labelled(clusters, "groups", functools.partial(_pairs, layout), 8)
+    )
+    return (pairs.groupby("effect").nunique() > 1).all(axis=1).to_numpy()
 
 
 def named_groups(groups: Labels | None) -> tuple[str, ...]:
@@ -148,7 +181,10 @@ def estimate(
     spec, root = posterior.spec, posterior.root
     if kind == "nonrobust":
         return Covariance(kind, root)
-    scores, parameters = Scores(posterior), posterior.edf[spec.counted].sum()
+    scores, parameters = (
+        Scores(posterior, sample, keywords.get("groups")),
+        posterior.edf[spec.counted].sum(),
+    )
     random = np.array([column.random for column in spec.design.columns])
     pieces = sample.split(scores.size)
     description, correct = "", kind == "HC1" or keywords.get("use_correction", False)
@@ -164,13 +200,13 @@ def estimate(
     else:
         repeated = sample.roles.freq_weights is not None
         meat = pieces.total(functools.partial(scores.outer, repeated))
-        if is_robust(spec):
+        if is_robust(spec) and not has_effects(spec):
             meat = meat + few_rows.allowance(posterior, repeated)
             description = "a sandwich, widened if rows are few, in case the family is wrong"
     meat = meat * (sample.nobs / (sample.nobs - parameters) if correct else 1)
     # The penalty stands for the smoothing bias, as it does in the non-robust covariance.
     rest = root * ~nested[:, None]
-    middle = rest.T @ (meat + penalty_variance(posterior)) @ rest
+    middle = rest.T @ (meat + scores.prior + penalty_variance(posterior)) @ rest
     if nested.any():
         # An effect within one cluster absorbs that cluster's score, so no sandwich can show its
         # error. Given the other coefficients, it keeps the model's.

@@ -147,6 +147,13 @@ def read_table(data: object) -> pd.DataFrame | Remote:
     return DaskTable(data)
 
 
+def is_boolean(source: pd.DataFrame | Remote, name: str) -> bool:
+    if not isinstance(source, pd.DataFrame):
+        return name in source.columns and pd.api.types.is_bool_dtype(source.dtype(name))
+    one = list(source.columns).count(name) == 1
+    return one and intake.kind_of(source[name].dropna().infer_objects()) == "booleans"
+
+
 def _occupied(partitions: Partitions[Rows], sizes: Sequence[int]) -> Partitions[Rows]:
     """The partitions that have rows, each told how many come before it."""
     which = np.flatnonzero(sizes).tolist()

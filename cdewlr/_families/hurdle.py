@@ -12,7 +12,6 @@ import numpy as np
 
 from cdewlr._distribution.atoms import LawWithAtoms
 from cdewlr._families.multinomial import Multinomial, log_shares
-from cdewlr._formula.new_levels import normal_points
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.sums import Integrals
@@ -26,7 +25,7 @@ from cdewlr._typing import Array
 
 _THE_BODYS = (
     "kernel columns designs transform learned title notes constrained covariates "
-    "log_prior rules free_tails by_observed_information own_heading own_label transformed"
+    "log_prior rules free_tails by_observed_information own_heading own_label transformed widening"
 )
 
 
@@ -102,29 +101,22 @@ class Hurdle(Family):
         ends = len(rows.theta) - np.cumsum([0, *(x.width for x in every[: count - 1 : -1])])[::-1]
         theta, *slopes = np.split(rows.theta, ends[:-1])
         covariates = dataclasses.replace(rows.covariates, predictors=every[:count])
-        own = {"theta": theta, "covariates": covariates, "unseen": rows.unseen[:count]}
-        body = self.body.law(dataclasses.replace(rows, **own))  # type: ignore[arg-type]
-
-        # A new level's probabilities are averaged over its effects: (classes, draws, rows).
-        spread = np.sqrt(rows.unseen[count:, None])
-        draws = normal_points(len(spread)).T[..., None] if spread.any() else 0
+        body = self.body.law(dataclasses.replace(rows, theta=theta, covariates=covariates))
         odds = np.array([x(slope) for x, slope in zip(every[count:], slopes, strict=True)])
-        each = log_shares(odds[:, None] + spread * draws)
-        logs = np.logaddexp.reduce(each, axis=1)
 
         def gradient() -> Array:
-            mean = np.einsum("cmn,amn->can", np.exp(each - logs[:, None]), np.exp(each[1:]))
-            by_odds = np.eye(len(spread))[..., None] - mean[1:] + mean[0]
+            by_odds = np.eye(len(odds))[..., None]
             columns = [x.dense() * by_odds[:, [k]] for k, x in enumerate(every[count:])]
             return np.pad(np.concatenate(columns, axis=1), ((0, 0), (len(theta), 0), (0, 0)))
 
-        return LawWithAtoms(body, self.atoms, logs[1:] - logs[0], gradient, len(rows.theta))
+        return LawWithAtoms(body, self.atoms, odds, gradient, len(rows.theta))
 
 
 class _HurdleMember(Member):
     def __init__(self, family: Hurdle, body: Member) -> None:
         self.family, self.body, self.count = family, body, family.theta_follows
         self.theta, self.normalizer = body.theta, body.normalizer
+        self.orthogonal = body.orthogonal
         vars(self).update(chain=body.chain, information_slopes=body.information_slopes)
 
     def terms(self, eta: Array, rows: Responses) -> RowTerms:
@@ -142,6 +134,10 @@ class _HurdleMember(Member):
         out.value += logit[0]
         out.first[count:], out.second[count:, count:] = logit[1:]
         return out
+
+    @property
+    def information_in_theta(self) -> list[Array]:
+        return self.body.information_in_theta
 
     def information(self, eta: Array, rows: Responses) -> Array:
         own = self.body.information(eta[: self.count], rows)

@@ -13,6 +13,7 @@ import pandas as pd
 from cdewlr._checks import Say, listing, warn
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.law import Notes
+from cdewlr._fitting import folding, mixed
 from cdewlr._fitting.guarding import build_guard
 from cdewlr._fitting.maximum import (
     Vector,
@@ -96,10 +97,10 @@ def obstacle(spec: Specification, sample: Sample, penalized: bool = False) -> st
 
 
 def _shrink(spec: Specification, ridge: Array, lasso: Array) -> tuple[Coordinates, Penalty]:
-    if spec.smooth:
+    if spec.smooth or folding.has_effects(spec):
         raise UnsupportedError(
-            'A model with s(), or with an "auto" scale or shape, is already penalised. Use '
-            "fit(smoothing=...)."
+            'A model with s(), a random effect, or an "auto" scale or shape, is already penalised. '
+            "Use fit(smoothing=...)."
         )
     if spec.constrained.size:
         raise UnsupportedError("fit_regularized needs a named shape, and not a kernel.")
@@ -129,11 +130,16 @@ def estimate(
     coordinates = spec.coordinates
     if options.shrinkage is not None:
         coordinates, prior = _shrink(spec, *options.shrinkage)
-    likelihood = spec.likelihood(sample, coordinates)
     blocked = obstacle(spec, sample, options.shrinkage is not None)
     start = spec.start if options.start_params is None else options.start_params
     try:
-        solution = maximize(likelihood, options.method, start, options.solver, prior, blocked)
+        if folding.has_effects(spec):
+            solution, fields = mixed.maximize(
+                spec, sample, options.method, start, options.solver, search
+            )
+        else:
+            likelihood, fields = spec.likelihood(sample, coordinates), {}
+            solution = maximize(likelihood, options.method, start, options.solver, prior, blocked)
         if solution.failure:
             solution = dataclasses.replace(solution, failure=solution.failure + advice)
         posterior = Posterior(spec, solution, search)
@@ -163,6 +169,7 @@ def estimate(
         smoothing=posterior.smoothing,
         steps=likelihood.kernel.difference_steps,
         held=posterior.held,
+        **fields,
     )
     return fit, posterior
 

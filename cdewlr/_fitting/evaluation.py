@@ -24,6 +24,11 @@ from cdewlr.exceptions import UnsupportedError
 
 def _at(spec: Specification, sample: Sample, params: Vector) -> tuple[Likelihood, Array]:
     """The likelihood on nodes that suit ``params``, and those as φ."""
+    if any(design.groups for design in spec.design.designs):
+        raise UnsupportedError(
+            "The likelihood depends on the random effects' variances, which are not among params. "
+            "See the results' llf_marginal."
+        )
     phi = spec.coordinates.from_theta(read_vector("params", params, spec.design.names))
     likelihood, error = adapt(spec.as_recorded().likelihood(sample), phi)
     warn_if_inaccurate(error, sample.nobs)

@@ -17,6 +17,7 @@ from cdewlr._data import sample as samples
 from cdewlr._data.alignment import Beside
 from cdewlr._data.roles import Roles, read_roles
 from cdewlr._data.rows import complete_rows
+from cdewlr._data.sample import is_boolean
 from cdewlr._fitting.maximum import Vector, convergence, information_root, maximize, with_noise
 from cdewlr._formula import coding, parser
 from cdewlr._formula.design import Design
@@ -124,14 +125,16 @@ def read_locations(
     missing: str,
     scope: Mapping[str, object],
 ) -> tuple[Design, Locations]:
-    parsed = parser.parse(formula, list(background.columns), scope, None)
+    parsed = parser.parse(
+        formula, list(background.columns), scope, None, lambda name: is_boolean(background, name)
+    )
     if parsed.response is not None:
         raise FormulaError(
             'A point process has no response. Write the formula as "~ elev + slope".'
         )
-    if any(draft.wrapper == "s" for draft in parsed.factors.values()):
+    if parsed.bars or any(draft.wrapper == "s" for draft in parsed.factors.values()):
         raise UnsupportedError(
-            "IPPModel has no penalised smooths. Use bs() or cr() in place of s()."
+            "IPPModel has no penalised smooths or random effects. Use bs() or cr() in place of s()."
         )
     if not parsed.factors or () not in parsed.terms:
         raise FormulaError("The formula needs a covariate, and keeps its intercept α.")

@@ -10,6 +10,7 @@ from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
 from cdewlr._checks import warn
+from cdewlr._formula.bars import IsBoolean, bracketed
 from cdewlr.exceptions import FormulaError, FormulaWarning, SizeError
 
 _MOST_TERMS = 6_000  # even if half of them cancel, these are past the limit on columns
@@ -71,11 +72,11 @@ def _balanced(node: ParseNode) -> ParseNode:
     return node
 
 
-def syntax_tree(formula: str) -> ParseNode:
+def syntax_tree(formula: str, is_boolean: IsBoolean | None = None) -> ParseNode:
     if not isinstance(formula, str):
         raise FormulaError(f"The formula must be a string, not a {type(formula).__name__}.")
     try:
-        return _balanced(parse_formula(formula))
+        return _balanced(parse_formula(bracketed(formula, is_boolean)))
     except patsy.PatsyError as error:
         raise FormulaError(f"Cannot read the formula: {error}") from error
 

@@ -17,6 +17,7 @@ from cdewlr._checks import listing, warn
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._formula import factors as factor_module
+from cdewlr._formula import grouping
 from cdewlr._formula.design import CodedFactor, Column, Design, Product
 from cdewlr._formula.expression import Expression
 from cdewlr._formula.factors import MAX_COLUMNS, Factor
@@ -121,11 +122,13 @@ def build_predictor(formula: str, parsed: Parsed, sample: Sample) -> Design:
     def smooths(factors: Mapping[str, Factor]) -> dict[str, Factor]:
         return predictor_smooths(factors, parsed, sample)
 
+    parsed = grouping.with_long_smooths_as_bars(parsed, sample)
     stubs = {
         name: _Stub(*factor_module.build(draft, sample, lambda rows: None))
         for name, draft in parsed.factors.items()
     }
-    return _lay_out(formula, parsed, sample, stubs, lambda term: True, smooths)
+    design = _lay_out(formula, parsed, sample, stubs, lambda term: True, smooths)
+    return grouping.with_bars(design, parsed.bars, sample, lambda p: build_predictor("", p, sample))
 
 
 def _levels_of_response(

@@ -7,6 +7,7 @@ import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,60 @@ class RandomTerm:
 
 
 @dataclass(frozen=True)
+class GroupTerm:
+    """Correlated normal effects for each group, which are integrated out and have no columns.
+
+    The groups are the levels of a random factor; or, with several ``factors``, the combinations
+    that were seen, whose numbers are ``cells``. ``by`` names them. The effects multiply the
+    ``columns`` of ``parts``, which ``scale`` makes orthonormal.
+    """
+
+    name: str
+    by: str
+    factors: tuple[str, ...]
+    parts: tuple[Product, ...]
+    columns: tuple[Column, ...]
+    scale: Array
+    cells: Array | None = None
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each effect. One that was written with s() keeps its term's."""
+        if "|" not in self.name and len(self.columns) == 1:
+            return [self.name]
+        return [f"({c.name if c.a else 1} | {self.by})" for c in self.columns]
+
+    def count(self, design: Design) -> int:
+        return design.factors[self.factors[0]].width if self.cells is None else len(self.cells)
+
+    def cell_numbers(self, design: Design, frame: pd.DataFrame) -> Array:
+        own = [design.factors[name] for name in self.factors]
+        codes = np.array([factor.groups(frame) for factor in own])
+        found = np.ravel_multi_index(tuple(codes), [factor.width for factor in own], "clip")
+        return np.where((codes < 0).any(axis=0), -1, found)
+
+    def groups(self, design: Design, frame: pd.DataFrame) -> Array:
+        """Each row's group, or -1 for one that the fit did not see."""
+        found = self.cell_numbers(design, frame)
+        if self.cells is None:
+            return found
+        place = np.minimum(np.searchsorted(self.cells, found), len(self.cells) - 1)
+        return np.where(self.cells[place] == found, place, -1)
+
+    def levels(self, design: Design) -> Sequence[Any]:
+        each: list[Any] = [design.factors[name].smooth for name in self.factors]
+        if self.cells is None:
+            return each[0].levels
+        codes = np.unravel_index(self.cells, [len(own.levels) for own in each])
+        labels = ([str(own.levels[k]) for k in used] for own, used in zip(each, codes, strict=True))
+        return list(map(":".join, zip(*labels, strict=True)))
+
+    def values(self, design: Design, frame: pd.DataFrame) -> Array:
+        """What each effect multiplies: (effects, rows)."""
+        return self.scale @ design.products(self.parts, frame)[[c.a for c in self.columns]]
+
+
+@dataclass(frozen=True)
 class Design:
     """``kinds`` maps each covariate that the kernel needs to what its column held.
 
@@ -115,6 +170,7 @@ class Design:
     atoms: tuple[float, ...] = ()
     discrete: bool = False
     only: tuple[float, ...] = ()
+    groups: tuple[GroupTerm, ...] = ()
 
     predictor_names = ()  # as a regression has them
 
@@ -186,6 +242,15 @@ class Design:
             if factor.levels is not None and not factor.expression.uses_response:
                 known &= factor.codes(factor.levels, factor.expression(frame), allow_new=True) >= 0
         return known
+
+    def without_levels(self) -> Design:
+        """The design for rows that are in none of its random effects' groups, and need not say so."""
+        factors = {
+            name: dataclasses.replace(f, expression=Expression(f.name, "None")) if f.random else f
+            for name, f in self.factors.items()
+        }
+        kinds = {c: self.kinds[c] for factor in factors.values() for c in factor.expression.columns}
+        return dataclasses.replace(self, factors=factors, kinds=kinds)
 
     def keeping(self, which: Array) -> Design:
         kept = tuple(column for column, keep in zip(self.columns, which, strict=True) if keep)

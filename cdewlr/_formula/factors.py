@@ -36,7 +36,7 @@ from cdewlr.exceptions import (
 )
 
 MAX_COLUMNS = 2_000  # a Newton step factors a square matrix of this size in about a second
-_MANY_LEVELS = 50
+MANY_LEVELS = 50
 
 Response = Callable[[Rows], Array | None]  # the value that stands for the response in a formula
 _levels = functools.lru_cache(maxsize=64)(Levels)
@@ -84,7 +84,7 @@ class Factor:
     @property
     def many_levels(self) -> bool:
         """Whether it is a random effect so large that its indicators are worth holding sparsely."""
-        return self.random and self.width > _MANY_LEVELS
+        return self.random and self.width > MANY_LEVELS
 
     @property
     def column_names(self) -> list[str]:
@@ -100,7 +100,9 @@ class Factor:
 
     def groups(self, frame: pd.DataFrame | None) -> Array:
         """A random effect's level numbers, with -1 for a level that the fit did not see."""
-        assert isinstance(self.smooth, RandomEffect)
+        assert isinstance(self.smooth, RandomEffect) and frame is not None
+        if not self.expression.columns:  # all its levels were forgotten
+            return np.full(len(frame), -1)
         return self.codes(self.smooth.levels, self.expression(frame), allow_new=True)
 
     def codes(self, levels: tuple[Level, ...], values: object, allow_new: bool = False) -> Array:

@@ -9,8 +9,8 @@ import functools
 import inspect
 import itertools
 import unicodedata
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from scipy import special
 
 from cdewlr._data.alignment import Beside
 from cdewlr._data.intake import missing_column
+from cdewlr._formula import bars
 from cdewlr._formula.algebra import describe, syntax_tree, warn_of_bare_powers
 from cdewlr._formula.expression import Expression, Module, called
 from cdewlr._formula.integers import keep_integers
@@ -68,6 +69,16 @@ class Draft:
 
 
 @dataclass(frozen=True)
+class Bar:
+    """lme4's ``(left | groups)``, for one combination of factors as the ``groups``."""
+
+    name: str
+    left: Parsed
+    groups: dict[str, Draft]
+    correlated: bool
+
+
+@dataclass(frozen=True)
 class Parsed:
     """``outside`` holds the arrays, one value a row, that came from the caller's variables."""
 
@@ -75,6 +86,13 @@ class Parsed:
     terms: list[tuple[str, ...]]
     factors: dict[str, Draft]
     outside: dict[str, Beside]
+    bars: tuple[Bar, ...] = ()
+
+    @property
+    def drafts(self) -> list[Draft]:
+        """Those of every factor, the bars' included."""
+        inside = (d for bar in self.bars for d in (*bar.left.drafts, *bar.groups.values()))
+        return [*self.factors.values(), *inside]
 
     @property
     def is_kernel(self) -> bool:
@@ -306,10 +324,27 @@ class _Rewrite(ast.NodeTransformer):
 
 
 def parse(
-    formula: str, columns: Sequence[Hashable], scope: Mapping[str, Any], rows: int | None
+    formula: str,
+    columns: Sequence[Hashable],
+    scope: Mapping[str, Any],
+    rows: int | None,
+    is_boolean: bars.IsBoolean = lambda name: False,
 ) -> Parsed:
     """Read a formula. One with nothing on its left has no response."""
-    description = describe(tree := syntax_tree(formula))
+
+    def read(terms: str) -> Parsed:
+        found = parse(f"{''.join(left)} ~ {terms}", columns, scope, rows, is_boolean)
+        if found.is_kernel or found.bars:
+            raise FormulaError("A random effect cannot hold the response, or another bar.")
+        resolver.outside |= found.outside
+        return found
+
+    def true_or_false(name: str) -> bool:
+        if name in columns:
+            return is_boolean(name)
+        return np.asarray(scope.get(name)).dtype == bool
+
+    description = describe(tree := syntax_tree(formula, true_or_false))
     warn_of_bare_powers(tree)
     left = [factor.code for term in description.lhs_termlist for factor in term.factors]
     if len(left) > 1:
@@ -323,7 +358,8 @@ def parse(
         return ast.Name("_y", ast.Load()) if ast.dump(node) == pattern else node
 
     terms = [tuple(factor.code for factor in term.factors) for term in description.rhs_termlist]
-    factors = {}
+    barred = [term for term in terms if any(map(bars.sides, term))]
+    terms, factors = [term for term in terms if term not in barred], {}
     for code in dict.fromkeys(code for term in terms for code in term):
         factors[code] = draft = resolver.draft(code, _Rewrite(mark).visit(resolver.resolve(code)))
         if not (draft.expression.columns or draft.expression.uses_response):
@@ -338,7 +374,28 @@ def parse(
     response = None if target is None else resolver.draft(left[0], target)
     if response is not None and (response.wrapper or not own):
         raise FormulaError(f"The response must be a numeric column or expression, not {left[0]}.")
-    return Parsed(response, terms, factors, resolver.outside)
+    if barred and (max(map(len, barred)) > 1 or Parsed(response, terms, factors, {}).is_kernel):
+        raise FormulaError(
+            "A term such as (1 | g) is added to a regression formula, and multiplies nothing. For "
+            f"a random slope write (x | g), and in a kernel s(C(g)):{''.join(left) or 'y'}."
+        )
+    found = tuple(bar for (code,) in barred for bar in _bars(code, read))
+    return Parsed(response, terms, factors, resolver.outside, found)
+
+
+def _bars(code: str, read: Callable[[str], Parsed]) -> Iterator[Bar]:
+    """One for each term on the bar's right: ``a/b`` has a and a:b."""
+    left, right, correlated = bars.sides(code) or ("", "", True)
+    for term in filter(None, read(right).terms):
+        codes = [name if name.startswith("C(") else f"C({name})" for name in term]
+        drafts = read(":".join(codes)).factors.items()
+        groups = {f"s({name})": _renamed(draft, f"s({name})") for name, draft in drafts}
+        name = f"({left} {'|' if correlated else '||'} {':'.join(term)})"
+        yield Bar(name, read(left), groups, correlated)
+
+
+def _renamed(draft: Draft, name: str) -> Draft:
+    return replace(draft, expression=replace(draft.expression, name=name))
 
 
 def column_draft(name: str) -> Draft:
@@ -349,7 +406,7 @@ def column_draft(name: str) -> Draft:
 
 def names_in(code: str) -> set[Any]:
     """The names in some code that could be columns, found without any data."""
-    tree = _syntax(code)
+    tree = _syntax(code) if bars.sides(code) is None else ast.Constant(None)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     functions = {id(call.func) for call in calls}
     names = {n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and id(n) not in functions}

@@ -41,11 +41,11 @@ def chi2_result(statistic: float, df: float) -> ContrastResults:
 
 
 def z_table(
-    estimate: pd.Series, se: Array, alpha: float, first: str, df: float = np.inf
+    estimate: pd.Series, se: Array, alpha: float, first: str, df: Array | float = np.inf
 ) -> pd.DataFrame:
     """With finite ``df``, the statistic is Student's and its column is called t."""
     check_between("alpha", alpha, 0, 1)
-    name, law = ("z", stats.norm) if df == np.inf else ("t", stats.t(df))
+    name, law = ("z", stats.norm) if np.all(df == np.inf) else ("t", stats.t(df))
     value, half = estimate.to_numpy(), law.isf(alpha / 2) * se
     with np.errstate(all="ignore"):
         z = value / se
@@ -121,6 +121,10 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         """The degrees of freedom of t and F tests: ``df_resid``, or one less than the clusters."""
         return self.df_resid
 
+    def _df_of(self, contrasts: Array) -> Array | float:
+        """Those of each row's combination of the coefficients."""
+        return self.df_resid_inference
+
     @property
     def mle_retvals(self) -> dict[str, Any]:
         """``converged``, ``iterations``, ``warnflag`` and ``fopt``, which is -llf / nobs."""
@@ -158,10 +162,11 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """A tidy table of coef, se, z, pvalue, ci_lower, ci_upper and term."""
-        df = self.df_resid_inference if self.use_t else np.inf
+        df = self._df_of(np.eye(len(self._theta))) if self.use_t else np.inf
         return z_table(self.params, self.bse.to_numpy(), alpha, "coef", df).assign(term=self._terms)
 
-    def _constraint(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+    def _constraint(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array, Any]:
+        """The effects, their null values, a root of their covariance, and their degrees of freedom."""
         try:
             constraint = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError) as error:
@@ -169,16 +174,22 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
                 f"Cannot read the hypothesis: {error}\nThe names are {self._names}."
             ) from error
         root = self._root if cov_p is None else np.linalg.cholesky(cov_p)
-        return constraint.coefs @ self._theta, constraint.constants.ravel(), constraint.coefs @ root
+        coefs, df = constraint.coefs, np.ravel(self._df_of(constraint.coefs))
+        return (
+            coefs @ self._theta,
+            constraint.constants.ravel(),
+            coefs @ root,
+            df if np.ptp(df) else df[0],
+        )
 
     def t_test(
         self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
     ) -> ContrastResults:
         """Test linear hypotheses one at a time, as in ``"x:y = 0"``."""
-        effect, null, root = self._constraint(r_matrix, cov_p)
+        effect, null, root, df = self._constraint(r_matrix, cov_p)
         sd = np.linalg.norm(root, axis=1)
         statistic = (effect - null) / sd
-        shared = {"effect": effect, "sd": sd, "df_denom": self.df_resid_inference}
+        shared = {"effect": effect, "sd": sd, "df_denom": df}
         if self.use_t if use_t is None else use_t:
             return ContrastResults(t=statistic, **shared)
         return ContrastResults(statistic=statistic, distribution="norm", **shared)
@@ -187,12 +198,12 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         self, r_matrix: Any, cov_p: Any = None, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
         """Test linear hypotheses jointly. The statistic is always a scalar."""
-        effect, null, root = self._constraint(r_matrix, cov_p)
+        effect, null, root, each = self._constraint(r_matrix, cov_p)
         statistic, df = wald(effect - null, root)
         if df < len(effect):
             warn(f"Only {df} of the {len(effect)} constraints can be tested.", InferenceWarning)
         if self.use_t if use_f is None else use_f:
-            return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
+            return ContrastResults(F=statistic / df, df_denom=np.min(each), df_num=df)
         return chi2_result(statistic, df)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> ContrastResults:
@@ -221,7 +232,8 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         table.insert(1, "pvalue", stats.chi2.sf(table["statistic"], table["df_constraint"]))
         if self.use_t:
             table["statistic"] /= table["df_constraint"]
-            table["df_denom"] = self.df_resid_inference
+            each = np.broadcast_to(self._df_of(np.eye(len(terms))), len(terms))
+            table["df_denom"] = [each[groups.get(name, slice(None))].min() for name in rows]
             table["pvalue"] = stats.f.sf(table.statistic, table.df_constraint, table.df_denom)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 

@@ -36,7 +36,7 @@ def covariate_df(fit: Fit) -> float:
     directions = fit.coordinates.split_varying()[0].shape[1]
     chosen = np.array([c.a + c.m > 0 for c in fit.spec.design.columns])
     chosen[fit.spec.constrained] = False
-    return float(directions - np.sum(1 - fit.edf[chosen]) * fit.penalized)
+    return float(directions - np.sum(1 - fit.edf[chosen]) * fit.penalized) + fit.effects_edf
 
 
 def _measure(spec: Specification) -> str:
@@ -57,6 +57,21 @@ def check_one_measure(structures: Sequence[Specification]) -> None:
         )
 
 
+def _maximum(fit: Fit) -> tuple[float, float]:
+    """The log-likelihood and its parameters' count. Random effects are integrated out, with no
+    REML.
+    """
+    own = fit.components
+    return (fit.llf, float(fit.edf.sum())) if own is None else (own.unrestricted, own.df)
+
+
+def _shrunk(fit: Fit) -> bool:
+    if fit.components is None:
+        return fit.penalized
+    integrated = {f"{name}[random]" for name in fit.components.table["term"]}
+    return bool(set(fit.spec.components) - integrated)
+
+
 def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
     ours, theirs = full.spec, restricted.spec
     check_one_measure([ours, theirs])
@@ -75,14 +90,14 @@ def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
         raise CDEError("The fits have different transforms, so they are not nested. Compare aic.")
     if ours.sample_summary.roles.sampling_weights is not None:
         raise UnsupportedError("With sampling weights a likelihood ratio is not χ². Use wald_test.")
-    df = float(full.edf.sum() - restricted.edf.sum())
-    statistic = 2 * (full.llf - restricted.llf)
-    exact = not any(fit.penalized or fit.convergence.method == "lcc" for fit in (full, restricted))
-    if df <= 0 or (exact and statistic < -1e-3):
+    (llf, count), (less, fewer) = map(_maximum, (full, restricted))
+    df, statistic = count - fewer, 2 * (llf - less)
+    exact = not any(_shrunk(fit) or fit.convergence.method == "lcc" for fit in (full, restricted))
+    if df <= 0 or (exact and statistic < (-0.1 if full.components else -1e-3)):
         raise CDEError(
             "The argument must be the smaller model, nested in this one: it has "
-            f"{restricted.edf.sum():.4g} degrees of freedom against {full.edf.sum():.4g}, "
-            f"and llf {restricted.llf:.6g} against {full.llf:.6g}."
+            f"{fewer:.4g} degrees of freedom against {count:.4g}, "
+            f"and llf {less:.6g} against {llf:.6g}."
         )
     uncertainties = {
         "a fit has not converged": full.convergence.failure or restricted.convergence.failure,

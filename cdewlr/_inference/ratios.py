@@ -41,7 +41,9 @@ def table(fit: Fit, ratio: Ratio, alpha: float) -> pd.DataFrame:
         value = value * np.exp(-fit.theta[k])
     se = np.linalg.norm(root, axis=1)
     logs = pd.Series(ratio.sign * value, names[own].tolist(), dtype=float)
-    logs = z_table(logs, np.where(se > 0, se, np.nan), alpha, "ratio", fit.df)
+    logs = z_table(
+        logs, np.where(se > 0, se, np.nan), alpha, "ratio", fit.df_of(np.eye(len(own))[own])
+    )
     with np.errstate(over="ignore"):
         found = np.exp(logs[["ratio", "ci_lower", "ci_upper"]]).assign(pvalue=logs["pvalue"])
     return found.rename_axis(columns=f"{ratio.kind} ratio")

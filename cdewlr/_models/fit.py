@@ -5,22 +5,26 @@ from __future__ import annotations
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
+from cdewlr._checks import check_choice
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.law import FittedLaw, Notes
 from cdewlr._distribution.training_range import EVERYWHERE, TrainingRange
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._likelihood.nodes import Nodes
+from cdewlr._models.effects import GroupEffects, VarianceComponents
 from cdewlr._models.specification import Specification
 from cdewlr._regression.family import Ratio
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
+from cdewlr.exceptions import CDEError
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,9 @@ class Fit(ABC):
 
     The ``spec`` is the model's own. A fit may work in other ``coordinates`` than the model
     suggests, as the lasso does, and with other ``steps`` for a numerical Jacobian.
+
+    Random effects that were integrated out have ``components``, and ``effects`` if they have no
+    columns. ``groups`` is that of :meth:`for_groups`, and is never saved.
     """
 
     spec: Specification
@@ -97,6 +104,9 @@ class Fit(ABC):
     check: pd.DataFrame | None = None
     corrected: str = ""
     version: int = 3  # of the format in which it was first saved, whose tests it keeps
+    components: VarianceComponents | None = None
+    effects: GroupEffects | None = None
+    groups: str | None = None
 
     @functools.cached_property
     def theta(self) -> Array:
@@ -106,6 +116,30 @@ class Fit(ABC):
     def root(self) -> Array:
         """A square root of θ's covariance."""
         return self.coordinates.scale @ self.covariance.root
+
+    @functools.cached_property
+    def law_root(self) -> Array:
+        """The same for all that a law's gradient is in: θ, and then the other errors of
+        ``effects``.
+        """
+        if self.effects is None:
+            return self.root
+        return linalg.block_diag(self.root, np.eye(self.effects.size(self.groups is None)))
+
+    @property
+    def effects_edf(self) -> float:
+        """Those of the effects that have no columns."""
+        return 0.0 if self.effects is None else sum(self.effects.edf)
+
+    def for_groups(self, groups: str | None) -> Fit:
+        """The fit with every level forgotten. Their effects are then "new", or "zero"."""
+        if groups is None:
+            return self
+        check_choice("groups", groups, ("new", "zero"))
+        if not any(factor.random for factor in self.spec.factors):
+            raise CDEError("groups= is for a model with random effects, such as (1 | g).")
+        design = self.spec.design.without_levels()  # type: ignore[union-attr]
+        return replace(self, spec=replace(self.spec, design=design), groups=groups)
 
     @property
     def penalty(self) -> Penalty:
@@ -120,7 +154,19 @@ class Fit(ABC):
         """The degrees of freedom of intervals: infinite for the normal distribution."""
         if not self.covariance.use_t:
             return np.inf
-        return self.covariance.df or self.spec.sample_summary.nobs - float(self.edf.sum())
+        return (
+            self.covariance.df
+            or self.spec.sample_summary.nobs - float(self.edf.sum()) - self.effects_edf
+        )
+
+    def df_of(self, contrasts: Array, use_t: bool | None = None) -> Array:
+        """The same for each row's combination of θ: with random effects, Satterthwaite's."""
+        usual = (
+            replace(self, covariance=replace(self.covariance, use_t=True)).df if use_t else self.df
+        )
+        if self.components is None or self.covariance.df or usual == np.inf:
+            return np.full(len(contrasts), usual)
+        return np.minimum(self.components.satterthwaite(contrasts), self.spec.sample_summary.nobs)
 
     @property
     def penalized(self) -> bool:

@@ -84,7 +84,11 @@ class KernelFit(Fit):
         spec = self.spec
         rows = spec.design.covariates(frame)
         density = Density(spec.kernel_with(self.steps), self.theta, rows, np.arange(len(frame)))
-        if isinstance(spec.design, Design) and has_new_levels(spec.design, frame):
+        if (
+            self.groups != "zero"
+            and isinstance(spec.design, Design)
+            and has_new_levels(spec.design, frame)
+        ):
             density = self._over_new_levels(spec.design, density, frame)
         law, atoms = self._tabulated(density, notes), spec.atoms
         if atoms is None:

@@ -15,15 +15,20 @@ from scipy import linalg
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.law import FittedLaw, Notes
 from cdewlr._likelihood.coordinates import Coordinates, rescaled
+from cdewlr._likelihood.likelihood import Likelihood
 from cdewlr._models import arrays
 from cdewlr._models.fit import Fit, Wording
+from cdewlr._models.predictors import FittedPredictors
 from cdewlr._models.specification import Specification, penalty_groups
-from cdewlr._regression.design import RegressionDesign, new_level_variance
+from cdewlr._regression.design import RegressionDesign
 from cdewlr._regression.family import Family, NewRows, Ratio
 from cdewlr._regression.likelihood import AdditiveLikelihood
+from cdewlr._regression.marginal import Anchor, MarginalLikelihood
+from cdewlr._regression.mixing import Mixing
 from cdewlr._regression.responses import limits
 from cdewlr._regression.smoothing import RegressionSmoothing, rules_for
 from cdewlr._regression.start import least_smoothing
+from cdewlr._regression.variances import Variances
 from cdewlr._solvers.base import Solution, inverse_root
 from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
@@ -132,7 +137,8 @@ class RegressionSpecification(Specification):
         likelihood: Any = solution.likelihood
         body, first = slice(self.design.own.stop), self.design.blocks[0]
         root, nobs = root.copy(), self.sample_summary.nobs * self.design.family.share
-        root[body] *= np.sqrt(nobs / max(nobs - edf[body].sum(), 1))
+        counts = [not c.random or self.expansion is not None for c in self.design.columns]
+        root[body] *= np.sqrt(nobs / max(nobs - edf[body] @ counts[body], 1))
         over_rows = functools.partial(likelihood.over_rows, solution.phi)
         bias = likelihood.pass_at(solution.phi).member.misfit(over_rows)
         if not bias or (level := likelihood.level()) is None:
@@ -179,12 +185,50 @@ class RegressionFit(Fit):
     def penalty(self) -> Penalty:
         return Penalty(self.ridge, self.lasso, self.tilt)
 
+    def likelihood(self, sample: Sample) -> Likelihood:
+        plain: Any = super().likelihood(sample)
+        if (own := self.effects) is None:
+            return plain
+        units = [float(np.abs(root).max()) for root in own.roots]
+        variances = Variances(
+            units,
+            [root / unit for root, unit in zip(own.roots, units, strict=True)],
+            [False] * len(units),
+        )
+        anchor = Anchor(self.phi, own.modes, own.slopes @ self.coordinates.scale)
+        return MarginalLikelihood.of(plain, variances=variances, units=np.empty(0), anchor=[anchor])
+
+    def predictors(self, frame: pd.DataFrame) -> FittedPredictors:
+        size = len(self.phi) + (self.effects.size(self.groups is None) if self.effects else 0)
+        return FittedPredictors(self.spec.design, self.theta, self.effects, frame, size)
+
     def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
-        spec, design = self.spec, self.spec.design
-        pairs = zip(design.predictors, design.blocks, strict=True)
-        unseen = np.array([new_level_variance(d, self.prior_variances[b], frame) for d, b in pairs])
-        where = self.nodes, spec.support, spec.center, notes or Notes()
-        return self.family.law(NewRows(self.theta, design.covariates(frame), unseen, *where))
+        spec, own, widening = self.spec, self.predictors(frame), self.family.widening
+        unknown, error = 0 * own.eta, np.zeros(len(frame))
+        if self.groups != "zero":
+            unknown = own.unknown(self.prior_variances, np.diag(self.information) != 0)
+            error = error if widening is None else own.error(widening)
+        # Where the location is mixed anyway, its own error is mixed too.
+        unknown[0], error = np.where(
+            unknown[0] > 0, (unknown[0] + error, 0 * error), (unknown[0], error)
+        )
+        rows = NewRows(
+            self.theta,
+            own.covariates,
+            error,
+            self.nodes,
+            spec.support,
+            spec.center,
+            notes or Notes(),
+        )
+        if (self.effects is None and not unknown.any()) or not len(frame):
+            return self.family.law(rows)
+        sd = np.sqrt(unknown)
+
+        def slopes(k: int) -> tuple[Array, Array | None]:
+            return own.gradient(k), own.sd_gradient(k, sd[k])
+
+        return Mixing(spec.design, self.family, rows, own.eta, sd, slopes, own.size).law()
 
     def ratios(self) -> list[Ratio]:
         design, roles = self.spec.design, self.spec.sample_summary.roles

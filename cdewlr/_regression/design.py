@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scipy import sparse
 from cdewlr._formula.design import Column, Design, Product
 from cdewlr._formula.expression import Expression
 from cdewlr._regression.family import Family
+from cdewlr._regression.groups import GroupLayout, PlacedTerm
 from cdewlr._regression.predictors import Predictor, RegressionCovariates
 from cdewlr._response.transforms import Transform
 from cdewlr._typing import Array
@@ -56,14 +57,23 @@ def _groups(
     return out
 
 
-def new_level_variance(design: Design, variances: Array, frame: pd.DataFrame) -> Array:
-    """The variance that levels not seen in the fit add to a predictor, given each column's."""
+def new_level_variance(design: Design, variances: Array, seen: Array, frame: pd.DataFrame) -> Array:
+    """The variance that new levels add to a predictor, through the effects that have columns.
+
+    Each column has its prior's variance. A combination of known levels may not have been ``seen``.
+    """
     out = np.zeros(len(frame))
     for term in design.random_terms:
-        if (new := design.factors[term.factor].groups(frame) < 0).any():
-            out += new * (
-                variances[term.columns[:, 0, 0]] @ design.products([term.others], frame) ** 2
-            )
+        level = design.factors[term.factor].groups(frame)
+        inner = [c for c in term.others if design.factors[c.factor].random]
+        if (level >= 0).all() and not inner:
+            continue
+        own, squares = term.columns[:, 0], design.products([term.others], frame) ** 2
+        out += variances[own[:, 0]] @ (squares * ((level < 0) | ~seen[own[:, level]]))
+        if inner:  # a new level of another factor in the term has no column at all
+            new = np.any([design.factors[c.factor].groups(frame) < 0 for c in inner], axis=0)
+            rest = tuple(coded for coded in term.others if coded not in inner)
+            out += new * variances[own].mean() * (design.products([rest], frame) ** 2).sum(axis=0)
     return out
 
 
@@ -132,13 +142,26 @@ class RegressionDesign:
     def placed(self) -> list[tuple[Design, int]]:
         return [(d, block.start) for d, block in zip(self.predictors, self.blocks, strict=True)]
 
+    @functools.cached_property
+    def layout(self) -> GroupLayout:
+        """That of the random effects which are integrated out."""
+        return GroupLayout(self.predictors)
+
+    def variance_names(self, own: PlacedTerm) -> list[str]:
+        """Those that the smoothing parameters of a term's effects would have, had they columns."""
+        return [self.family.label(own.predictor, f"{label}[random]") for label in own.term.labels]
+
     @property
     def row_width(self) -> int:
         """About how many numbers one row's columns take."""
         return max(sum(map(dense_width, self.predictors)) + len(self.family.columns), 1)
 
+    def without_levels(self) -> RegressionDesign:
+        return replace(self, predictors=tuple(own.without_levels() for own in self.predictors))
+
     def covariates(self, frame: pd.DataFrame) -> RegressionCovariates:
         known: dict[int, Array] = {}  # predictors often have the same factors
         predictors = tuple(predictor(design, frame, known) for design in self.predictors)
         own = self.family.covariates(frame, predictors[0])
-        return RegressionCovariates(own.a, own.extra, predictors=predictors)
+        effects = self.layout.loadings(frame) if self.layout.terms else None
+        return RegressionCovariates(own.a, own.extra, predictors=predictors, effects=effects)

@@ -7,6 +7,7 @@ covariances and everything that is read from a distribution.
 
 from __future__ import annotations
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -86,11 +87,13 @@ class RowTerms:
 class Member(ABC):
     """A family at one θ, with whatever all rows share already computed.
 
-    ``normalizer`` is the one integral that serves every row with no window, if there is one.
+    ``normalizer`` is the one integral that serves every row with no window, if there is one. If it
+    is ``orthogonal``, the first predictor shares no expected information with anything else.
     """
 
     theta: Array
     normalizer: Integrals | None = None
+    orthogonal = False
 
     @abstractmethod
     def terms(self, eta: Array, rows: Responses) -> RowTerms:
@@ -110,6 +113,13 @@ class Member(ABC):
         """
         return None
 
+    @functools.cached_property
+    def information_in_theta(self) -> list[Array]:
+        """The gradient in θ of the log of :meth:`information`, for the leading predictors that have
+        one. A random effect in any other is integrated out with the observed information.
+        """
+        return [] if (slopes := self.information_slopes()) is None else [slopes[1]]
+
     def chain(self, score: Array) -> tuple[Array, Array]:
         """How θ moves with its free entries, and what constraints add to the information."""
         return np.eye(len(score)), np.zeros((len(score),) * 2)
@@ -123,13 +133,13 @@ class Member(ABC):
 class NewRows:
     """Rows whose distributions are wanted, under a fit's whole ``theta``.
 
-    ``unseen`` (K, n) is the variance that new levels of random effects add to each predictor, and
-    ``center`` is a typical response.
+    ``error`` (n,) is the first predictor's variance, if the family has a ``widening``. ``center``
+    is a typical response.
     """
 
     theta: Array
     covariates: RegressionCovariates
-    unseen: Array
+    error: Array
     nodes: Nodes
     support: Support
     center: float
@@ -167,6 +177,9 @@ class Family(ABC):
     transform: Transform | None = None
     constrained: Array = np.empty(0, dtype=int)  # entries of θ that are solved for
     notes: Sequence[str] = ()  # for the foot of a summary
+    widening: Array | None = (
+        None  # a root of the first predictor's covariance, if laws take that in
+    )
     share: float = 1.0  # of the rows that inform the first predictor and θ
     learned = robust = free_tails = by_observed_information = False
     title, own_heading = "Regression Results", "Shape"

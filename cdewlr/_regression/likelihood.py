@@ -17,7 +17,8 @@ from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.sums import Integrals
 from cdewlr._likelihood.ties import Ties
 from cdewlr._regression.design import RegressionDesign
-from cdewlr._regression.family import Family, Member
+from cdewlr._regression.family import Family, Member, RowTerms
+from cdewlr._regression.groups import Loadings
 from cdewlr._regression.predictors import Predictor
 from cdewlr._regression.responses import Responses
 from cdewlr._response.supports import Support
@@ -47,6 +48,7 @@ class WhiteRows:
     predictors: tuple[Predictor, ...]
     responses: Responses
     start: int = 0
+    effects: Loadings | None = None
 
     @classmethod
     def of(
@@ -60,66 +62,90 @@ class WhiteRows:
         """``scales`` take φ to θ, for each predictor."""
         covariates: Any = rows.covariates
         white = tuple(map(Predictor.whitened, covariates.predictors, scales))
-        return cls(white, family.responses(support, ties, rows), rows.start)
+        return cls(white, family.responses(support, ties, rows), rows.start, covariates.effects)
 
     def __len__(self) -> int:
         return len(self.responses)
 
     def __getitem__(self, which: slice | Array) -> WhiteRows:
-        return WhiteRows(tuple(x[which] for x in self.predictors), self.responses[which])
+        own = tuple(x[which] for x in self.predictors), self.responses[which]
+        return WhiteRows(*own, effects=self.effects and self.effects[which])
 
 
 @dataclass(frozen=True)
 class Pass:
-    """What a partition needs. ``point`` is whitened in the ``blocks``, and has θ in ``own``."""
+    """What a partition needs. ``point`` is whitened in the ``blocks``, and has θ in ``own``.
+
+    ``effects`` are those that have no columns.
+    """
 
     member: Member
     point: Array
     blocks: tuple[slice, ...]
     own: slice
+    effects: Array | None = None
 
     def eta(self, rows: WhiteRows) -> Array:
         pairs = zip(rows.predictors, self.blocks, strict=True)
-        return np.array([x(self.point[block]) for x, block in pairs])
+        eta = np.array([x(self.point[block]) for x, block in pairs])
+        if self.effects is None or rows.effects is None:
+            return eta
+        return rows.effects.add_to(eta, self.effects)
 
     def apply(self, function: Callable[[Array, Responses], Any], rows: WhiteRows) -> Any:
         return function(self.eta(rows), rows.responses)
 
     def sums(self, with_expected: bool, rows: WhiteRows) -> Evaluation:
-        """The expected information is block diagonal, and is left at zero unless it is wanted."""
-        size, own, llf = len(self.point), self.own, 0.0
-        score, (observed, expected) = np.zeros(size), np.zeros((2, size, size))
         # Many groups are held sparsely, so they do not count towards a block's size.
-        dense = all(x.groups is None for x in rows.predictors)
-        for block in blocks(len(rows), np.clip(size, 16, 128) if dense else 128, _BLOCK_CELLS):
-            some = rows[block]
-            eta, w = self.eta(some), some.responses.weight
-            terms = self.member.terms(eta, some.responses)
-            columns = list(zip(some.predictors, self.blocks, strict=True))
-            second = terms.second * -w
-            llf += np.dot(terms.value, w)
-            score[own] += np.dot(terms.theta, w)
-            observed[own, own] -= terms.theta_second
-            for k, (x, at) in enumerate(columns):
-                score[at] += x.total(terms.first[k] * w)
-                x.add_square(observed[at, at], second[k, k])
-                for j, (other, there) in enumerate(columns[:k]):
-                    if second[j, k].any():
-                        observed[there, at] += other.cross(x, second[j, k])
-            for (x, at), mixed in zip(columns, terms.mixed, strict=False):
-                observed[at, own] -= x.total(mixed, w)
-            if with_expected:
-                # A censored row counts for the share of an exact row's information that it has.
-                full = self.member.information(eta, some.responses)
-                w = np.where(
-                    some.responses.exact, w, np.fmin(np.fmax(second[0, 0] / full[0], 0), w)
-                )
-                expected[own, own] += terms.theta_expected
-                for (x, at), each in zip(columns, full, strict=True):
-                    x.add_square(expected[at, at], each * w)
+        dense, out = all(x.groups is None for x in rows.predictors), self._zeros()
+        width = np.clip(len(self.point), 16, 128) if dense else 128
+        for some in (rows[block] for block in blocks(len(rows), width, _BLOCK_CELLS)):
+            eta = self.eta(some)
+            out = self.of_terms(
+                with_expected, some, eta, self.member.terms(eta, some.responses), out
+            )
+        return out
+
+    def _zeros(self) -> Evaluation:
+        size = len(self.point)
+        return Evaluation(0.0, np.zeros(size), *np.zeros((2, size, size)))
+
+    def of_terms(
+        self,
+        with_expected: bool,
+        rows: WhiteRows,
+        eta: Array,
+        terms: RowTerms,
+        out: Evaluation | None = None,
+    ) -> Evaluation:
+        """These rows' sums, added to ``out``. The expected information is block diagonal, and is
+        left at zero unless it is wanted.
+        """
+        out, own, w = out or self._zeros(), self.own, rows.responses.weight
+        score, observed, expected = out.score, out.information, out.expected
+        columns, second = list(zip(rows.predictors, self.blocks, strict=True)), terms.second * -w
+        score[own] += np.dot(terms.theta, w)
+        observed[own, own] -= terms.theta_second
+        for k, (x, at) in enumerate(columns):
+            score[at] += x.total(terms.first[k] * w)
+            x.add_square(observed[at, at], second[k, k])
+            for j, (other, there) in enumerate(columns[:k]):
+                if second[j, k].any():
+                    observed[there, at] += other.cross(x, second[j, k])
+        for (x, at), mixed in zip(columns, terms.mixed, strict=False):
+            observed[at, own] -= x.total(mixed, w)
+        if with_expected:
+            # A censored row counts for the share of an exact row's information that it has.
+            full = self.member.information(eta, rows.responses)
+            share = np.where(
+                rows.responses.exact, w, np.fmin(np.fmax(second[0, 0] / full[0], 0), w)
+            )
+            expected[own, own] += terms.theta_expected
+            for (x, at), each in zip(columns, full, strict=True):
+                x.add_square(expected[at, at], each * share)
         for before, after in itertools.combinations([*self.blocks, own], 2):
             observed[after, before] = observed[before, after].T
-        return Evaluation(float(llf), score, observed, expected)
+        return Evaluation(out.llf + float(np.dot(terms.value, w)), score, observed, expected)
 
     def scores(self, rows: WhiteRows) -> tuple[Array, Array]:
         """Each row's unweighted log-likelihood (n,) and score (len(point), n)."""
@@ -224,18 +250,18 @@ class AdditiveLikelihood(Likelihood):
     def evaluate(self, phi: Array) -> Evaluation:
         if (work := self._pass(phi)) is None:
             return Evaluation(-np.inf, phi, np.diag(phi), np.diag(phi))
-        family, own = self.design.family, work.own
-
-        # 1. Sum over the rows.
-        with_expected = not (self.asymptotic or family.by_observed_information)
+        with_expected = not (self.asymptotic or self.design.family.by_observed_information)
         sums = self.rows.total(functools.partial(work.sums, with_expected))
+        return self._in_phi(phi, work, sums, with_expected)
+
+    def _in_phi(self, phi: Array, work: Pass, sums: Evaluation, with_expected: bool) -> Evaluation:
+        """Add the family's barrier, and go from its θ to the coordinates that are free."""
+        family, own = self.design.family, work.own
         score, matrices = sums.score, [sums.information, sums.expected][: 1 + with_expected]
         if not sums.finite:
             return Evaluation(-np.inf, phi, np.diag(phi), np.diag(phi))
         barrier, slope, curvature = family.log_prior(work.member.theta)
         score[own] += slope
-
-        # 2. Go from the family's θ to the coordinates that are free.
         chain, bend = work.member.chain(score[own])
         chain, solved = chain @ self.white.scale[own, own], own.start + family.constrained
         score[own] = score[own] @ chain

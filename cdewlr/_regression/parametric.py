@@ -6,18 +6,15 @@ has the gradient E(g) and the Hessian E(H) + Cov(g), taken within the window.
 
 from __future__ import annotations
 
-import dataclasses
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import special
 
 from cdewlr._distribution.density import Density
 from cdewlr._distribution.tabulated import TabulatedLaw
 from cdewlr._distribution.tabulators import Tabulator
-from cdewlr._formula.new_levels import normal_points
 from cdewlr._likelihood.kernels import Covariates, Kernel
 from cdewlr._likelihood.nodes import Nodes
 from cdewlr._likelihood.sums import Integrals, Summer
@@ -59,11 +56,8 @@ class ParametricFamily(Family):
 
 
 def tabulated_law(inner: AtPredictors, rows: NewRows) -> TabulatedLaw:
-    count = len(rows.unseen)
-    draws = normal_points(count) if rows.unseen.any() else np.zeros((1, count))
-    covariates = dataclasses.replace(rows.covariates, a=np.sqrt(rows.unseen))
-    kernel = _OverNewLevels(inner, draws, len(rows.theta))
-    density = Density(kernel, rows.theta, covariates, np.arange(len(covariates)))
+    kernel = _InCoefficients(inner, len(rows.theta))
+    density = Density(kernel, rows.theta, rows.covariates, np.arange(len(rows.covariates)))
     return TabulatedLaw(density, Tabulator.on(rows.nodes), rows.support, rows.notes)
 
 
@@ -87,32 +81,25 @@ class AtPredictors(Kernel):
 
 
 @dataclass
-class _OverNewLevels(Kernel):
-    """The same in all the coefficients, mixed over standard normal ``draws`` of unseen effects.
-
-    The covariates' ``a`` holds the standard deviation that those add to each predictor.
-    """
+class _InCoefficients(Kernel):
+    """The same in all the coefficients."""
 
     inner: AtPredictors
-    draws: Array
     size: int
 
     linear = False
 
-    def _each(self, theta: Array, covariates: RegressionCovariates, y: Array) -> list[Array]:
-        eta, own = covariates.eta(theta), covariates.split(theta)[-1]
-        moved = (eta + draw[:, None] * covariates.a for draw in self.draws)
-        found = (self.inner.derivatives(own, each, y)[:2] for each in moved)
-        return [np.array(each) for each in zip(*found, strict=True)]
+    def _derivatives(self, theta: Array, covariates: Covariates, y: Array) -> list[Array]:
+        assert isinstance(covariates, RegressionCovariates)
+        return self.inner.derivatives(covariates.split(theta)[-1], covariates.eta(theta), y)
 
-    def exponent(self, theta: Array, covariates: RegressionCovariates, y: Array) -> Array:  # type: ignore[override]
-        return np.logaddexp.reduce(self._each(theta, covariates, y)[0]) - np.log(len(self.draws))
+    def exponent(self, theta: Array, covariates: Covariates, y: Array) -> Array:
+        return self._derivatives(theta, covariates, y)[0]
 
     def features(self, theta: Array, covariates: RegressionCovariates, y: Array) -> Array:  # type: ignore[override]
-        logs, gradients = self._each(theta, covariates, y)
-        mean = (np.nan_to_num(special.softmax(logs, axis=0))[:, None] * gradients).sum(axis=0)
-        columns = [x.dense()[:, None] * mean[k] for k, x in enumerate(covariates.predictors)]
-        return np.concatenate([*columns, mean[len(columns) :]])
+        gradient = self._derivatives(theta, covariates, y)[1]
+        columns = [x.dense()[:, None] * gradient[k] for k, x in enumerate(covariates.predictors)]
+        return np.concatenate([*columns, gradient[len(columns) :]])
 
 
 @dataclass

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from cdewlr._likelihood.coordinates import rescaled
 from cdewlr._likelihood.kernels import Covariates
+from cdewlr._regression.groups import Loadings
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 
@@ -58,7 +59,7 @@ class Predictor:
     def whitened(self, scale: Array) -> Predictor:
         """The columns whose coefficients are φ, where θ = ``scale`` φ only rescales the groups."""
         p = len(self.columns)
-        groups = None if self.groups is None else _times(self.groups, np.diag(scale)[p:], 1)
+        groups = None if self.groups is None else scaled(self.groups, np.diag(scale)[p:], 1)
         return Predictor(rescaled(scale[:p, :p].T, self.columns), self.offset, groups)
 
     def squared(self) -> Predictor:
@@ -76,7 +77,7 @@ class Predictor:
         if weight is not None and len(values) < len(self.columns):
             values, weight = values * weight, None
         elif weight is not None and groups is not None:
-            groups = _times(groups, weight)
+            groups = scaled(groups, weight)
         found = np.dot(self.columns if weight is None else self.columns * weight, values.T)
         return found if groups is None else np.concatenate([found, groups.T @ values.T])
 
@@ -87,7 +88,7 @@ class Predictor:
         found = self.total(other.columns, weight)
         if other.groups is None:
             return found
-        weighted = _times(other.groups, weight)
+        weighted = scaled(other.groups, weight)
         rest = [] if self.groups is None else [(self.groups.T @ weighted).toarray()]
         return np.hstack([found, np.vstack([self.columns @ weighted, *rest])])
 
@@ -96,7 +97,7 @@ class Predictor:
         if self.groups is None:
             out += self.cross(self, weight)
             return
-        p, weighted = len(self.columns), _times(self.groups, weight)
+        p, weighted = len(self.columns), scaled(self.groups, weight)
         border, pairs = self.columns @ weighted, (self.groups.T @ weighted).tocoo()
         out[:p, :p] += (self.columns * weight) @ self.columns.T
         out[:p, p:] += border
@@ -135,7 +136,7 @@ class Predictor:
         return np.maximum(np.einsum("pn,pn->n", self.columns, mixed) + np.ravel(rest), 0)
 
 
-def _times(groups: sparse.csr_matrix, values: Array, axis: int = 0) -> sparse.csr_matrix:
+def scaled(groups: sparse.csr_matrix, values: Array, axis: int = 0) -> sparse.csr_matrix:
     """Each row, or on ``axis`` 1 each column, times its value."""
     each = values[groups.indices] if axis else np.repeat(values, np.diff(groups.indptr))
     return sparse.csr_matrix((groups.data * each, groups.indices, groups.indptr), groups.shape)
@@ -154,10 +155,12 @@ class RegressionCovariates(Covariates):
     """``a`` and ``extra`` are the family's own."""
 
     predictors: tuple[Predictor, ...]
+    effects: Loadings | None = None
 
     def __getitem__(self, which: slice | Array) -> RegressionCovariates:
         own, predictors = self.own[which], tuple(x[which] for x in self.predictors)
-        return RegressionCovariates(own.a, own.extra, predictors=predictors)
+        effects = self.effects and self.effects[which]
+        return RegressionCovariates(own.a, own.extra, predictors=predictors, effects=effects)
 
     @property
     def own(self) -> Covariates:

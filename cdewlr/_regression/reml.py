@@ -32,13 +32,13 @@ class RemlPenalty(WorkingPenalty):
 
     def objective(self, phi: Array, at: Evaluation) -> float:
         try:
-            root = _location_root(at, self.prior.diagonal()[: self.width])
+            root = location_root(at, self.prior.diagonal()[: self.width])
         except np.linalg.LinAlgError:
             return -np.inf
         return at.llf - self.prior.diagonal() @ phi**2 / 2 + np.log(np.diag(root)).sum()
 
 
-def _location_root(at: Evaluation, ridge: Array) -> Array:
+def location_root(at: Evaluation, ridge: Array) -> Array:
     """A step asks for this several times, so the evaluation remembers the last."""
     if (last := at.__dict__.get("_location_root")) is None or not np.array_equal(last[0], ridge):
         matrix = at.expected[: len(ridge), : len(ridge)].copy()
@@ -54,7 +54,7 @@ def restricted(likelihood: AdditiveLikelihood, phi: Array, at: Evaluation, ridge
     if (slopes := work.member.information_slopes()) is None:
         return Penalty(prior)
     (in_eta, in_theta, second), own, first = slopes, work.own, work.blocks[0]
-    root, chain = _location_root(at, ridge[first]), likelihood.own_jacobian(phi)
+    root, chain = location_root(at, ridge[first]), likelihood.own_jacobian(phi)
     sums = likelihood.rows.total(functools.partial(_leverages, work, in_eta, root))
     total, slope, curvature = sums[0], sums[1:], np.zeros(prior.shape)
     if 2 * total > _HIGH_LEVERAGE * likelihood.nobs:

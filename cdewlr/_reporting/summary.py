@@ -49,6 +49,7 @@ def estimate_table(frame: pd.DataFrame, alpha: float, heading: str = "") -> Text
     if "pvalue" in frame:
         columns[statistic] = [_fixed(v, 2) for v in frame[statistic]]
         columns[f"P>|{statistic}|"] = [p_value(p) for p in frame["pvalue"]]
+        columns |= {"df": [_fixed(v, 1) for v in frame["df"]]} if "df" in frame else {}
     for title, name in ((f"[{alpha / 2:g}", "ci_lower"), (f"{1 - alpha / 2:g}]", "ci_upper")):
         columns[title] = [number(v, form) for v in frame[name]]
     rows = list(zip(*columns.values(), strict=True))
@@ -65,6 +66,17 @@ def ratio_table(frame: pd.DataFrame, alpha: float) -> TextTable:
     form, ends = ratio_format(frame), [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     rows = [[name, *(number(v, form) for v in own[:3])] for name, *own in frame.itertuples()]
     return TextTable(rows, "lrrr", [f"{frame.columns.name.capitalize()}s", "ratio", *ends])
+
+
+def components_table(frame: pd.DataFrame, alpha: float) -> TextTable:
+    sds = frame["estimate"][frame["kind"] == "sd"]
+    form, rows = number_format(np.maximum(sds, sds.max() / 100)), []
+    for name, kind, levels, *values, _ in frame.itertuples():
+        cells = ["" if np.isnan(v) else number(v, form if kind == "sd" else ".3f") for v in values]
+        rows.append([name, str(levels), *cells] if kind == "sd" else [f"corr {name}", "", *cells])
+    heading = ["Random effects", "levels", "std dev", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+    count = 5 if frame["ci_lower"].notna().any() else 3
+    return TextTable([row[:count] for row in rows], "lrrrr"[:count], heading[:count])
 
 
 def shown_columns(fit: Fit) -> Array:
@@ -167,12 +179,8 @@ def fit_summary(
             ]
             label = f"{heading}: smooth terms" if heading else "Smooth terms"
             tables.append(TextTable(rows, "lrrrr", [label, "edf", "ref df", "chi2", "P>chi2"]))
-    if len(deviations := random_effects.standard_deviations(fit)):
-        form = number_format(np.maximum(deviations["sd"], deviations["sd"].max() / 100))
-        rows = [
-            [name, str(levels), number(sd, form)] for name, sd, levels in deviations.itertuples()
-        ]
-        tables.append(TextTable(rows, "lrr", ["Random effects", "levels", "std dev"]))
+    if len(components := random_effects.components(fit, alpha)):
+        tables.append(components_table(components, alpha))
     if ranking is not None and len(ranking):
         rows = [[str(name), _fixed(nats)] for name, nats in ranking.items()]
         tables.append(TextTable(rows, "lr", ["Covariates, by importance", "nats lost if shuffled"]))
@@ -186,9 +194,10 @@ def fit_summary(
             tables.append(estimate_table(frame, alpha, f"Average effect on the {which}"))
     roles, error = sample_summary.roles, convergence.integration_error
     sampled, shrunk = roles.sampling_weights is not None, fit.penalized and not spec.smooth
+    df = "Satterthwaite's" if fit.components and not covariance.df else f"{fit.df:.4g}"
     notes = {
         f"Covariance: {covariance.description}.": covariance.description,
-        f"t tests have {fit.df:.4g} degrees of freedom.": covariance.use_t,
+        f"t tests have {df} degrees of freedom.": covariance.use_t,
         f"Frequency weights on {sample_summary.n_rows} rows.": roles.freq_weights is not None,
         "Sampling weights, scaled to mean 1: llf is a pseudo-likelihood.": sampled,
         "Each row is conditioned on its truncation window.": roles.truncated is not None,
@@ -199,6 +208,7 @@ def fit_summary(
     shown = convergence_notes(convergence) + aliased_notes(spec.aliased)
     shown += [] if fit.check is None else [check.verdict(fit.check)]
     shown += whole_effects.notes(fit) * (effects is not None)
+    shown += random_effects.notes(fit)
     shown += map(ratios.note, as_ratios)
     shown += [note for note, applies in notes.items() if applies]
     lead, chosen = [f"Formula: {spec.formula}"], spec.expansion

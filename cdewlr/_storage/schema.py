@@ -13,6 +13,7 @@ from typing import Any
 
 from cdewlr._data import roles, rows
 from cdewlr._distribution import training_range
+from cdewlr._families import adjacent, hurdle  # noqa: F401 (each gives its tag)
 from cdewlr._families.location_scale import (
     constraints,
     kernel_shape,
@@ -25,7 +26,7 @@ from cdewlr._families.transformation import curves
 from cdewlr._fitting import locations
 from cdewlr._formula import design, expression, factors, function_design, stateful
 from cdewlr._likelihood import axis, coordinates, count_mesh, kernels, mixed_nodes, nodes, ties
-from cdewlr._models import fit, kernel, regression, specification
+from cdewlr._models import effects, fit, kernel, regression, specification
 from cdewlr._regression.design import RegressionDesign
 from cdewlr._regression.family import FAMILIES, Family
 from cdewlr._response import atoms, supports, transforms
@@ -40,7 +41,7 @@ _STRUCTURE = (
 )
 _FIT = (
     "structure=spec coordinates phi llf information covariance nodes convergence freedom=edf "
-    "ridge lasso smoothing steps held version check corrected"
+    "ridge lasso smoothing steps held version check corrected components effects"
 )
 _CUBIC = "warp origin unit knots coefficients components"
 RECORDS: dict[str, tuple[type, str]] = {
@@ -70,8 +71,9 @@ RECORDS: dict[str, tuple[type, str]] = {
     "design": (
         design.Design,
         "formula response transform jacobian kinds factors a_parts b_parts m_parts columns offsets "
-        "atoms discrete only",
+        "atoms discrete only groups",
     ),
+    "group term": (design.GroupTerm, "name by factors parts columns scale cells"),
     "function design": (
         function_design.FunctionDesign,
         "function jac response transform jacobian kinds columns steps atoms",
@@ -143,6 +145,11 @@ RECORDS: dict[str, tuple[type, str]] = {
         regression.RegressionSpecification,
         f"{_STRUCTURE} first strengths=first_smoothing extent",
     ),
+    "variance components": (
+        effects.VarianceComponents,
+        "table llf restricted unrestricted df columns covariance errors",
+    ),
+    "group effects": (effects.GroupEffects, "roots edf errors modes slopes own spread shared"),
     "regression fit": (
         regression.RegressionFit,
         f"{_FIT} family params jacobian tilt",

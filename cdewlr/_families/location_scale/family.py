@@ -102,21 +102,20 @@ class LocationScale(Family):
         return dataclasses.replace(self, taper=taper, widening=first_root)
 
     def _widened(self, rows: NewRows) -> RegressionCovariates:
-        """Covariates whose scale takes in what is unknown of the location, and of the scale.
+        """Covariates whose scale takes in the location's own error.
 
-        That is the random effects of new levels, and with ``widening`` the location's own error.
         The density keeps its shape, and gains the variance that it would by a convolution.
         """
-        covariates, (of_m, of_log_sigma) = rows.covariates, rows.unseen
-        location, scale = covariates.predictors
-        of_m = of_m if self.widening is None else of_m + location.variance(self.widening)
-        if not (of_m.any() or of_log_sigma.any()):
-            return covariates
-        _, log_sigma, theta = covariates.split(rows.theta)
+        if not rows.error.any():
+            return rows.covariates
+        (location, scale), (_, log_sigma, theta) = (
+            rows.covariates.predictors,
+            rows.covariates.split(rows.theta),
+        )
         sigma, (centre, variance) = np.exp(scale(log_sigma)), self.shape.body(theta)
-        growth = np.sqrt(np.exp(2 * of_log_sigma) + of_m / variance / sigma**2)
+        growth = np.sqrt(1 + rows.error / variance / sigma**2)
         moved = location.shifted(centre * sigma * (1 - growth)), scale.shifted(np.log(growth))
-        return dataclasses.replace(covariates, predictors=moved)
+        return dataclasses.replace(rows.covariates, predictors=moved)
 
     def law(self, rows: NewRows) -> PlacedLaw:
         kernel = ResponseKernel(self.shape, self.transform, self.taper, len(rows.theta))

@@ -49,6 +49,7 @@ class LocationScaleMember(Member):
         slope = np.where(mass > 0, shape.slope(theta, rows, z), 0)
         self.location_information = np.sum(mass * slope**2)  # times σ²
         self.scale_information = np.sum(mass * (z[:, None] * slope + 1) ** 2)
+        self.orthogonal = not shape.learned and abs(np.sum(mass * slope**2 * z[:, None])) < 1e-8
 
     def integrals(self, eta: Array, rows: Responses) -> list[Integrals]:
         """The normalisers, then the censored rows' numerators."""
@@ -104,6 +105,18 @@ class LocationScaleMember(Member):
         g = 2 * on.feature_slopes + on.slope * (on.features - self.mean[:, row])
         weighted = g * mass[node, row] / self.location_information
         return np.array([0, -2]), weighted @ on.slope, weighted @ g.T / 2
+
+    @functools.cached_property
+    def information_in_theta(self) -> list[Array]:
+        """The scale's information is E(s²), where s = ze′ + 1."""
+        node, row = np.nonzero(self.mass > 1e-30)
+        on = self.shape.along(self.theta, self.reference[row], z := self.nodes.y[node])
+        s = z * on.slope + 1
+        g = 2 * z * on.feature_slopes + s * (on.features - self.mean[:, row])
+        return [
+            self.information_slopes()[1],
+            g @ (s * self.mass[node, row]) / self.scale_information,
+        ]
 
     def chain(self, score: Array) -> tuple[Array, Array]:
         if self.constraints is None:

@@ -16,7 +16,6 @@ from cdewlr._distribution.tabulators import Tabulator
 from cdewlr._families.tilted.kernel import TiltedKernel
 from cdewlr._families.tilted.links import Means
 from cdewlr._families.tilted.member import TiltedMember
-from cdewlr._formula.new_levels import normal_points
 from cdewlr._likelihood.nodes import MAX_NODES, Nodes
 from cdewlr._likelihood.refinement import assess_each, extend
 from cdewlr._regression.family import NewRows
@@ -45,10 +44,8 @@ class _WithAtoms(LawWithAtoms):
 
 
 def tilted_law(member: TiltedMember, rows: NewRows) -> FittedLaw:
-    """A new level of a random effect gets the mixture over its effects."""
-    baseline, (eta,), (unseen,) = member.baseline, rows.covariates.eta(rows.theta), rows.unseen
-    draws = normal_points(1) if unseen.any() else np.zeros((1, 1))
-    means = member.means((eta + draws * np.sqrt(unseen)).ravel())
+    baseline, (eta,) = member.baseline, rows.covariates.eta(rows.theta)
+    means = member.means(eta)
     if (outside := ~means.inside(rows.support.bounds)).any():
         raise SupportError(
             f'With link="{member.link}", some rows have a mean that the support {rows.support} '
@@ -62,16 +59,14 @@ def tilted_law(member: TiltedMember, rows: NewRows) -> FittedLaw:
             raise _too_far(means)
         divergence, tau, inverse, _ = tilts.in_mean
         a = np.vstack([means.value, divergence, tau, inverse * means.slope, *tilts.in_theta[:2]])
-    a = np.vstack(np.split(a, len(draws), axis=1))
-    kernel, covariates = TiltedKernel(baseline, len(rows.theta), len(draws)), rows.covariates
+    kernel, covariates = TiltedKernel(baseline, len(rows.theta)), rows.covariates
     density = Density(kernel, rows.theta, dataclasses.replace(covariates, a=a), np.arange(len(eta)))
     law = _Tabulated(density, Tabulator.on(rows.nodes), rows.support, rows.notes)
-    mean = means.value.reshape(len(draws), len(eta)).mean(axis=0)
     if rows.support.discrete or not baseline.atoms:
-        return dataclasses.replace(law, means=mean)
+        return dataclasses.replace(law, means=means.value)
     at, atoms = law.everywhere(*baseline.atoms), Atoms(baseline.atoms, baseline.atoms)
     odds = law.exponent(at) - law.log_norm
-    return _WithAtoms(law, atoms, odds, functools.partial(law.score, at), law.size, mean)
+    return _WithAtoms(law, atoms, odds, functools.partial(law.score, at), law.size, means.value)
 
 
 def _too_far(means: Means) -> NormalizationError:

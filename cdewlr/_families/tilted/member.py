@@ -31,6 +31,8 @@ class TiltedMember(Member):
     theta: Array
     nodes: Nodes
 
+    orthogonal = True
+
     def __post_init__(self) -> None:
         self.table = Table(self.baseline, self.theta, self.nodes)
 

@@ -9,14 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from cdewlr._distribution.finite_mixture import FiniteMixture
 from cdewlr._distribution.law import FittedLaw
 from cdewlr._families.location_scale.shapes import RATIOS, FixedShape, Shape, StudentShape
 from cdewlr._families.transformation.curves import Curve, Thresholds
 from cdewlr._families.transformation.errors import Errors
 from cdewlr._families.transformation.law import TransformationLaw, moved_inside
 from cdewlr._families.transformation.member import TransformationMember
-from cdewlr._formula.new_levels import normal_points
 from cdewlr._likelihood.kernels import IMPOSSIBLE, Covariates
 from cdewlr._likelihood.observations import Observations
 from cdewlr._likelihood.ties import Ties
@@ -121,18 +119,8 @@ class Transformation(_Transformation):
     def law(self, rows: NewRows) -> FittedLaw:
         member = self.member(rows.covariates.split(rows.theta)[-1])
         assert member is not None
-
-        def shifted(effects: Array) -> FittedLaw:
-            pairs = zip(rows.covariates.predictors, effects, strict=True)
-            own = dataclasses.replace(
-                rows.covariates, predictors=tuple(x.shifted(e) for x, e in pairs)
-            )
-            where = rows.theta, own, rows.support, rows.notes
-            return TransformationLaw(member, self.transform, self.inside, *where)
-
-        if not rows.unseen.any():
-            return shifted(rows.unseen)
-        return FiniteMixture([shifted(z[:, None] * np.sqrt(rows.unseen)) for z in normal_points(2)])
+        where = rows.theta, rows.covariates, rows.support, rows.notes
+        return TransformationLaw(member, self.transform, self.inside, *where)
 
     def describe(self, theta: Array, response: str, support: Support) -> list[str]:
         argument = response if self.transform is None else self.transform._of(response)
