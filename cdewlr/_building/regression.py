@@ -61,7 +61,9 @@ class Predictors:
 
     @functools.cached_property
     def for_pilot(self) -> Predictors:
-        """The same with columns for some of a random effect's levels, if it has none or very many."""
+        """The same with columns for some of a random effect's levels, if it has none or
+        very many.
+        """
         if any(design.groups for design in self.designs):
             found = groups.with_columns(self.designs, self.data.training.sample)
             return Predictors(self.data, *whitening.whiten(*found, found[1]))

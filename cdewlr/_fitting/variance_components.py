@@ -28,7 +28,9 @@ _ZERO = 100 * FLOOR  # a variance under this much of one row's is at zero
 
 
 def _pseudo_root(information: Array) -> Array:
-    """A root of the inverse, but for directions that are level, as some are at a variance of zero."""
+    """A root of the inverse, but for directions that are level, as some are at a variance
+    of zero.
+    """
     size = np.sqrt(np.abs(np.diag(information))) + 1e-300
     values, vectors = np.linalg.eigh(information / size / size[:, None])
     return vectors / size[:, None] * np.where(values > 1e-6, np.abs(values) ** -0.5, 0)
@@ -121,7 +123,9 @@ class MarginalMaximum:
         return np.hstack([np.vstack([own, slopes @ own]), np.vstack([0 * slopes.T, rest])])
 
     def in_theta(self) -> Solution:
-        """The solution with the variances held, and the log-determinant as a slope in the penalty."""
+        """The solution with the variances held, and the log-determinant as a slope in
+        the penalty.
+        """
         d, at, phi = self.size, self.at, self.phi[: self.size]
         held = dataclasses.replace(at.variances, free=[False] * len(self.terms))
         anchor = dataclasses.replace(at.anchor, phi=phi)
@@ -196,13 +200,10 @@ class MarginalMaximum:
             solution.likelihood.as_recorded(phi, at)
             - (at.mode.u @ at.mode.u + at.mode.laplace.log_determinant) / 2
         )
-        # One Newton step goes from the restricted maximum to the ordinary one.
-        gradient = (
-            marginal_score(self.likelihood, at, ridge[:0])[0] - self.score
-            if self.width
-            else 0 * self.score
-        )
-        unrestricted = llf + np.sum((gradient @ self._root) ** 2) / 2
+        # One Newton step goes between the restricted maximum and the ordinary one.
+        other = marginal_score(self.likelihood, at, self.ridge[: first.stop - self.width])[0]
+        step = (other - self.score) @ self._root
+        unrestricted = llf + step @ step / 2 * bool(self.width)
         if self.width:
             free = ridge == 0
             llf += np.log(np.diag(location_root(at, ridge))).sum() + np.log(ridge[~free]).sum() / 2
@@ -217,12 +218,13 @@ class MarginalMaximum:
         errors = (
             np.tensordot(np.linalg.qr(spread.T, mode="r"), changes, 1) if self.changes else changes
         )
+        bias = np.tensordot(spread @ step * (not self.width), changes, 1)
         table = pd.DataFrame(
             self._rows(), columns=["term", "kind", "levels", "value", "se", "boundary"]
         )
         df = len(self.phi) - len(self.spec.constrained) - self.ridge @ np.sum(self._root**2, axis=1)
         own = float(llf), bool(self.width), float(unrestricted), float(df), kept[first]
-        return VarianceComponents(table, *own, scale @ self._covariance(at) @ scale.T, errors)
+        return VarianceComponents(table, *own, scale @ self._covariance(at) @ scale.T, errors, bias)
 
     def by_name(self) -> dict[str, tuple[Array, float]]:
         """For terms of one effect: each group's, and their variance."""

@@ -244,7 +244,9 @@ class Design:
         return known
 
     def without_levels(self) -> Design:
-        """The design for rows that are in none of its random effects' groups, and need not say so."""
+        """The design for rows that are in none of its random effects' groups, and need not
+        say so.
+        """
         factors = {
             name: dataclasses.replace(f, expression=Expression(f.name, "None")) if f.random else f
             for name, f in self.factors.items()

@@ -166,7 +166,9 @@ class CoefficientResults(LikelihoodModelResults, ResultsWrapper):
         return z_table(self.params, self.bse.to_numpy(), alpha, "coef", df).assign(term=self._terms)
 
     def _constraint(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array, Any]:
-        """The effects, their null values, a root of their covariance, and their degrees of freedom."""
+        """The effects, their null values, a root of their covariance, and their degrees
+        of freedom.
+        """
         try:
             constraint = patsy.DesignInfo(self._names).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError) as error:

@@ -23,7 +23,7 @@ class VarianceComponents:
     ``llf`` is the marginal log-likelihood that was maximised, which may be ``restricted``;
     ``unrestricted`` is the maximum of the ordinary one. ``df`` counts the parameters of that.
     ``covariance`` is the model's for the coefficients ``columns`` of θ, and ``errors`` are its
-    independent changes under the variances' error.
+    independent changes under the variances' error. With no REML it falls short by ``bias``.
     """
 
     table: pd.DataFrame
@@ -34,16 +34,21 @@ class VarianceComponents:
     columns: Array
     covariance: Array
     errors: Array
+    bias: Array
 
     def satterthwaite(self, contrasts: Array) -> Array:
-        """The degrees of freedom of each row's combination of θ."""
-        own = contrasts[:, self.columns]
-        variance, *changes = (
-            np.sum(own @ v * own, axis=1) for v in (self.covariance, *self.errors)
-        )
+        """The degrees of freedom of each row's combination of θ.
+
+        A bias spreads the statistic more, so they are then those of the t with the same variance.
+        """
+        own, each = contrasts[:, self.columns], (self.covariance, self.bias, *self.errors)
+        variance, bias, *changes = (np.sum(own @ matrix * own, axis=1) for matrix in each)
         with np.errstate(all="ignore"):
-            found = 2 * variance**2 / np.sum(np.square(changes), axis=0)
-        return np.maximum(np.nan_to_num(found, nan=np.inf, posinf=np.inf), 1)
+            inverse = np.sum(np.square(changes), axis=0) / (2 * variance**2)
+            inverse += (
+                np.maximum(0.5 - inverse, 0) * np.maximum(bias, 0) / (variance + np.abs(bias))
+            )
+            return np.maximum(1 / np.nan_to_num(inverse), 1)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
 _REMEMBERED = 6  # steps from which the curvature is corrected
+_LINGERING = 12  # steps near the maximum, where two or three are usual
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +46,7 @@ class MixedSmoothing(RegressionSmoothing):
     """
 
     width: int = 0
+    lingering: int = 0
     last: tuple[Array, Array] | None = None
     steps: list[tuple[Array, Array]] = field(default_factory=list)
 
@@ -73,11 +75,14 @@ class MixedSmoothing(RegressionSmoothing):
         )
         for step, change in self.steps:  # Broyden, Fletcher, Goldfarb and Shanno's update
             change, assumed = change + ridge * step, matrix @ step
-            if 0.2 < (change @ step) / (assumed @ step) < 5:
+            if 1e-3 < (change @ step) / (assumed @ step) < 1e3:
                 matrix = matrix + np.outer(change, change) / (change @ step)
                 matrix -= np.outer(assumed, assumed) / (assumed @ step)
         gradient, more = score - ridge * phi, matrix - at.information
-        if settled == 0 and np.linalg.norm(gradient @ root) < NEAR_ENOUGH:
-            gradient = 0 * gradient  # the last short steps were blocked, by a kink in W
+        # The last short steps can be blocked, by a kink in W or by rounding in a family.
+        near = np.linalg.norm(gradient @ root) < NEAR_ENOUGH
+        self.lingering = self.lingering + 1 if near else 0
+        if near and (settled == 0 or self.lingering > _LINGERING):
+            gradient = 0 * gradient
         tilt = gradient - at.score + more @ phi
         return LaplacePenalty(more, None, tilt, prior=np.diag(ridge), width=self.width)

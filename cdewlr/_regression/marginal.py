@@ -218,7 +218,9 @@ class MarginalLikelihood(AdditiveLikelihood):
         return moved.T @ moved
 
     def absorbed(self, phi: Array, chosen: Array) -> Callable[[Observations], Array]:
-        """A function that gives what the ``chosen`` effects' response adds to rows' scores: (d, n)."""
+        """A function that gives what the ``chosen`` effects' response adds to rows' scores:
+        (d, n).
+        """
         slopes = self.evaluate(phi).anchor.slopes * chosen[:, None]  # type: ignore[attr-defined]
         return functools.partial(_absorbed, self.pass_at(phi), self._whiten(self.ties), slopes)
 

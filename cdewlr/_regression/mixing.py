@@ -53,7 +53,9 @@ class Mixing:
 
     @property
     def _places(self) -> Array:
-        """In a member's law each predictor has one coefficient, which adds to it. These are those."""
+        """In a member's law each predictor has one coefficient, which adds to it. These
+        are those.
+        """
         places = np.arange(len(self.eta))
         return places + (places >= self.family.theta_follows) * len(self.family.columns)
 

@@ -147,7 +147,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     ),
     "variance components": (
         effects.VarianceComponents,
-        "table llf restricted unrestricted df columns covariance errors",
+        "table llf restricted unrestricted df columns covariance errors bias",
     ),
     "group effects": (effects.GroupEffects, "roots edf errors modes slopes own spread shared"),
     "regression fit": (
