@@ -31,6 +31,7 @@ def cross_validate(
     *,
     rng: Seed = 0,
     groups: Any = None,
+    forward: Any = False,
     fit_kwds: Mapping[str, Any] | None = None,
     progress: bool = True,
     eval_env: Any = 0,
@@ -55,6 +56,11 @@ def cross_validate(
         Seeds the folds, and anything random in the models and their fits.
     groups : str or array-like, optional
         Rows of a group are held out together.
+    forward : bool, str or array-like
+        Predict each fold from the earlier rows alone. True says that the rows are in time order;
+        or give their times, and rows of one time stay together. They are cut into ``folds`` + 1
+        periods of about equal size, and the first is not scored. If ``folds`` has labels, those
+        are the periods.
     fit_kwds : dict, optional
         For :meth:`CDEModel.fit`, or for :meth:`CDEModel.fit_regularized` if it has ``alpha``.
     progress : bool
@@ -92,12 +98,21 @@ def cross_validate(
         common = common[np.isin(common, rows.position)]
     generator = np.random.default_rng(rng)
     dropped = used[0].dropped + len(used[0]) - len(common)
-    unit, fold = _folds(Selection(frame, common, dropped), folds, groups, generator)
+    selection = Selection(frame, common, dropped)
+    in_order = np.ndim(forward) > 0 or bool(forward)
+    if in_order:
+        unit, fold = _forward_folds(selection, folds, groups, forward)
+    else:
+        unit, fold = _folds(selection, folds, groups, generator)
+    numbers = range(in_order, fold.max() + 1)
     # The same seed for every fold and formula, so that random nodes do not favour one of them.
     seed = int(generator.integers(2**63))
-    fit_kwds, losses = {"rng": seed, **(fit_kwds or {})}, np.empty((len(models), len(common)))
+    fit_kwds, losses = (
+        {"rng": seed, **(fit_kwds or {})},
+        np.full((len(models), len(common)), np.nan),
+    )
     with job(progress=progress) as work:
-        work.restart("Cross-validation", (fold.max() + 1) * len(models))
+        work.restart("Cross-validation", len(numbers) * len(models))
         for text, own, model, rows, loss in zip(texts, each, models, used, losses, strict=True):
             own = {name: value for name, value in own.items() if name != "subset"} | {"rng": seed}
             shared = np.isin(rows.position, common)
@@ -105,8 +120,10 @@ def cross_validate(
             unread = {*frame.columns} - {*rows.frame.columns, *dot.remaining(text, frame.columns)}
             names = [*rows.frame.columns, *(unread if dot.has_dot(text) else ())]
             table = rows.frame[shared].reindex(columns=names)
-            for held in fold == np.unique(fold)[:, None]:
-                loss[held] = _held_out(text, model, table, held, scope, own, fit_kwds)
+            for k in numbers:
+                known = fold <= (k if in_order else fold.max())
+                held = fold[known] == k
+                loss[fold == k] = _held_out(text, model, table[known], held, scope, own, fit_kwds)
                 work.advance()
     scored = ~np.isnan(losses).any(axis=0)
     if not scored.any():
@@ -114,17 +131,66 @@ def cross_validate(
             "No row can be scored: each fold has levels that the others lack. Use s(g) for such a "
             "factor."
         )
-    if not scored.all():
+    if (lost := ~scored & (fold >= numbers[0])).any():
         warn(
-            f"{np.sum(~scored)} row(s) are left out of every score, at index "
-            f"{listing(frame.index[common[~scored]])}: they have a level, or a value of an "
-            "otherwise constant column, that no other fold has.",
+            f"{lost.sum()} row(s) are left out of every score, at index "
+            f"{listing(frame.index[common[lost]])}: they have a level, or a value of an "
+            f"otherwise constant column, that no {'earlier' if in_order else 'other'} fold has.",
             InferenceWarning,
         )
     repeated = keywords.get("freq_weights") is not None and groups is None
+    repeated = repeated and isinstance(forward, bool | np.bool_ | None)
     scores = _compare(losses[:, scored], rows.weight[shared][scored], unit[scored], repeated)
     names = [", ".join([text, *(f"{k}={v!r}" for k, v in own.items())]) for text, own in pairs]
     return scores.set_axis(pd.Index(names, name="formula"))
+
+
+def _labels(selection: Selection, given: Beside, what: str) -> pd.Series:
+    labels = selection.labels(given, what)
+    if labels.shape[1] > 1:
+        raise CDEError(f"In cross-validation, {what} is one column of labels.")
+    return labels[0]
+
+
+def _forward_folds(
+    selection: Selection, folds: int | Beside, groups: Beside | None, forward: bool | Beside
+) -> tuple[Array, Array]:
+    """Number each row's independent unit (its time, or its group), and its period in time order."""
+    if isinstance(forward, bool | np.bool_):
+        times = pd.Series(selection.position)
+    else:
+        times = _labels(selection, forward, "forward time")
+    if intake.kind_of(times) == "labels" and not getattr(times.dtype, "ordered", False):
+        raise CDEError(
+            "forward= needs numbers, dates or an ordered Categorical, since text need not sort in "
+            "time order. Convert it with pd.to_datetime."
+        )
+    time = pd.factorize(times, sort=True)[0]
+    if isinstance(folds, int | float | np.number):
+        check_count("folds", folds, 1)
+        if time.max() < folds:
+            raise CDEError(f"{folds} forward folds need at least {folds + 1} different times.")
+        # As in scikit-learn's TimeSeriesSplit, the first period takes any times that are left over.
+        later = (time.max() - time) // ((time.max() + 1) // (folds + 1))
+        fold = np.maximum(folds - later, 0).astype(int)
+    else:
+        fold = pd.factorize(_labels(selection, folds, "folds"))[0]
+        spans = pd.Series(time).groupby(fold).agg(["min", "max"]).sort_values("min")
+        if len(spans) < 2 or (spans["min"] <= spans["max"].shift()).any():
+            raise CDEError(
+                "With forward=, the labels in folds must be two or more periods that follow one "
+                "another in time. If the rows are not in time order, give forward= their times."
+            )
+        fold = np.argsort(spans.index)[fold]
+    if groups is None:
+        return time, fold
+    return _undivided(pd.factorize(_labels(selection, groups, "groups"))[0], fold)
+
+
+def _undivided(unit: Array, fold: Array) -> tuple[Array, Array]:
+    if len(set(zip(unit, fold, strict=True))) > unit.max() + 1:
+        raise CDEError("folds divides a group between folds. Give each group's rows one label.")
+    return unit, fold
 
 
 def _folds(
@@ -133,10 +199,7 @@ def _folds(
     """Number each row's independent unit (the row, or its group), and its fold."""
 
     def numbered(given: Beside, what: str) -> Array:
-        labels = selection.labels(given, what)
-        if labels.shape[1] > 1:
-            raise CDEError(f"In cross-validation, {what} is one column of labels.")
-        return pd.factorize(labels[0])[0]
+        return pd.factorize(_labels(selection, given, what))[0]
 
     unit = np.arange(len(selection.position)) if groups is None else numbered(groups, "groups")
     if isinstance(folds, int | float | np.number):
@@ -147,9 +210,7 @@ def _folds(
     fold = numbered(folds, "folds")
     if fold.max(initial=0) < 1:
         raise CDEError("folds must have at least two different labels.")
-    if len(set(zip(unit, fold, strict=True))) > unit.max() + 1:
-        raise CDEError("folds divides a group between folds. Give each group's rows one label.")
-    return unit, fold
+    return _undivided(unit, fold)
 
 
 def _held_out(

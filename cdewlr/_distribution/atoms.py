@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from cdewlr._distribution.law import Expectation, FittedLaw, just_below
 from cdewlr._likelihood.axis import gauss
@@ -32,9 +31,21 @@ class LawWithAtoms(FittedLaw):
 
     def __post_init__(self) -> None:
         self.support, self.notes = self.inner.support, self.inner.notes
-        logs = special.log_softmax(np.vstack([np.zeros(len(self.inner)), self.log_odds]), axis=0)
-        self._log_rest, self._log_each = logs[0], logs[1:]
-        self._rest, self._each = np.exp(logs[0]), np.exp(logs[1:])
+
+    @functools.cached_property
+    def _logs(self) -> Array:
+        """The log probabilities of the continuous part, and then of each atom."""
+        logs = np.vstack([np.zeros(len(self)), self.log_odds])
+        logs -= logs.max(axis=0)
+        return logs - np.log(np.exp(logs).sum(axis=0))
+
+    @functools.cached_property
+    def _rest(self) -> Array:
+        return np.exp(self._logs[0])
+
+    @functools.cached_property
+    def _each(self) -> Array:
+        return np.exp(self._logs[1:])
 
     def __len__(self) -> int:
         return len(self.inner)
@@ -61,8 +72,8 @@ class LawWithAtoms(FittedLaw):
         """The log density at y from the continuous part and each atom: (1 + atoms, k, rows)."""
         (low, high), values = self.masses.cells[:, :, None, None], np.array(self.masses.values)
         on_atom = np.isin(y, values)
-        inner = self.inner.log_density(np.where(on_atom, np.nan, y), quiet) + self._log_rest
-        height = self._log_each[:, None] - np.log(np.where(high > low, high - low, 1))
+        inner = self.inner.log_density(np.where(on_atom, np.nan, y), quiet) + self._logs[0]
+        height = self._logs[1:, None] - np.log(np.where(high > low, high - low, 1))
         own = np.where((y >= low) & (y <= high), height, -np.inf)
         return np.concatenate([np.where(on_atom, -np.inf, inner)[None], own])
 
@@ -74,6 +85,12 @@ class LawWithAtoms(FittedLaw):
         shares = np.nan_to_num(np.exp(logs - np.logaddexp.reduce(logs, axis=0)))
         inner = self.inner.score(np.where(shares[0] > 0, y, np.nan)) * shares[0][:, None]
         return self._gradient(inner, shares[1:] - shares.sum(axis=0) * self._each[:, None])
+
+    def tied_range(self, y: Array) -> Array:
+        found = self.inner.tied_range(y)
+        for value, (low, high) in zip(self.masses.values, self.masses.cells.T, strict=True):
+            found = np.where(y == value, np.reshape([just_below(low), high], (2, 1, 1)), found)
+        return found
 
     def _own_tails(self, y: Array, side: int) -> Array:
         low, high = self.masses.cells[:, :, None, None]
@@ -116,11 +133,11 @@ class LawWithAtoms(FittedLaw):
         """(atoms, 1, rows). A cell's share of the window is integrated by Gauss's rule."""
         (u, weights), out = gauss(3), np.zeros((len(self._each), 1, len(self)))
         for own, (low, high) in zip(out, self.masses.cells.T, strict=True):
-            start, end = max(low, of.lower), min(high, of.upper)
+            start, end = np.clip(of.window(len(self)), low, high)
             if low == high:
                 own += of.at(low, len(self))
-            elif start < end:
-                values = of.function((start + (end - start) * u)[:, None], np.arange(len(self)))
+            elif (start < end).any():
+                values = of.function(start + (end - start) * u[:, None], np.arange(len(self)))
                 own += weights @ values * (end - start) / (high - low)
         return out
 
@@ -131,13 +148,27 @@ class LawWithAtoms(FittedLaw):
         pull = self._each[:, None] * (self._own_expectations(of) - self.expectation(of))
         return self._gradient(self._rest * self.inner.expectation_gradient(of)[None], pull)[0]
 
+    @functools.cached_property
+    def _inner_mean(self) -> Array:
+        return self.inner.mean()
+
+    def mean(self) -> Array:
+        return self._rest * self._inner_mean + self.masses.cells.mean(axis=0) @ self._each
+
+    def total_mean_gradient(self, mean: Array, weight: Array) -> Array:
+        gaps = np.where(np.isfinite(mean), self.masses.cells.mean(axis=0)[:, None] - mean, 0)
+        out = (self._slopes @ (self._each * gaps * weight)[..., None]).sum(axis=0)[:, 0]
+        inner = self.inner.total_mean_gradient(self._inner_mean, self._rest * weight)
+        out[: len(inner)] += inner
+        return out
+
     def diverges(self, power: int) -> Array:
         return self.inner.diverges(power)
 
     def log_mass(self, lower: Array, upper: Array, row: Array) -> Array:
         share = self._own_tails(upper[None], 0) - self._own_tails(just_below(lower)[None], 0)
-        inner = self.inner.log_mass(lower, upper, row) + self._log_rest[row]
-        return np.logaddexp.reduce([inner, *(np.log(share[:, 0]) + self._log_each[:, row])])
+        inner = self.inner.log_mass(lower, upper, row) + self._logs[0, row]
+        return np.logaddexp.reduce([inner, *(np.log(share[:, 0]) + self._logs[1:, row])])
 
     def crps(self, y: Array) -> Array:
         """The parts' own scores, less ∫ (F_j - F_k)² for each pair. A cell counts as its middle."""
@@ -149,4 +180,4 @@ class LawWithAtoms(FittedLaw):
 
     def entropy(self) -> Array:
         heights = self.log_density(self.everywhere(*self.masses.values))
-        return self._rest * (self.inner.entropy() - self._log_rest) - (self._each * heights).sum(0)
+        return self._rest * (self.inner.entropy() - self._logs[0]) - (self._each * heights).sum(0)

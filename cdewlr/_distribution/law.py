@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from cdewlr._checks import Say, warn
+from cdewlr._distribution.chebyshev import Series
 from cdewlr._response.supports import Support
 from cdewlr._typing import Array
 from cdewlr.exceptions import IntegrationWarning, SupportWarning
@@ -24,9 +25,13 @@ _MOST_STEPS = 100  # of a quantile's search; Newton's method needs about five, a
 
 @dataclass
 class Notes:
-    """Warnings gathered from blocks and threads, so that each is given once, by the caller."""
+    """Warnings gathered from blocks and threads, so that each is given once, by the caller.
+
+    The blocks of one question also leave here the ``series`` that others can use again.
+    """
 
     found: dict[str, type[Warning]] = field(default_factory=dict)
+    series: dict[Hashable, Series | None] = field(default_factory=dict)
 
     def add(self, message: str, category: type[Warning]) -> None:
         self.found[message] = category
@@ -42,27 +47,34 @@ class Expectation:
     """E g(Y) 1(``lower`` < Y ≤ ``upper``), for a smooth g that grows like ``power``.
 
     ``function`` takes responses (k, m) or (k, 1), and the numbers (m,) of their rows. The window
-    may hold as little probability as ``smallest``.
+    may hold as little probability as ``smallest``. Each end is one number, or one for each row.
     """
 
     function: Callable[[Array, Array], Array]
     power: int
-    lower: float = -np.inf
-    upper: float = np.inf
+    lower: Array | float = -np.inf
+    upper: Array | float = np.inf
     smallest: float = 1.0
 
     @classmethod
     def of_power(cls, power: int, centre: Array) -> Expectation:
         return cls(lambda y, rows: (y - centre[rows]) ** power, power)
 
-    def within(self, lower: float, upper: float) -> Expectation:
-        return dataclasses.replace(self, lower=max(self.lower, lower), upper=min(self.upper, upper))
+    def within(self, lower: Array | float, upper: Array | float) -> Expectation:
+        lower, upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        return dataclasses.replace(self, lower=lower, upper=upper)
 
-    def at(self, y: float, n: int) -> Array:
-        """The value in each of n rows, if Y is surely y."""
-        if not self.lower < y <= self.upper:
+    def window(self, n: int) -> Array:
+        """(2, n): the ends for each of n rows, which are equal where the window is empty."""
+        ends = np.broadcast_arrays(self.lower, np.maximum(self.lower, self.upper))
+        return np.broadcast_to(np.reshape(ends, (2, -1)), (2, n))
+
+    def at(self, y: Array | float, n: int) -> Array:
+        """The value in each of n rows, if Y is surely y; 0 where that is NaN."""
+        if not np.any(inside := (self.lower < y) & (y <= self.upper)):
             return np.zeros(n)
-        return np.broadcast_to(self.function(np.full((1, 1), y), np.arange(n)), (1, n))[0]
+        values = self.function(np.reshape(y, (1, -1)), np.arange(n))
+        return np.where(inside, np.broadcast_to(values, (1, n))[0], 0)
 
 
 def just_below(y: Array | float) -> Array:
@@ -135,9 +147,19 @@ class Law(ABC):
         return self.support.bounds
 
     @property
+    def row_bounds(self) -> Array:
+        """(2, rows), or (2, 1) if all rows have the same. :attr:`bounds` encloses them."""
+        return np.array(self.bounds, dtype=float)[:, None]
+
+    @property
     def atoms(self) -> Array:
-        """The values that have probability, although the support is continuous."""
+        """The values that have probability in some row, although the support is continuous."""
         return np.empty(0)
+
+    @property
+    def row_atoms(self) -> Array:
+        """Each row's own: (k, rows) or (k, 1), with NaN where a row has fewer."""
+        return self.atoms[:, None]
 
     def has_probability(self, y: Array) -> Array:
         return self.discrete | np.isin(y, self.atoms)
@@ -172,6 +194,10 @@ class Law(ABC):
         """The points above which the probability is P(Y ≥ y)."""
         return np.where(self.has_probability(y), just_below(y), y)
 
+    def tied_range(self, y: Array) -> Array:
+        """(2, k, rows): the range (lower, upper] that a response recorded as y stands for."""
+        return np.array([self.alive_from(y), y])
+
     def log_hazard(self, y: Array) -> Array:
         """At a value that has probability, the log of P(Y = y | Y ≥ y)."""
         density = self.log_density(y)
@@ -190,6 +216,16 @@ class Law(ABC):
 
     def mean(self) -> Array:
         return self.moment(1, np.zeros(len(self)))
+
+    def mean_gradient(self, mean: Array) -> Array:
+        """(d, rows), given the ``mean``; zero where that is not finite."""
+        centre = np.nan_to_num(mean, posinf=0, neginf=0)
+        slope = self.expectation_gradient(Expectation.of_power(1, centre))
+        return np.where(np.isfinite(mean), slope, 0)
+
+    def total_mean_gradient(self, mean: Array, weight: Array) -> Array:
+        """(d,): the weighted sum of :meth:`mean_gradient`, to which there may be a shorter way."""
+        return self.mean_gradient(mean) @ weight
 
     def var(self) -> Array:
         return self.moment(2, self.mean())

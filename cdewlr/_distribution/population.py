@@ -42,6 +42,9 @@ class Population(Law):
     def atoms(self) -> Array:
         return self.example.atoms
 
+    def tied_range(self, y: Array) -> Array:
+        return self.example.tied_range(y)
+
     def _mean(self, each: Callable[[Law], Array], width: int) -> Array:
         found = self.collect(lambda law, share: each(law) @ share, width)
         return np.sum(found, axis=0)[..., None]
@@ -151,6 +154,18 @@ class Population(Law):
 
     def expectation_gradient(self, of: Expectation) -> Array:
         return self._mean(lambda law: law.expectation_gradient(self._for_any_row(of)), self.size)
+
+    def mean(self) -> Array:
+        def visit(law: Law, share: Array) -> Array:
+            return np.where(share > 0, law.mean(), 0) @ share
+
+        return np.sum(self.collect(visit, 1), keepdims=True)
+
+    def mean_gradient(self, mean: Array) -> Array:
+        each = self.collect(
+            lambda law, share: law.total_mean_gradient(law.mean(), share), self.size
+        )
+        return np.where(np.isfinite(mean), np.sum(each, axis=0)[:, None], 0)
 
     def diverges(self, power: int) -> Array:
         return self._mean(lambda law: law.diverges(power), 2) > 0

@@ -84,8 +84,9 @@ def _mode_by_level(law: Law) -> Array:
     peak = _climb(lambda y: law.log_density(y, quiet=True), low, high)[0]
     if not law.atoms.size:
         return peak
-    chances = law.log_density(law.everywhere(*law.atoms))
-    return np.where(chances.max(axis=0) > -np.inf, law.atoms[chances.argmax(axis=0)], peak)
+    atoms = np.broadcast_to(law.row_atoms, (len(law.row_atoms), len(law)))
+    chances = np.where(np.isnan(atoms), -np.inf, law.log_density(atoms))
+    return np.where(chances.max(axis=0) > -np.inf, atoms[chances.argmax(axis=0), row], peak)
 
 
 def mode(law: Law) -> Array:
@@ -125,8 +126,8 @@ def highest_density(law: Law, confidence: float) -> list[Region]:
         edges, middles, logs = _by_level(law)
         row, first, last = _runs(logs >= np.sort(logs, axis=0)[-int(np.ceil(confidence * _CELLS))])
         # A run that ends in an atom ends there, whatever else shares the atom's last cell.
-        ends = ((middles[k, row], edges[j, row]) for k, j in ((first, first), (last, last + 1)))
-        record(row, *(np.where(law.has_probability(own), own, edge) for own, edge in ends))
+        on_atom, ends = law.has_probability(middles), ((first, first), (last, last + 1))
+        record(row, *(np.where(on_atom[k, row], middles[k, row], edges[j, row]) for k, j in ends))
     return out
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,28 +12,50 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import SupportError, SupportWarning
 
 
-@dataclass
 class _Restricted(Law):
-    inner: Law
-    lower: float
-    upper: float
+    """Each limit is one number, or one for each row."""
 
-    def __post_init__(self) -> None:
-        self.support, self.notes, self.size = self.inner.support, self.inner.notes, self.inner.size
+    def __init__(self, inner: Law, lower: Array | float, upper: Array | float) -> None:
+        self.inner, self.support, self.notes = inner, inner.support, inner.notes
+        self.size = inner.size
+        self.lower, self.upper = np.reshape(np.broadcast_arrays(lower, upper), (2, -1)) * 1.0
 
     def __len__(self) -> int:
         return len(self.inner)
 
+    def _each_row(self, y: Array) -> Array:
+        return np.broadcast_to(y, (1, len(self)))
+
+    @property
+    def row_bounds(self) -> Array:
+        return np.clip(self.inner.row_bounds, self.lower, self.upper)
+
     @property
     def bounds(self) -> tuple[float, float]:
-        low, high = np.clip(self.inner.bounds, self.lower, self.upper)
-        return float(low), float(high)
+        low, high = self.row_bounds
+        return float(low.min(initial=np.inf)), float(high.max(initial=-np.inf))
+
+    @functools.cached_property
+    def row_atoms(self) -> Array:
+        own = self.inner.row_atoms
+        return np.where(self._outside(own), np.nan, own)
+
+    @property
+    def atoms(self) -> Array:
+        return np.unique(self.row_atoms[~np.isnan(self.row_atoms)])
+
+    def has_probability(self, y: Array) -> Array:
+        on_atoms = (y == atom for atom in self.row_atoms)
+        return functools.reduce(np.logical_or, on_atoms, np.full(np.shape(y), self.discrete))
+
+    def tied_range(self, y: Array) -> Array:
+        return np.where(self.has_probability(y), super().tied_range(y), self.inner.tied_range(y))
 
     def _outside(self, y: Array) -> Array:
         return (y < self.lower) | (y > self.upper)
 
     def diverges(self, power: int) -> Array:
-        unbounded = np.isinf([[self.lower], [self.upper]])
+        unbounded = np.isinf([self.lower, self.upper])
         if not unbounded.any():
             return np.zeros((2, len(self)), dtype=bool)
         before = dict(self.notes.found)
@@ -46,19 +67,21 @@ class _Restricted(Law):
 class Given(_Restricted):
     """The law of Y given that ``lower`` ≤ Y ≤ ``upper``."""
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def __init__(self, inner: Law, lower: Array | float, upper: Array | float) -> None:
+        super().__init__(inner, lower, upper)
         if self.discrete:  # the window's ends move in to values of the support
-            own = self.inner.values_between(self.lower, min(self.upper, 1e300), 2)
-            if own.size:
-                self.lower, self.upper = own[0], own[-1] if self.upper < 1e300 else np.inf
-        self._start = float(self.inner.alive_from(np.array(self.lower)))
-        self._ends = self.everywhere(self._start), self.everywhere(self.upper)
+            windows, which = np.unique([self.lower, self.upper], axis=1, return_inverse=True)
+            for window in windows.T:
+                if (own := inner.values_between(window[0], min(window[1], 1e300), 2)).size:
+                    window[:] = own[0], own[-1] if window[1] < 1e300 else np.inf
+            self.lower, self.upper = windows[:, which.ravel()]
+        self._start = inner.alive_from(self.lower)
+        self._ends = self._each_row(self._start), self._each_row(self.upper)
         self._mass = self._between(*self._ends)
         if not (self._mass > 0).any() and len(self):
             raise SupportError(
-                f"given=({self.lower:g}, {self.upper:g}) has no probability. It must overlap the "
-                f"support {self.support}; if the response is continuous, by more than a point."
+                f"given=({self.lower[0]:g}, {self.upper[0]:g}) has no probability. It must overlap "
+                f"the support {self.support}; if the response is continuous, by more than a point."
             )
         if not (self._mass > 0).all():
             message = "given= has no probability in some rows, which get NaN."
@@ -102,12 +125,9 @@ class Given(_Restricted):
         y = np.clip(y, self._start, self.upper)
         return (y, np.full(y.shape, self.upper)) if side else (np.full(y.shape, self._start), y)
 
-    @property
-    def atoms(self) -> Array:
-        return self.inner.atoms[~self._outside(self.inner.atoms)]
-
     def values_between(self, lower: float, upper: float, most: int) -> Array:
-        return self.inner.values_between(max(lower, self.lower), min(upper, self.upper), most)
+        lower, upper = max(lower, self.lower.min()), min(upper, self.upper.max())
+        return self.inner.values_between(lower, upper, most)
 
     def log_density(self, y: Array, quiet: bool = False) -> Array:
         logs = self.inner.log_density(y, quiet)
@@ -134,7 +154,7 @@ class Given(_Restricted):
             self.inner.quantile(np.where(low <= high, low, np.nan), 0),
             self.inner.quantile(np.where(low > high, high, np.nan), 1),
         )
-        return np.clip(found, *self.bounds)
+        return np.clip(found, *self.row_bounds)
 
     def _narrowed(self, of: Expectation) -> Expectation:
         of = of.within(self._start, self.upper)
@@ -151,39 +171,46 @@ class Given(_Restricted):
 class Clipped(_Restricted):
     """The law of min(max(Y, ``lower``), ``upper``), which has an atom at each finite end."""
 
-    def _point_masses(self) -> list[tuple[float, Array, Array, int]]:
-        """Each end that cuts the support; the point, probability and side of the tail cut off."""
-        low, high = self.inner.bounds
-        ends = [(self.lower, self.lower, 0)] if self.lower > low else []
-        if self.lower == self.upper:
-            ends = [(self.lower, np.inf, 0)]
-        elif self.upper < high:
-            ends.append((self.upper, float(self.inner.alive_from(np.array(self.upper))), 1))
-        return [
-            (end, self.everywhere(y), self.inner.tail(self.everywhere(y), side), side)
-            for end, y, side in ends
-        ]
+    @functools.cached_property
+    def _kept(self) -> Array:
+        """The window (a, b] of the values that no end takes; infinite on an uncut side."""
+        (low, high), point = self.inner.row_bounds, self.lower == self.upper
+        start = np.where((self.lower > low) | point, self.lower, -np.inf)
+        stop = np.where(self.upper < high, self.inner.alive_from(self.upper), np.inf)
+        return np.array(np.broadcast_arrays(start, np.where(point, start, stop)))
 
-    @property
-    def atoms(self) -> Array:
-        (low, high), own = self.inner.bounds, self.inner.atoms
-        point = self.bounds[0] if self.bounds[0] == self.bounds[1] else None
-        ends = [end for end in (self.lower, self.upper) if low < end < high or end == point]
-        return np.union1d(own[~self._outside(own)], ends)
+    @functools.cached_property
+    def _point_masses(self) -> list[tuple[Array, Array, Array, int]]:
+        """Each end (NaN if it cuts nothing), and the point, probability and side of its tail."""
+        found, point = [], self.lower == self.upper
+        for side, (end, y) in enumerate(zip((self.lower, self.upper), self._kept, strict=True)):
+            y = self._each_row(np.where(point, np.inf, y))
+            if (cuts := np.isfinite(self._kept[side]) & ~(point & bool(side))).any():
+                found.append((np.where(cuts, end, np.nan), y, self.inner.tail(y, side), side))
+        return found
+
+    @functools.cached_property
+    def row_atoms(self) -> Array:
+        (low, high), own = self.inner.row_bounds, self.inner.row_atoms
+        ends, (first, last) = np.array([self.lower, self.upper]), self.row_bounds
+        is_atom = ((low < ends) & (ends < high)) | ((ends == first) & (first == last))
+        inner, ends = np.where(self._outside(own), np.nan, own), np.where(is_atom, ends, np.nan)
+        return np.vstack([np.broadcast_to(inner, (len(own), ends.shape[1])), ends])
 
     def values_between(self, lower: float, upper: float, most: int) -> Array:
         own = np.append(self.inner.values_between(lower, upper, most), self.atoms)
-        return np.unique(own[(own >= max(lower, self.lower)) & (own <= min(upper, self.upper))])
+        lower, upper = max(lower, self.lower.min()), min(upper, self.upper.max())
+        return np.unique(own[(own >= lower) & (own <= upper)])
 
     def log_density(self, y: Array, quiet: bool = False) -> Array:
         out = np.where(self._outside(y), -np.inf, self.inner.log_density(y, quiet=True))
-        for end, _, mass, _ in self._point_masses():
+        for end, _, mass, _ in self._point_masses:
             out = np.where(y == end, np.log(mass), out)
         return out
 
     def score(self, y: Array) -> Array:
         out = np.where(((y >= self.lower) & (y <= self.upper))[:, None], self.inner.score(y), 0)
-        for end, point, mass, side in self._point_masses():
+        for end, point, mass, side in self._point_masses:
             own = np.nan_to_num(self.inner.tail_gradient(point, mass, side) / mass[:, None])
             out = np.where((y == end)[:, None], own, out)
         return out
@@ -205,20 +232,16 @@ class Clipped(_Restricted):
         return np.clip(self.inner.draws(uniform), self.lower, self.upper)
 
     def _between_ends(self, of: Expectation) -> Expectation:
-        low, high = self.inner.bounds
-        upper = float(self.inner.alive_from(np.array(self.upper))) if self.upper < high else np.inf
         power = of.power if np.isinf(self.bounds).any() else 0
-        cut = self.lower > low or self.lower == self.upper
-        of = of.within(self.lower if cut else -np.inf, upper)
-        return dataclasses.replace(of, power=power)
+        return dataclasses.replace(of.within(*self._kept), power=power)
 
     def expectation(self, of: Expectation) -> Array:
-        ends = sum(of.at(end, len(self)) * mass[0] for end, _, mass, _ in self._point_masses())
+        ends = sum(of.at(end, len(self)) * mass[0] for end, _, mass, _ in self._point_masses)
         return self.inner.expectation(self._between_ends(of)) + ends
 
     def expectation_gradient(self, of: Expectation) -> Array:
         ends = sum(
             of.at(end, len(self)) * self.inner.tail_gradient(point, mass, side)[0]
-            for end, point, mass, side in self._point_masses()
+            for end, point, mass, side in self._point_masses
         )
         return self.inner.expectation_gradient(self._between_ends(of)) + ends

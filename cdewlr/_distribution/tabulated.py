@@ -228,11 +228,19 @@ class TabulatedLaw(FittedLaw):
 
     def _weights(self, of: Expectation, table: DensityTable) -> Array:
         """g times each node's probability within the window."""
-        share = table.p
-        if of.lower > -np.inf:
-            share = table.part(np.full(len(table.index), of.lower), 1)
-        if of.upper < np.inf:
-            share = share - table.part(np.full(len(table.index), max(of.upper, of.lower)), 1)
+
+        def above(y: Array) -> Array:
+            """The weights above each row's y, which may be infinite."""
+            if (finite := np.isfinite(y)).all():
+                return table.part(y, 1)
+            whole = table.p * (y < 0)
+            if not finite.any():
+                return whole
+            return np.where(finite, table.part(np.where(finite, y, y[finite][0]), 1), whole)
+
+        lower, upper = of.window(len(self))[:, table.index]
+        share = table.p if (lower == -np.inf).all() else above(lower)
+        share = share if (upper == np.inf).all() else share - above(upper)
         return np.where(share == 0, 0, share * of.function(as_column(table.y), table.index))
 
     def _accuracy(self, of: Expectation) -> Accuracy:

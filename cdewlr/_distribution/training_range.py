@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._distribution.law import Expectation, Law
+from cdewlr._distribution.quantities import INEQUALITY, QUANTILES
 from cdewlr._typing import Array
 from cdewlr.exceptions import ExtrapolationWarning
 
@@ -78,6 +79,10 @@ class TrainingRange:
         ``rare`` counts the tails that there were too few rows to show.
         """
         flags = np.zeros(found.shape, dtype=np.int8)
+        if which in INEQUALITY:  # these are shares of the mean
+            mean = law.mean()[None]
+            flags |= self.extrapolations(law, "mean", np.full(mean.shape, 0.5), mean, rare)
+            return flags * ((at > 0) & (at < 1))
         for side, flag in enumerate((BELOW, ABOVE)):
             if self.hidden[side]:
                 flags[self._on_hidden_tail(law, which, at, found, side)] |= flag
@@ -131,17 +136,17 @@ class TrainingRange:
         return np.where(known, 0, below) + above > _MOST_CUT
 
     def _on_hidden_tail(self, law: Law, which: str, at: Array, found: Array, side: int) -> Array:
-        edge, sign = self.responses[side], 2 * side - 1
+        edge, sign, (low, high) = self.responses[side], 2 * side - 1, law.row_bounds
         if which in ("median", "quantile", "mode"):
             return (sign * (found - edge) > 0) & (at > 0) & (at < 1)
-        if which in ("cdf", "sf", "hazard"):
-            past = (sign * (at - edge) > 0) & (at > law.bounds[0]) & (at < law.bounds[1])
+        if which in ("cdf", "sf", "hazard", "zscore"):
+            past = (sign * (at - edge) > 0) & (at > low) & (at < high)
             least = 0 if which == "hazard" and side else _NEGLIGIBLE
             if past.any():
                 past &= law.rough_tail(law.everywhere(edge), side) > least
             return past
-        short = sign * (law.bounds[side] - edge) <= _MARGIN * np.ptp(self.responses)
-        if short or which not in ("mean", "var", "std"):
+        short = sign * ((high if side else low) - edge) <= _MARGIN * np.ptp(self.responses)
+        if short.all() or which not in ("mean", "var", "std"):
             return np.zeros(found.shape, dtype=bool)
         if which == "mean":  # counted from the other end of the data
             power, centre = 1, np.full(len(law), self.responses[1 - side])
@@ -151,7 +156,7 @@ class TrainingRange:
             whole = found if which == "var" else found**2
         window = (edge, np.inf) if side else (-np.inf, edge)
         part = law.expectation(Expectation.of_power(power, centre).within(*window))
-        return (part / whole > 0.5) | (law.rough_tail(law.everywhere(edge), side) > 0.5)
+        return ~short & ((part / whole > 0.5) | (law.rough_tail(law.everywhere(edge), side) > 0.5))
 
     def message(self, which: str, flag: int) -> str:
         if flag == CUT:
@@ -164,7 +169,7 @@ class TrainingRange:
         side = int(flag == ABOVE)
         edge = self.responses[side]
         if not (self.hidden[side] or self.confined):
-            far = self.learned_transform and which != "mean"
+            far = self.learned_transform and which in QUANTILES
             beyond = f"lies far beyond every response ({edge:g}), or " * far
             return (
                 f"For some rows the {which} {beyond}rests on a tail that is rarer than "

@@ -22,18 +22,25 @@ USUAL = stats.norm.isf(0.025)  # a stepped quantile's se is read off its interva
 _OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
 
 
-def shifted(value: Array, change: Array, lower: float, upper: float) -> Array:
+def shifted(value: Array, change: Array, lower: Array | float, upper: Array | float) -> Array:
     """Move by about ``change``, on the log or logit scale that keeps to (lower, upper)."""
-    below, above = value - lower, upper - value
-    if np.isinf(lower) and np.isinf(upper):
+    below, above, no_floor, no_ceiling = (
+        value - lower,
+        upper - value,
+        *map(np.isinf, (lower, upper)),
+    )
+    if np.all(no_floor & no_ceiling):
         return value + change
-    if np.isinf(upper):
-        moved = lower + below * np.exp(change / below)
-    elif np.isinf(lower):
-        moved = upper - above * np.exp(-change / above)
-    else:
-        logit = np.log(below) - np.log(above) + change / below + change / above
-        moved = lower + (upper - lower) * special.expit(logit)
+    logit = np.log(below) - np.log(above) + change / below + change / above
+    moved = np.select(
+        [no_floor & no_ceiling, no_ceiling, no_floor],
+        [
+            value + change,
+            lower + below * np.exp(change / below),
+            upper - above * np.exp(-change / above),
+        ],
+        lower + (upper - lower) * special.expit(logit),
+    )
     # On a bound, or within rounding of one, those scales break down.
     inside = (below > 0) & (above > 1e-13 * np.abs(value))
     return np.where(inside, moved, np.clip(value + change, lower, upper))

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cdewlr._checks import check_memory
 from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Law, Notes, just_below
 from cdewlr._distribution.restricted import Clipped
 from cdewlr._distribution.training_range import ABOVE, BELOW, CUT
-from cdewlr._inference.bands import BESIDE_SLOPES, LINE, USUAL, Band, Limits, length, shifted
+from cdewlr._inference.bands import BESIDE_SLOPES, LINE, USUAL, Band, length, shifted
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._models.fit import Fit
 from cdewlr._runtime.jobs import job
@@ -25,11 +26,15 @@ def predict_band(fit: Fit, target: PredictionRows, quantity: Quantity, check: bo
     return band
 
 
-def _limits(which: str, law: Law, at: Array) -> Limits:
+def _limits(which: str, law: Law, at: Array) -> ArrayLike:
+    """The least and greatest value that the quantity can take: for all rows, or for each."""
     if which in ("mean", "median", "quantile"):
-        return law.bounds
+        return law.row_bounds
+    if which == "zscore" or (which in quantities.INEQUALITY and law.bounds[0] < 0):
+        return LINE
     probability = which.endswith("pmf") or bool(law.has_probability(at).all())
-    if which in ("cdf", "sf") or (probability and which in ("pdf", "pmf", "hazard")):
+    shares = ("cdf", "sf", *quantities.INEQUALITY)
+    if which in shares or (probability and which in ("pdf", "pmf", "hazard")):
         return 0.0, 1.0
     if which.startswith("log"):
         return -np.inf, 0.0 if probability else np.inf
@@ -52,9 +57,10 @@ class _Prediction:
         self.value, self.level_se, self.known, self.known_se = np.full((4, *shape), np.nan)
         self.slopes = np.full((*shape, fit.root.shape[1]), np.nan)
         self.flags, self.on_step = np.zeros(shape, dtype=np.int8), np.zeros(shape, dtype=bool)
-        self.limits: Limits = LINE
-        self.atoms = np.empty(0)
-        for block, law in target.laws(fit, len(self.at) * len(fit.phi), notes):
+        self.limits = np.full((2, len(target.index), 1), np.nan)
+        self.atoms: list[tuple[Array, Array]] = []  # some rows, and their atoms
+        width = len(self.at) * len(fit.phi) + quantities.width(self.which)
+        for block, law in target.laws(fit, width, notes):
             self._fill(self.rows[block], law, self.at[:, block], check)
         self.slopes[~np.isfinite(self.value)] = np.nan
 
@@ -63,20 +69,24 @@ class _Prediction:
 
     def _fill(self, rows: Array, law: Law, at: Array, check: bool) -> None:
         which, training_range = self.which, self.fit.training_range
-        found, self.limits = quantities.value(law, which, at), _limits(which, law, self.at)
+        found = quantities.value(law, which, at)
+        self.limits[:, rows] = np.reshape(_limits(which, law, at), (2, -1, 1))
         self.value[rows] = found.T
-        if which in quantities.QUANTILES and (law.discrete or law.atoms.size):
-            on_step, self.atoms = law.has_probability(found), law.atoms
+        has_steps = law.discrete | np.any(~np.isnan(law.row_atoms), axis=0, keepdims=True)
+        if which in quantities.QUANTILES and has_steps.any():
+            on_step = law.has_probability(found)
+            self.atoms.append((rows, law.row_atoms[..., None]))
             slopes = -self._in_root(quantities.level_gradient(law, at, _step_edge(law, at, found)))
             density = np.where(on_step, 1, np.exp(law.log_density(found, quiet=True)))
-            self.level_se[rows], self.on_step[rows] = length(slopes), on_step.T
+            self.level_se[rows] = np.where(has_steps.T, length(slopes), np.nan)
+            self.on_step[rows] = on_step.T
             self.slopes[rows] = np.nan_to_num(slopes / density.T[..., None])
         else:
             self.slopes[rows] = self._in_root(quantities.gradient(law, which, at, found))
         flags_of = training_range.check if check else training_range.extrapolations
         flags = flags_of(law, which, at, found, True)
         self.flags[rows] = flags.T
-        if flags.any() and which not in quantities.QUANTILES:
+        if flags.any() and which not in (*quantities.QUANTILES, *quantities.INEQUALITY):
             if which in quantities.AT_RESPONSE:
                 at = np.clip(at, *training_range.responses)
             else:
@@ -86,25 +96,28 @@ class _Prediction:
             self.known_se[rows] = length(self._in_root(quantities.gradient(law, which, at, known)))
 
     def band(self) -> Band:
-        stepped = self.on_step
+        stepped = self.on_step.copy()
         if not np.isnan(self.level_se).all():
             lower, upper = self._by_level(-USUAL), self._by_level(USUAL)
             # On a step the derivative's direction is right, but not its size.
             stretch = np.nan_to_num((upper - lower) / (2 * USUAL) / self.level_se)
             self.slopes[self.on_step] *= stretch[self.on_step, None]
-            reached = (lower[..., None] <= self.atoms) & (self.atoms <= upper[..., None])
-            stepped = stepped | reached.any(axis=-1)
+            for rows, atoms in self.atoms:
+                stepped[rows] |= ((lower[rows] <= atoms) & (atoms <= upper[rows])).any(axis=0)
+        low, high = self.limits[:, self.rows]
+        limits = (float(low.min()), float(high.max())) if len(self.rows) else LINE
         extrapolated, df = self.flags > 0, self.fit.df
-        return Band(self.value, self.slopes, self.limits, extrapolated, df, self.end, stepped)
+        return Band(self.value, self.slopes, limits, extrapolated, df, self.end, stepped)
 
     def end(self, distance: float) -> Array:
-        se = length(self.slopes)
-        if not np.isnan(self.level_se).all():
-            found = self._by_level(distance)
-        elif self.which in quantities.QUANTILES and self.fit.spec.learned:
+        se, by_level = length(self.slopes), ~np.isnan(self.level_se)
+        learned = self.which in quantities.QUANTILES and self.fit.spec.learned
+        if learned and not by_level[self.rows].all():
             found = np.clip(self._follow_the_shape(distance, se), *self.limits)
         else:
             found = shifted(self.value, distance * se, *self.limits)
+        if by_level.any():
+            found = np.where(by_level, self._by_level(distance), found)
         return self._opened(found, distance) if self.flags.any() else found
 
     def _opened(self, end: Array, distance: float) -> Array:
@@ -116,12 +129,12 @@ class _Prediction:
             known = shifted(self.known, distance * self.known_se, *self.limits)
         # More mass far out in the upper tail raises a mean or a cdf there, and lowers a survival.
         opens = ABOVE if upper != (which == "sf") else BELOW
-        if which == "hazard" or (upper and which in ("var", "std")):
+        if which in ("hazard", *quantities.INEQUALITY) or (upper and which in ("var", "std")):
             opens = BELOW | ABOVE
         elif which in ("var", "std"):
             opens = 0
         is_open = self.flags & (opens | CUT)
-        return np.where(is_open, self.limits[upper], np.where(self.flags, known, end))
+        return np.where(is_open, self.limits[int(upper)], np.where(self.flags, known, end))
 
     def _by_level(self, distance: float) -> Array:
         """A quantile on a step has no slope, so move its level by the cdf's error instead."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,13 @@ from cdewlr._checks import Say, check_choice, listing, warn
 from cdewlr._data.intake import check_columns
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
+from cdewlr._data.subsample import PILOT_ROWS, subsample
 from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._distribution.training_range import FLAGS
 from cdewlr._inference import covariates, slopes
 from cdewlr._inference.bands import LINE, Band
+from cdewlr._inference.groups import NO_GROUPS, Grouping, with_columns
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._inference.views import BLOCK_CELLS, View, Weighted, merged
 from cdewlr._models.fit import Fit
@@ -41,23 +43,38 @@ _EXTRAPOLATED = 0.25  # an average is extrapolated if this share of its rows are
 
 @dataclass(frozen=True)
 class Effects:
-    """Estimates as a band of one column, and their labels."""
+    """Estimates as a band of one column: for each of the ``names``, each group and each point."""
 
     title: str
-    index: pd.Index
+    names: pd.Index
+    groups: pd.Index | None
+    points: pd.Index | None
     band: Band
     notes: list[str]
+
+    @property
+    def index(self) -> pd.Index:
+        frame, names = self.names.to_frame(index=False), [*self.names.names]
+        for index in (index for index in (self.groups, self.points) if index is not None):
+            own = index.to_frame(index=False)
+            frame = frame.merge(own.set_axis(len(names) + np.arange(own.shape[1]), axis=1), "cross")
+            names += index.names
+        return pd.MultiIndex.from_frame(frame, names=names) if len(names) > 1 else self.names
 
 
 @dataclass(frozen=True)
 class _Question:
-    """A quantity of rows whose covariates are set to those ``held``. It can be sent to a worker."""
+    """A quantity of rows whose covariates are set to those ``held``. It can be sent to a worker.
+
+    Unless it is ``flagged``, no row counts as extrapolated.
+    """
 
     fit: Fit
     quantity: Quantity
     view: View
     held: Mapping[str, Any]
     notes: Notes
+    flagged: bool = True
 
     @property
     def _points(self) -> Array:
@@ -67,8 +84,9 @@ class _Question:
         """Each block of rows, with its law and the points for each row."""
         points = self._points
         width = len(points) * (_VALUE + 1 + len(self.fit.phi))
+        width += quantities.width(self.quantity.which)
         for block in blocks(len(frame), width, BLOCK_CELLS):
-            law = self.view.of(self.fit.law(frame.iloc[block], notes))
+            law = self.view.of(self.fit.law(some := frame.iloc[block], notes), some)
             yield block, law, np.broadcast_to(points, (len(points), len(law)))
 
     def total(self, frame: pd.DataFrame, weight: Array) -> Array:
@@ -76,11 +94,12 @@ class _Question:
         fit, which = self.fit, self.quantity.which
         total = np.zeros((len(self._points), _VALUE + 1 + len(fit.phi)))
         for block, law, at in self._laws(frame, self.notes):
-            value = quantities.value(law, which, at)
-            flags = fit.training_range.extrapolations(law, which, at, value)
-            each = np.stack([*(flags & flag > 0 for flag in FLAGS), value], 1)
-            total[:, : _VALUE + 1] += each @ weight[block]
-            total[:, _VALUE + 1 :] += quantities.gradient(law, which, at, value) @ weight[block]
+            value, own = quantities.value(law, which, at), weight[block]
+            if self.flagged:
+                flags = fit.training_range.extrapolations(law, which, at, value)
+                total[:, :_VALUE] += np.stack([flags & flag > 0 for flag in FLAGS], 1) @ own
+            total[:, _VALUE] += value @ own
+            total[:, _VALUE + 1 :] += quantities.total_gradient(law, which, at, value, own)
         return total
 
     def on_atoms(self, rows: Rows) -> Array:
@@ -95,21 +114,22 @@ class _Question:
         frame = rows.frame.copy(deep=False)
         for name, value in self.held.items():
             frame[name] = value
-        return merged(frame, rows.weight, [n for n in self.fit.spec.design.kinds if n != but])
+        names = [*self.fit.spec.design.kinds, *self.view.beside]
+        return merged(frame, rows.weight, [name for name in names if name != but])
 
     def _with(self, frame: pd.DataFrame, name: str, values: Any, weight: Array) -> Array:
         frame = frame.copy(deep=False)
         frame[name] = values
         return self.total(frame, weight)
 
-    def contrasts(self, name: str, levels: list[Hashable], rows: Rows) -> Array:
+    def contrasts(self, rows: Rows, name: str, levels: list[Hashable]) -> Array:
         frame, weight = self._rows(rows, but=name)
         first, *rest = (self._with(frame, name, level, weight) for level in levels)
         found = np.array(rest) - first
         found[..., :_VALUE] = np.maximum(rest, first)[..., :_VALUE]
         return found
 
-    def slope(self, name: str, span: Array, size: float, rows: Rows) -> Array:
+    def slope(self, rows: Rows, name: str, span: Array, size: float) -> Array:
         """A central difference within the observed range, where every term is defined."""
         frame, weight = self._rows(rows)
         below, above = slopes.around(frame[name].to_numpy(dtype=float), span, size)
@@ -118,6 +138,17 @@ class _Question:
         found = second - first
         found[:, :_VALUE] = second[:, :_VALUE] * weight.sum() / share.sum()
         return found[None]
+
+
+def _average(task: Callable[..., Array], question: _Question, sample: Sample) -> Array:
+    """Of many rows, the share that is extrapolated is estimated from the pilot sample."""
+    many = sample.n_rows > 2 * PILOT_ROWS
+    found = sample.split().total(functools.partial(task, replace(question, flagged=not many)))
+    found /= sample.nobs
+    if many:
+        pilot = subsample(sample)
+        found[..., :_VALUE] = task(question, pilot.whole(""))[..., :_VALUE] / pilot.nobs
+    return found
 
 
 def _held(fit: Fit, sample: Sample, at: str | Mapping[str, Any]) -> dict[str, Any]:
@@ -169,6 +200,7 @@ def average_effects(
     variables: Sequence[str] | None,
     dummy: bool,
     say: Say = warn,
+    by: Grouping = NO_GROUPS,
 ) -> Effects:
     spec, design = fit.spec, fit.spec.design
     if quantity.points is None or quantity.own is not None:
@@ -178,7 +210,13 @@ def average_effects(
             'A discrete quantile moves in steps, so it has no slope. Use which="mean" or "cdf", '
             "or compare get_prediction at two covariate values."
         )
+    sample = with_columns(sample, spec.support, view, by)
     question = _Question(fit, quantity, view, _held(fit, sample, at), Notes())
+    groups, each = None, [(question, sample)]
+    if by.beside:
+        groups = by.index(sample.partitions.map(lambda rows: rows.frame))
+        samples = [by.sample(label, sample) for label in groups]
+        each = [(replace(question, held=_held(fit, own, at)), own) for own in samples]
     if variables is None:
         aside = covariates.groupings(spec) | exposures(spec)
         variables = [name for name in design.kinds if name not in aside]
@@ -194,14 +232,14 @@ def average_effects(
             binary = dummy and np.array_equal(x.distinct(2), [0, 1])  # type: ignore[arg-type]
             levels = [0, 1] if binary else [x.min] if x.min == x.max else []
         if len(levels) > 1:
-            task = functools.partial(question.contrasts, name, levels)
-        elif not levels and slopes.exist(spec, sample, question.held, name, span):
-            task = functools.partial(question.slope, name, span, step)
+            task = functools.partial(_Question.contrasts, name=name, levels=levels)
+        elif not levels and all(slopes.exist(spec, own, q.held, name, span) for q, own in each):
+            task = functools.partial(_Question.slope, name=name, span=span, size=step)
         else:
             skipped.add(name)
             continue
         labels += [f"{name}[T.{level}]" for level in levels[1:]] or [name]
-        totals.append(sample.split().total(task) / sample.nobs)
+        totals.append(np.stack([_average(task, *group) for group in each], axis=1))
     question.notes.flush(say)
     if skipped:
         say(
@@ -216,13 +254,12 @@ def average_effects(
     extrapolated: Array = found[..., :_VALUE] > _EXTRAPOLATED
     for k in np.flatnonzero(extrapolated.any(axis=(0, 1))):
         say(fit.training_range.message(quantity.which, FLAGS[k]), ExtrapolationWarning)
-    index, points = pd.Index(labels), quantity.columns(spec.support)
-    if points is not None:
-        index = pd.MultiIndex.from_product([labels, points], names=[None, points.name])
     title = f"marginal effects on the {quantity.describe(spec, view)}"
+    title += "" if groups is None else f", by {' and '.join(map(str, groups.names))}"
     gradient = found[..., _VALUE + 1 :] @ fit.root
     band = Band(found[..., _VALUE], gradient, LINE, np.asarray(extrapolated.any(axis=-1)), fit.df)
-    return Effects(_titled(title, at), index, band, quantity.notes(spec))
+    index = pd.Index(labels), groups, quantity.columns(spec.support)
+    return Effects(_titled(title, at), *index, band, quantity.notes(spec))
 
 
 def _titled(title: str, at: str | Mapping[str, Any]) -> str:

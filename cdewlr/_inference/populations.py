@@ -15,18 +15,40 @@ from cdewlr._data import intake
 from cdewlr._data.alignment import Selection
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, read_table
+from cdewlr._inference.groups import Grouping, lazy_columns, with_columns
 from cdewlr._inference.prediction import PredictionRows
-from cdewlr._inference.views import Weighted
+from cdewlr._inference.views import View, Weighted
 from cdewlr._models.fit import Fit
 from cdewlr._runtime.partitions import Local, Partitions
 from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, InferenceWarning, UnsupportedError
 
 
-def weighted_rows(fit: Fit, sample: Sample | None, exog: Any, weights: Any) -> Partitions[Weighted]:
+def populations(
+    fit: Fit, sample: Sample | None, exog: Any, weights: Any, view: View, by: Grouping
+) -> PredictionRows:
+    """One row to predict for, or one for each group."""
+    parts = _weighted_rows(fit, sample, exog, weights, view, by)
+    if not by.beside:
+        return PredictionRows.of_population(parts)
+    index = by.index(parts.map(lambda part: part[0][part[1] > 0]))
+    return PredictionRows.of_groups(
+        index, [parts.map(functools.partial(_of_group, by, label)) for label in index]
+    )
+
+
+def _of_group(by: Grouping, label: Any, part: Weighted) -> Weighted:
+    own = by.members(label, part[0])
+    return part[0][own], part[1][own]
+
+
+def _weighted_rows(
+    fit: Fit, sample: Sample | None, exog: Any, weights: Any, view: View, by: Grouping
+) -> Partitions[Weighted]:
     """``weights`` is a column, a Series or an array; or None for the fit's own, if it had any."""
     if exog is None:
         assert sample is not None
+        sample = with_columns(sample, fit.spec.support, view, by)
         if weights is None:
             return sample.partitions.map(lambda rows: (rows.frame, rows.weight))
         given = checked_weights(sample.selection().values(weights, "marginal"), "marginal")
@@ -39,7 +61,8 @@ def weighted_rows(fit: Fit, sample: Sample | None, exog: Any, weights: Any) -> P
     weights = own if weights is None and own in data.columns else weights
     names = [*design.kinds, *(name for name in design.response.columns if name in data.columns)]
     if lazy:
-        needed = dict.fromkeys([*names, weights] if weights else names or data.columns[:1])
+        more = lazy_columns([*view.beside.values(), *by.beside.values()])
+        needed = dict.fromkeys([*names, *more, *([weights] if weights else [])] or data.columns[:1])
         frames = read_table(exog).frames(list(needed))
     else:
         frames = Local.of([data])
@@ -57,7 +80,7 @@ def weighted_rows(fit: Fit, sample: Sample | None, exog: Any, weights: Any) -> P
                 "marginal= a column's name or an array.",
                 InferenceWarning,
             )
-    cleaned = frames.map(functools.partial(_clean, fit, weights))
+    cleaned = frames.map(functools.partial(_clean, fit, weights, view, by))
     return cleaned if lazy else cleaned.keep()
 
 
@@ -91,13 +114,14 @@ def _training_weights(rows: Rows, table: pd.DataFrame, response: Collection[str]
     return None
 
 
-def _clean(fit: Fit, weights: Any, data: pd.DataFrame) -> Weighted:
-    target = PredictionRows.of_new(fit, data)
-    if weights is None:
-        return target.frame, np.ones(len(target.frame))
+def _clean(fit: Fit, weights: Any, view: View, by: Grouping, data: pd.DataFrame) -> Weighted:
+    target = PredictionRows.of_new(fit, data, view=view)
     selection = Selection(data, np.flatnonzero(target.complete))
+    frame = by.attached(target.frame, selection)
+    if weights is None:
+        return frame, np.ones(len(frame))
     weight = checked_weights(selection.values(weights, "marginal"), "marginal")
-    return target.frame[weight > 0], weight[weight > 0]
+    return frame[weight > 0], weight[weight > 0]
 
 
 def checked_weights(weights: pd.Series, name: str) -> Array:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +21,8 @@ from cdewlr._distribution import quantities
 from cdewlr._distribution.density import ImproperRows
 from cdewlr._distribution.frozen import check_levels
 from cdewlr._distribution.law import Law, Notes
-from cdewlr._distribution.quantities import AT_RESPONSE
+from cdewlr._distribution.quantities import AT_LEVEL, AT_RESPONSE
+from cdewlr._inference.groups import lazy_columns
 from cdewlr._inference.views import BLOCK_CELLS, View, Weighted, population, row_width
 from cdewlr._models.fit import Fit
 from cdewlr._models.specification import Specification
@@ -48,7 +48,11 @@ WORDS = {
     "pmf": "probability",
     "sf": "survival probability",
     "cdf": "cumulative probability",
+    "gini": "Gini coefficient",
+    "lorenz": "Lorenz curve",
+    "zscore": "z-score",
 }
+_LINEAR = ("mean", "var", "std", "cdf", "sf")  # these need not know where a law's atoms are
 
 
 @dataclass(frozen=True)
@@ -66,8 +70,10 @@ class Quantity:
     @classmethod
     def read(cls, which: str, q: ArrayLike | None, y: Any, support: Support = _LINE) -> Quantity:
         check_choice("which", which, quantities.ALL)
-        if (q is None) == (which == "quantile"):
-            raise CDEError('which="quantile" and q= go together, as in q=[0.1, 0.9].')
+        if (q is None) == (which in AT_LEVEL):
+            named = which if q is None else "quantile"
+            also = "" if q is None else ' So do which="lorenz" and q=.'
+            raise CDEError(f'which="{named}" and q= go together, as in q=[0.1, 0.9].{also}')
         if y is not None and which not in AT_RESPONSE:
             raise CDEError(f'y= has no meaning for which="{which}".')
         if which in quantities.OF_ROW:
@@ -95,7 +101,7 @@ class Quantity:
         """The labels of the points, if there is a list of them."""
         if self.points is None or self.own is not None or not self.points.ndim:
             return None
-        if self.which == "quantile":
+        if self.which in AT_LEVEL:
             return pd.Index(self.points, name="q")
         return pd.Index(support.shown(self.points), name="y")
 
@@ -108,6 +114,7 @@ class Quantity:
                 f"{self.points:g} quantile of {response}" if single else f"quantiles of {response}"
             )
         point = spec.support.text(self.points) if single and self.which in AT_RESPONSE else ""
+        point = f"{self.points:g}" if single and self.which == "lorenz" else point
         if point and self.which in _RELATIONS:
             return f"probability that {response} {_RELATIONS[self.which]} {point}"
         return f"{WORDS.get(self.which, self.which)} of {response}" + f" at {point}" * bool(point)
@@ -121,8 +128,8 @@ class Quantity:
 class PredictionRows:
     """Rows to predict for. ``frame`` holds the ``complete`` ones, and ``y`` their responses.
 
-    ``selection`` places them in their table, if that has an index of its own. With a ``mixture``
-    of rows there is one row to predict for: their population.
+    ``selection`` places them in their table, if that has an index of its own. With ``mixtures``
+    of rows, each one's population is a row to predict for, and ``frame`` tells those apart.
     """
 
     frame: pd.DataFrame
@@ -131,7 +138,7 @@ class PredictionRows:
     y: Array | None = None
     selection: Selection | None = None
     view: View = _PLAIN
-    mixture: Partitions[Weighted] | None = None
+    mixtures: Sequence[Partitions[Weighted]] = ()
 
     @classmethod
     def of_training(cls, sample: Sample, with_response: bool = False) -> PredictionRows:
@@ -143,7 +150,9 @@ class PredictionRows:
         return cls(rows.frame, complete, rows.index, rows.y, sample.selection())
 
     @classmethod
-    def of_new(cls, fit: Fit, table: object, with_response: bool = False) -> PredictionRows:
+    def of_new(
+        cls, fit: Fit, table: object, with_response: bool = False, view: View = _PLAIN
+    ) -> PredictionRows:
         design = fit.spec.design
         kinds = dict(design.kinds)
         labelled = isinstance(table, pd.DataFrame | pd.Series)
@@ -166,17 +175,30 @@ class PredictionRows:
         if message := fit.training_range.far_covariates(frame):
             warn(message, ExtrapolationWarning)
         y = design.response.numbers(frame) if with_response and len(frame) else None
-        selection = Selection(data, np.flatnonzero(complete)) if labelled else None
-        return cls(frame, complete, data.index, y, selection)
+        selection = Selection(data, np.flatnonzero(complete))
+        frame = view.attached(frame, selection, fit.spec.support)
+        return cls(frame, complete, data.index, y, selection if labelled else None, view)
 
     @classmethod
     def of_population(cls, parts: Partitions[Weighted]) -> PredictionRows:
         one = pd.DataFrame(index=[0]), np.ones(1, dtype=bool), pd.Index(["marginal"])
-        return cls(*one, mixture=parts)
+        return cls(*one, mixtures=[parts])
+
+    @classmethod
+    def of_groups(cls, index: pd.Index, each: Sequence[Partitions[Weighted]]) -> PredictionRows:
+        return cls(index.to_frame(index=False), np.ones(len(index), bool), index, mixtures=each)
+
+    def check_answerable(self, which: str) -> None:
+        if self.mixtures and self.view.clips_by_row and which not in _LINEAR:
+            raise UnsupportedError(
+                "With a clip= of each row's own, a marginal distribution has an atom at every "
+                f"limit. It can be asked only for which= {listing(_LINEAR)}."
+            )
 
     def points(self, quantity: Quantity) -> Array:
         """The levels or responses: (k, complete rows)."""
-        if self.mixture is not None and (quantity.points is None or quantity.own is not None):
+        self.check_answerable(quantity.which)
+        if self.mixtures and (quantity.points is None or quantity.own is not None):
             raise CDEError("A marginal distribution has no rows, so give y= as a number or a list.")
         if quantity.points is None:
             return np.zeros((1, 0)) if self.y is None else self.y[None]
@@ -196,13 +218,16 @@ class PredictionRows:
         return (self.selection or unlabelled).values(own, "y").to_numpy()
 
     def law(self, fit: Fit, notes: Notes, block: slice = slice(None)) -> Law:
-        if self.mixture is not None:
-            return self.view.of(population(fit, self.mixture, notes))
-        return self.view.of(fit.law(self.frame.iloc[block], notes))
+        if self.mixtures:
+            (parts,) = self.mixtures[block]
+            return population(fit, parts, self.view, notes)
+        frame = self.frame.iloc[block]
+        return self.view.of(fit.law(frame, notes), frame)
 
     def laws(self, fit: Fit, width: int, notes: Notes) -> Iterator[tuple[slice, Law]]:
         """The rows' distributions, in blocks that keep memory bounded."""
-        for block in blocks(len(self.frame), width + row_width(fit), BLOCK_CELLS):
+        width = BLOCK_CELLS if self.mixtures else width + row_width(fit)
+        for block in blocks(len(self.frame), width, BLOCK_CELLS):
             yield block, self.law(fit, notes, block)
 
 
@@ -211,11 +236,11 @@ def values(fit: Fit, target: PredictionRows, quantity: Quantity, check: bool = T
     at, rows, notes = target.points(quantity), np.flatnonzero(target.complete), Notes()
     out = np.full((len(at), len(target.index)), np.nan)
     with job():
-        for block, law in target.laws(fit, len(at), notes):
+        for block, law in target.laws(fit, len(at) + quantities.width(quantity.which), notes):
             try:
                 out[:, rows[block]] = found = quantities.value(law, quantity.which, at[:, block])
             except ImproperRows as error:
-                if target.mixture is not None:
+                if target.mixtures:
                     raise
                 named = listing(target.index[rows[block][error.rows]])
                 raise NormalizationError(f"At index {named}: {error}") from None
@@ -242,8 +267,7 @@ def predict(fit: Fit, target: PredictionRows, quantity: Quantity) -> pd.Series |
 
 
 def predict_new(fit: Fit, quantity: Quantity, view: View, data: object) -> pd.Series | pd.DataFrame:
-    target = PredictionRows.of_new(fit, data, quantity.points is None)
-    return predict(fit, dataclasses.replace(target, view=view), quantity)
+    return predict(fit, PredictionRows.of_new(fit, data, quantity.points is None, view), quantity)
 
 
 def predict_lazily(fit: Fit, table: Remote, quantity: Quantity, view: View) -> Any:
@@ -255,4 +279,5 @@ def predict_lazily(fit: Fit, table: Remote, quantity: Quantity, view: View) -> A
         )
     design = fit.spec.design
     names = [*design.kinds, *(design.response.columns if quantity.points is None else ())]
+    names = list(dict.fromkeys([*names, *lazy_columns(view.beside.values())]))
     return table.lazily(functools.partial(predict_new, fit, quantity, view), names)

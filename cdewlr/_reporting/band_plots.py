@@ -7,6 +7,7 @@ import pandas as pd
 
 from cdewlr._data.intake import check_columns
 from cdewlr._inference.bands import Band
+from cdewlr._inference.prediction import WORDS
 from cdewlr._reporting import canvas
 from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._reporting.captions import Caption
@@ -28,7 +29,10 @@ def _layout(caption: Caption, x: str | None) -> tuple[pd.Series, str, pd.DataFra
     if points is not None:
         along = pd.Series(np.tile(points, len(frame))).infer_objects()
         if x is None:
-            name = "quantile level" if points.name == "q" else caption.response
+            level = (
+                "share of the population" if WORDS["lorenz"] in caption.text else "quantile level"
+            )
+            name = level if points.name == "q" else caption.response
             told_apart = len(keys.columns) or len(frame) == 1
             return along, name, keys if told_apart else rows.to_frame("row")
         keys[points.name] = along

@@ -39,13 +39,16 @@ class Caption:
     @classmethod
     def of(cls, fit: Fit, target: PredictionRows, quantity: Quantity) -> Caption:
         design, points = fit.spec.design, quantity.columns(fit.spec.support)
-        frame = target.frame[[name for name in design.kinds if name in target.frame.columns]]
-        frame = frame.astype({name: object for name in frame.columns if name in design.categorical})
+        frame = target.frame
+        if not target.mixtures:
+            frame = frame[[name for name in design.kinds if name in frame.columns]]
+        labelled = design.categorical | {*frame.select_dtypes("category").columns}
+        frame = frame.astype({name: object for name in frame.columns if name in labelled})
         if not target.complete.all():
             frame = frame.set_axis(np.flatnonzero(target.complete))
             frame = frame.reindex(range(len(target.index)))
         text = quantity.describe(fit.spec, target.view)
-        text = text if target.mixture is None else f"marginal {text}"
+        text = f"marginal {text}" if target.mixtures else text
         own = target.index, points, frame.set_axis(target.index), quantity.is_response
         return cls(text, design.response.name, *own, scale_notes=tuple(quantity.notes(fit.spec)))
 
@@ -72,7 +75,9 @@ class Caption:
 
     @property
     def shown_index(self) -> pd.Index:
-        """For a table: rows that are merely numbered go by their covariates."""
+        """For a table: rows that are merely numbered go by their covariates, as groups do."""
+        if list(self.rows.names) == list(self.covariates.columns):
+            return dataclasses.replace(self, rows=pd.Index(spelled_out(self.rows))).index
         numbered = self.rows.equals(pd.RangeIndex(len(self.rows)))
         names = self._settings(varying=True) if numbered else []
         return dataclasses.replace(self, rows=pd.Index(names)).index if names else self.index
@@ -119,6 +124,11 @@ class Caption:
         rows = larger.rows, points, larger.covariates
         notes = self.scale_notes or other.scale_notes
         return order, Caption(text, self.response, *rows, False, null, differing, notes)
+
+
+def spelled_out(groups: pd.Index) -> list[str]:
+    """As in "sex = girl, year = 2"."""
+    return [settings(row) for row in groups.to_frame(index=False).to_dict("records")]
 
 
 def _paired_points(ours: pd.Index, theirs: pd.Index) -> pd.Index:

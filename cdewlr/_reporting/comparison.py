@@ -29,7 +29,7 @@ _FACTS = (("Observations", "nobs", ".0f"), ("Log-Likelihood", "llf", ".2f"), ("A
 def _estimates(result: Any) -> pd.DataFrame:
     """Columns of estimates, their errors and their p-values."""
     if isinstance(result, MarginalEffects):
-        columns = result.margeff, result.margeff_se
+        columns = result.margeff.set_axis(result._shown_index), result.margeff_se
     elif isinstance(result, PredictionResults):
         columns = pd.Series(result._band.value.ravel(), result._caption.shown_index), result.se
     elif hasattr(result, "params") and hasattr(result, "bse"):

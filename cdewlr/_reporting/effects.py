@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 import pandas as pd
 
 from cdewlr._inference.coefficients import z_table
 from cdewlr._inference.margins import Effects
 from cdewlr._reporting import term_plots
 from cdewlr._reporting.canvas import Axes, Figure
+from cdewlr._reporting.captions import spelled_out
 from cdewlr._reporting.rendering import Summary
 from cdewlr._reporting.summary import estimate_table, row_labels
 from cdewlr._typing import Array
@@ -28,6 +31,12 @@ class MarginalEffects:
         self.margeff = pd.Series(band.value[:, 0], index)
         self.margeff_se = pd.Series(band.se[:, 0], index)
         self.margeff_cov = pd.DataFrame(band.cov(), index, index)
+        if effects.groups is not None:
+            names = [
+                f"{n}, {group}" for n in effects.names for group in spelled_out(effects.groups)
+            ]
+            index = dataclasses.replace(effects, names=pd.Index(names), groups=None).index
+        self._shown_index = index
 
     @property
     def tvalues(self) -> pd.Series:
@@ -49,7 +58,7 @@ class MarginalEffects:
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The same as a table for print, HTML, LaTeX or CSV."""
-        table = estimate_table(self.summary_frame(alpha), alpha)
+        table = estimate_table(self.summary_frame(alpha).set_axis(self._shown_index), alpha)
         return Summary(self._title, [table], notes=self._notes)
 
     def plot(self, alpha: float = 0.05, *, ax: Axes | None = None) -> Figure:
@@ -57,7 +66,7 @@ class MarginalEffects:
         frame = self.summary_frame(alpha)
         values = frame[["effect", "ci_lower", "ci_upper"]].to_numpy().T
         label = "effect" + self._title.partition("effects")[2] + ", in scores" * bool(self._notes)
-        return term_plots.forest(row_labels(frame.index), values, {}, label, ax)
+        return term_plots.forest(row_labels(self._shown_index), values, {}, label, ax)
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()

@@ -52,7 +52,7 @@ class PlottedResults(PredictingResults):
             Make each band cover its whole curve at once.
         ax : Axes, optional
         """
-        check_choice("which", which, quantities.AT_RESPONSE)
+        check_choice("which", which, quantities.CURVES)
         return plots.density(self._reported, self._sample, exog, y, which, alpha, simultaneous, ax)
 
     def plot_heatmap(

@@ -19,8 +19,9 @@ from cdewlr._distribution.law import Notes
 from cdewlr._inference import diagnostics, margins, prediction, ratings
 from cdewlr._inference.coefficients import CoefficientResults
 from cdewlr._inference.exposure import in_sample, in_table
+from cdewlr._inference.groups import Grouping, with_columns
 from cdewlr._inference.intervals import predict_band
-from cdewlr._inference.populations import weighted_rows
+from cdewlr._inference.populations import populations
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._inference.views import View
 from cdewlr._models.fit import Fit
@@ -51,7 +52,13 @@ class PredictingResults(CoefficientResults):
         return View.read(self._reported.spec.support, given, clip)
 
     def _target(
-        self, exog: Any, with_response: bool, marginal: Any, view: View, exposure: Any = None
+        self,
+        exog: Any,
+        with_response: bool,
+        marginal: Any,
+        view: View,
+        exposure: Any = None,
+        by: Any = None,
     ) -> PredictionRows:
         flag, spec = isinstance(marginal, bool | np.bool_ | None), self._fit.spec
         sample = self._rows() if exog is None else self.model._sample
@@ -59,13 +66,14 @@ class PredictingResults(CoefficientResults):
             sample = in_sample(spec, self._rows(), exposure)
         elif exposure is not None:
             exog = in_table(spec, exog, exposure)
-        if not flag or marginal:
-            rows = weighted_rows(self._reported, sample, exog, None if flag else marginal)
-            target = PredictionRows.of_population(rows)
+        if not flag or marginal or by is not None:
+            weights = None if flag else marginal
+            target = populations(self._reported, sample, exog, weights, view, Grouping.read(by))
         elif exog is None:
-            target = PredictionRows.of_training(sample or self._rows(), with_response)
+            sample = with_columns(sample or self._rows(), self._reported.spec.support, view)
+            target = PredictionRows.of_training(sample, with_response)
         else:
-            target = PredictionRows.of_new(self._reported, exog, with_response)
+            target = PredictionRows.of_new(self._reported, exog, with_response, view)
         return dataclasses.replace(target, view=view)
 
     def predict(
@@ -79,6 +87,7 @@ class PredictingResults(CoefficientResults):
         clip: Any = None,
         given: Any = None,
         exposure: Any = None,
+        by: Any = None,
     ) -> Any:
         """Predict a feature of each row's distribution.
 
@@ -87,8 +96,8 @@ class PredictingResults(CoefficientResults):
         exog : table, optional
             A row with a missing value gets NaN. A Dask DataFrame gives a lazy result.
         which : str
-            "mean", "median", "mode", "var" or "std"; "quantile" at ``q``; or "pdf", "logpdf",
-            "pmf", "logpmf", "cdf", "sf" or "hazard" at ``y``.
+            "mean", "median", "mode", "var", "std" or "gini"; "quantile" or "lorenz" at ``q``; or
+            "pdf", "logpdf", "pmf", "logpmf", "cdf", "sf", "hazard" or "zscore" at ``y``.
         q : float or list, optional
         y : float, list or Series, optional
             A list is a grid for every row, and a Series is one value a row, matched on the index.
@@ -99,9 +108,12 @@ class PredictingResults(CoefficientResults):
         clip : (lower, upper), optional
             Predict the response clipped to these limits, as for a restricted mean.
         given : (lower, upper), optional
-            Predict given that the response lies between these limits, ends included.
+            Predict given that the response lies between these limits, ends included. Here and in
+            ``clip``, a limit is a number, None, a column's name, or one value for each row.
         exposure : float, str or array-like, optional
             For a model with ``exposure=``: 1 gives rates. By default, the rows' own column.
+        by : str, array-like, or a list of two, optional
+            Give a marginal answer for each group of rows.
 
         Returns
         -------
@@ -109,13 +121,13 @@ class PredictingResults(CoefficientResults):
         """
         fit, sample, view = self._reported, self.model._sample, self._view(given, clip)
         quantity = Quantity.read(which, q, y, fit.spec.support)
-        own = exog is None and exposure is None
-        if marginal is False and own and sample is not None and not sample.local:
+        own, each = exog is None and exposure is None, marginal is False and by is None
+        if each and own and sample is not None and not sample.local:
             return prediction.predict_lazily(fit, sample.source, quantity, view)
-        if marginal is False and intake.is_dask(exog):
+        if each and intake.is_dask(exog):
             exog = exog if exposure is None else in_table(fit.spec, exog, exposure)
             return prediction.predict_lazily(fit, read_table(exog), quantity, view)
-        target = self._target(exog, quantity.points is None, marginal, view, exposure)
+        target = self._target(exog, quantity.points is None, marginal, view, exposure, by)
         return prediction.predict(fit, target, quantity)
 
     def get_prediction(
@@ -129,12 +141,13 @@ class PredictingResults(CoefficientResults):
         clip: Any = None,
         given: Any = None,
         exposure: Any = None,
+        by: Any = None,
     ) -> PredictionResults:
         """:meth:`predict` with standard errors, intervals and simultaneous bands."""
         fit = self._reported
         quantity = Quantity.read(which, q, y, fit.spec.support)
         view = self._view(given, clip)
-        target = self._target(exog, quantity.points is None, marginal, view, exposure)
+        target = self._target(exog, quantity.points is None, marginal, view, exposure, by)
         band = predict_band(fit, target, quantity)
         return PredictionResults(fit, band, Caption.of(fit, target, quantity))
 
@@ -149,6 +162,7 @@ class PredictingResults(CoefficientResults):
     ) -> ConditionalDistribution:
         """Each row's distribution, before any censoring or truncation. See :meth:`predict`."""
         target = self._target(exog, False, marginal, self._view(given, clip), exposure)
+        target.check_answerable("distribution")
         with job():
             law = target.law(self._reported, Notes())
         return ConditionalDistribution(law, target.complete, self._reported.training_range)
@@ -164,6 +178,7 @@ class PredictingResults(CoefficientResults):
         given: Any = None,
         variables: Sequence[str] | None = None,
         dummy: bool = False,
+        by: Any = None,
     ) -> MarginalEffects:
         """The effect of each original covariate, averaged over the training rows.
 
@@ -182,12 +197,16 @@ class PredictingResults(CoefficientResults):
             twelve levels.
         dummy : bool
             Give a numeric 0/1 covariate the contrast of 1 with 0.
+        by : str, array-like, or a list of two, optional
+            Average over each group of the training rows.
         """
         check_choice("which", which, [name for name in quantities.ALL if name != "mode"])
         quantity = Quantity.read(which, q, y, self._reported.spec.support)
         question = quantity, self._view(given, clip), at, variables, dummy
+        fit, sample = self._reported, self._rows()
         with job():
-            return MarginalEffects(margins.average_effects(self._reported, self._rows(), *question))
+            effects = margins.average_effects(fit, sample, *question, by=Grouping.read(by))
+        return MarginalEffects(effects)
 
     @property
     def fittedvalues(self) -> pd.Series:

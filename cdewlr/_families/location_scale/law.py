@@ -9,13 +9,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from cdewlr._distribution.density import Accuracy, Density
+from cdewlr._distribution.law import Notes
 from cdewlr._distribution.own_panels import own_table
 from cdewlr._distribution.tables import ContinuousTable, DensityTable, PanelTable
 from cdewlr._distribution.tabulated import TabulatedLaw
 from cdewlr._distribution.tabulators import PanelTabulator, Tables, Tabulator
+from cdewlr._families.interpolated import InterpolatedMeans
 from cdewlr._families.location_scale.placement import Placement, Taper
 from cdewlr._families.location_scale.shapes import Shape
 from cdewlr._likelihood.kernels import Covariates, Kernel
@@ -23,13 +24,12 @@ from cdewlr._likelihood.nodes import Mesh
 from cdewlr._regression.predictors import RegressionCovariates
 from cdewlr._regression.responses import limits
 from cdewlr._response.supports import Support
-from cdewlr._response.transforms import Log, Transform
+from cdewlr._response.transforms import Transform
 from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
 
 _TABLE_CELLS = 2**20  # nodes × rows in one table
 _FARTHEST = 1e100  # z is held within this, so that a shape's powers of it stay finite
-_SCALES, _MEAN_ERROR = 129, 1e-8  # values of σ, and the miss allowed to every other one
 _DEEP = 1e-30  # exp(σz) draws its moments from far out, so there the tables must reach this far
 
 
@@ -202,28 +202,22 @@ class PlacedTabulator(Tabulator):
         return masses
 
 
-class PlacedLaw(TabulatedLaw):
-    """Where rows share a shape, many rows' means are interpolated in σ, which is all they need."""
+class PlacedLaw(InterpolatedMeans, TabulatedLaw):
+    tabulator: PlacedTabulator
 
-    def mean(self) -> Array:
-        kernel, density = self.density.kernel, self.density
-        assert isinstance(kernel, ResponseKernel)
-        logged, cut = isinstance(kernel.transform, Log), limits(self.support, kernel.transform)
-        simple = (logged or kernel.transform is None) and cut is None and not kernel.shape.varies
-        if len(self) < 2 * _SCALES or not simple or self.diverges(1).any():
-            return super().mean()
-        rows = kernel.placement(density.theta, density.covariates)
-        table: Any = next(self.tabulator.prepare(density, Accuracy(power=1))(density[:1]))
-        logs = np.log(rows.sigma)
-        grid = np.linspace(logs.min(), logs.max() + 1e-6, _SCALES)
-        centred = dataclasses.replace(rows, m=0 * grid, sigma=np.exp(grid))
-        means = table.p[:, 0] @ centred.response(table.inner.y[:, None])
-        means = np.log(means) if logged else means / centred.sigma
-        miss = np.abs(CubicSpline(grid[::2], np.nan_to_num(means[::2]))(grid) - means).max()
-        if not (miss < _MEAN_ERROR and table.error.max() < 1e-6):
-            return super().mean()
-        found = CubicSpline(grid, means)(logs)
-        return np.exp(rows.m + found) if logged else rows.m + rows.sigma * found
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.theta, self.covariates = self.density.theta, _own(self.density.covariates)
+
+    @property
+    def shares_shape(self) -> bool:
+        return not self.tabulator.kernel.shape.varies
+
+    def of_rows(self, theta: Array, covariates: RegressionCovariates) -> PlacedLaw:
+        kernel = dataclasses.replace(self.tabulator.kernel, size=len(theta))
+        density = Density(kernel, theta, covariates, np.arange(len(covariates)))
+        tabulator = dataclasses.replace(self.tabulator, kernel=kernel)
+        return PlacedLaw(density, tabulator, self.support, Notes())
 
 
 def _repeated(table: PanelTable, n: int) -> Iterator[PanelTable]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,50 +27,83 @@ _ROOM = 200.0  # nodes reach this many times as far from the centre as a mean, o
 _INACCURATE = 1e-4  # in a table's last terms, or in its integrals
 
 
-@dataclass
-class _Tabulated(TabulatedLaw):
-    means: Array | None = None
+class _Tilted(TabulatedLaw):
+    """The link gives the means, so the tilts are found only when something else is asked for.
+
+    A new level of a random effect gets the mixture over its effects.
+    """
+
+    def __init__(self, member: TiltedMember, rows: NewRows) -> None:
+        (eta,), (unseen,) = rows.covariates.eta(rows.theta), rows.unseen
+        draws = normal_points(1) if unseen.any() else np.zeros((1, 1))
+        self.member, self.rows, self.count = member, rows, len(draws)
+        self.support, self.notes, self.size = rows.support, rows.notes, len(rows.theta)
+        self.tabulator, self._tables = Tabulator.on(rows.nodes), {}
+        self.means = means = member.means((eta + draws * np.sqrt(unseen)).ravel())
+        if (outside := ~means.inside(rows.support.bounds)).any():
+            raise SupportError(
+                f'With link="{member.link}", some rows have a mean that the support {rows.support} '
+                f"does not allow, such as {means.value[outside][0]:.6g}. Predict nearer to the "
+                'data, or use a link that keeps to the support: "log" above zero, "logit" between '
+                "two bounds."
+            )
+
+    def __len__(self) -> int:
+        return len(self.rows.covariates)
+
+    @functools.cached_property
+    def density(self) -> Density:  # type: ignore[override]
+        member, means, rows = self.member, self.means, self.rows
+        a = np.empty((4 + 2 * len(member.theta), 0))
+        if len(self):
+            accurate = member if member.baseline.closed else _accurate(member, means, rows)
+            if (tilts := accurate.tilts(means)) is None or not np.isfinite(tilts.in_mean[1]).all():
+                raise _too_far(means)
+            divergence, tau, inverse, _ = tilts.in_mean
+            a = np.vstack(
+                [means.value, divergence, tau, inverse * means.slope, *tilts.in_theta[:2]]
+            )
+        own = dataclasses.replace(rows.covariates, a=np.vstack(np.split(a, self.count, axis=1)))
+        kernel = TiltedKernel(member.baseline, self.size, self.count)
+        return Density(kernel, rows.theta, own, np.arange(len(self)))
+
+    def _over_draws(self, values: Array) -> Array:
+        return values.reshape(self.count, len(self)).mean(axis=0)
 
     def mean(self) -> Array:
-        return super().mean() if self.means is None else self.means
+        return self._over_draws(self.means.value)
+
+    def total_mean_gradient(self, mean: Array, weight: Array) -> Array:
+        found = self.rows.covariates.predictors[0].total(
+            self._over_draws(self.means.slope) * weight
+        )
+        return np.pad(found, (0, self.size - len(found)))
 
 
-@dataclass
 class _WithAtoms(LawWithAtoms):
-    means: Array
+    """The link's mean is that of the whole, atoms included."""
+
+    inner: _Tilted
+
+    def __init__(self, inner: _Tilted, values: tuple[float, ...]) -> None:
+        self.inner, self.masses, self.size = inner, Atoms(values, values), inner.size
+        self.odds_gradient = functools.partial(inner.score, inner.everywhere(*values))
+        self.__post_init__()
+
+    @functools.cached_property
+    def log_odds(self) -> Array:  # type: ignore[override]
+        return self.inner.exponent(self.everywhere(*self.masses.values)) - self.inner.log_norm
 
     def mean(self) -> Array:
-        return self.means
+        return self.inner.mean()
+
+    def total_mean_gradient(self, mean: Array, weight: Array) -> Array:
+        return self.inner.total_mean_gradient(mean, weight)
 
 
 def tilted_law(member: TiltedMember, rows: NewRows) -> FittedLaw:
-    """A new level of a random effect gets the mixture over its effects."""
-    baseline, (eta,), (unseen,) = member.baseline, rows.covariates.eta(rows.theta), rows.unseen
-    draws = normal_points(1) if unseen.any() else np.zeros((1, 1))
-    means = member.means((eta + draws * np.sqrt(unseen)).ravel())
-    if (outside := ~means.inside(rows.support.bounds)).any():
-        raise SupportError(
-            f'With link="{member.link}", some rows have a mean that the support {rows.support} '
-            f"does not allow, such as {means.value[outside][0]:.6g}. Predict nearer to the data, "
-            'or use a link that keeps to the support: "log" above zero, "logit" between two bounds.'
-        )
-    a = np.empty((4 + 2 * len(member.theta), 0))
-    if len(eta):
-        tilts = (member if baseline.closed else _accurate(member, means, rows)).tilts(means)
-        if tilts is None or not np.isfinite(tilts.in_mean[1]).all():
-            raise _too_far(means)
-        divergence, tau, inverse, _ = tilts.in_mean
-        a = np.vstack([means.value, divergence, tau, inverse * means.slope, *tilts.in_theta[:2]])
-    a = np.vstack(np.split(a, len(draws), axis=1))
-    kernel, covariates = TiltedKernel(baseline, len(rows.theta), len(draws)), rows.covariates
-    density = Density(kernel, rows.theta, dataclasses.replace(covariates, a=a), np.arange(len(eta)))
-    law = _Tabulated(density, Tabulator.on(rows.nodes), rows.support, rows.notes)
-    mean = means.value.reshape(len(draws), len(eta)).mean(axis=0)
-    if rows.support.discrete or not baseline.atoms:
-        return dataclasses.replace(law, means=mean)
-    at, atoms = law.everywhere(*baseline.atoms), Atoms(baseline.atoms, baseline.atoms)
-    odds = law.exponent(at) - law.log_norm
-    return _WithAtoms(law, atoms, odds, functools.partial(law.score, at), law.size, mean)
+    law, atoms = _Tilted(member, rows), member.baseline.atoms
+    return law if rows.support.discrete or not atoms else _WithAtoms(law, atoms)
 
 
 def _too_far(means: Means) -> NormalizationError:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from cdewlr._distribution.integration import LawByQuantiles
 from cdewlr._distribution.law import Expectation, Notes
+from cdewlr._families.interpolated import InterpolatedMeans
 from cdewlr._families.transformation.curves import IncreasingSpline
 from cdewlr._families.transformation.member import DF_STEP, TransformationMember
 from cdewlr._likelihood.axis import gauss
@@ -33,8 +36,17 @@ def moved_inside(y: Array, support: Support, inside: tuple[float, float]) -> Arr
     return np.where(y == lower, inside[0], np.where(y == upper, inside[1], y))
 
 
+class _Integrand(NamedTuple):
+    """Some rows, their nodes in u and in z, and g times each node's mass."""
+
+    rows: Array
+    u: Array
+    z: Array
+    values: Array
+
+
 @dataclass
-class TransformationLaw(LawByQuantiles):
+class TransformationLaw(InterpolatedMeans, LawByQuantiles):
     """The spline is in u, which is the ``base`` transform of y."""
 
     member: TransformationMember
@@ -48,7 +60,9 @@ class TransformationLaw(LawByQuantiles):
     def __post_init__(self) -> None:
         assert isinstance(self.member.curve, IncreasingSpline)
         self.size, self.spline, self.errors = len(self.theta), self.member.curve, self.member.errors
-        self.eta = self.covariates.eta(self.theta)
+
+    def of_rows(self, theta: Array, covariates: RegressionCovariates) -> TransformationLaw:
+        return dataclasses.replace(self, theta=theta, covariates=covariates, notes=Notes())
 
     def __len__(self) -> int:
         return len(self.covariates)
@@ -67,6 +81,9 @@ class TransformationLaw(LawByQuantiles):
         """Each side whose bound some of these responses are on, and those."""
         masks = ((y == bound) & np.isfinite(y) for bound in self.bounds)
         return [(side, own) for side, own in enumerate(masks) if own.any()]
+
+    def tied_range(self, y: Array) -> Array:
+        return np.sort([y, moved_inside(y, self.support, self.inside)], axis=0)
 
     def log_density(self, y: Array, quiet: bool = False) -> Array:
         inside = self.support.contains(y)
@@ -152,50 +169,69 @@ class TransformationLaw(LawByQuantiles):
         order = np.argsort(cell.ravel(), kind="stable")
         return np.split(order, np.cumsum(np.bincount(cell.ravel()))[:-1]) if len(self) else []
 
-    def _integrands(self, of: Expectation) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Some rows, the nodes u that they share, their z there, and g times each node's mass."""
-        (places, weights), c = gauss(_ORDER), self.member.c
+    def _integrand(self, of: Expectation, rows: Array, a: Array, b: Array) -> _Integrand:
+        """On panels from a to b, which are (panels, rows), or (panels, 1) if shared."""
+        places, weights = gauss(_ORDER)
+        u = (a[:, None] + (b - a)[:, None] * places[:, None]).reshape(-1, a.shape[1])
+        share = ((b - a)[:, None] * weights[:, None]).reshape(u.shape)
+        share *= self.spline.values(self.member.c, u, 1)
+        z = self.member.standardize(self.eta[:, rows], u)
+        mass = np.exp(self.errors.density(z)[0] - self.eta[1, rows]) * share
+        return _Integrand(rows, u, z, np.where(mass > 0, mass * of.function(self._y(u), rows), 0))
+
+    def _integrands(self, of: Expectation) -> Iterator[_Integrand]:
+        """Like rows share their panels, but for those that a row's own window cuts."""
         ladder = np.concatenate([self.errors.quantile(_LEVELS, side) for side in (0, 1)])
-        window = self._u(np.array([of.lower, max(of.upper, of.lower)]))
-        # The last coefficient of the polynomial through a panel's nodes measures its error.
-        last = special.eval_legendre(_ORDER - 1, 2 * places - 1) * np.sqrt(2 * _ORDER - 1)
+        windows = self._u(of.window(len(self)))
         for group in self._alike:
             m, log_sigma = self.eta[:, group].mean(axis=1)
-            edges = self.spline.inverse(c, m + np.exp(log_sigma) * ladder)
-            edges = np.unique(np.clip(np.append(edges, self.spline.knots), *window))
+            widest = np.array([windows[0, group].min(), windows[1, group].max()])
+            edges = self.spline.inverse(self.member.c, m + np.exp(log_sigma) * ladder)
+            edges = np.unique(np.clip(np.append(edges, self.spline.knots), *widest))
             edges = np.resize(edges, max(len(edges), 2))
-            u = (edges[:-1, None] + np.diff(edges)[:, None] * places).ravel()
-            share = np.outer(np.diff(edges), weights).ravel() * self.spline.values(c, u, 1)
-            for rows in (group[block] for block in blocks(len(group), len(u), 2**17)):
-                z = self.member.standardize(self.eta[:, rows], u[:, None])
-                mass = np.exp(self.errors.density(z)[0] - self.eta[1, rows]) * share[:, None]
-                found = np.where(mass > 0, mass * of.function(self._y(u)[:, None], rows), 0)
-                panels = found.reshape(-1, _ORDER, len(rows))
-                sizes = np.abs(panels).sum(axis=1)
-                error = ((last @ panels) ** 2 / (sizes + 1e-300)).sum(axis=0)
-                error += sizes[[0, -1]][np.isinf(window)].sum(axis=0)
-                if (error > _TOLERANCE * sizes.sum(axis=0)).any():
-                    self.notes.found[
-                        "The fitted tails are so long that a mean or a variance is inaccurate for "
-                        "some rows. Report quantiles, or a restricted mean (clip=)."
-                    ] = IntegrationWarning
-                yield rows, u, z, found
+            a, b = edges[:-1, None], edges[1:, None]
+            for rows in (group[block] for block in blocks(len(group), len(a) * _ORDER, 2**17)):
+                parts = [self._integrand(of, rows, a, b)]
+                if (windows[:, rows] != widest[:, None]).any():
+                    low, high = np.clip(windows[:, rows], edges[0], edges[-1])
+                    parts[0].values[np.repeat((a < low) | (b > high), _ORDER, axis=0)] = 0
+                    first = np.minimum(edges[np.searchsorted(edges, low)], high)
+                    last = np.maximum(edges[np.searchsorted(edges, high, "right") - 1], first)
+                    cut = np.array([[low, last], [first, high]])
+                    parts.append(self._integrand(of, rows, cut[0], cut[1]))
+                self._check(parts, np.isinf(widest))
+                yield from parts
+
+    def _check(self, parts: list[_Integrand], is_open: Array) -> None:
+        """A panel's error shows in the last coefficient of the polynomial through its nodes."""
+        last = special.eval_legendre(_ORDER - 1, 2 * gauss(_ORDER)[0] - 1) * np.sqrt(2 * _ORDER - 1)
+        panels = [part.values.reshape(-1, _ORDER, len(part.rows)) for part in parts]
+        sizes = np.vstack([np.abs(each).sum(axis=1) for each in panels])
+        error = (np.vstack([last @ each for each in panels]) ** 2 / (sizes + 1e-300)).sum(axis=0)
+        error += sizes[[0, len(panels[0]) - 1]][is_open].sum(axis=0)
+        if (error > _TOLERANCE * sizes.sum(axis=0)).any():
+            self.notes.found[
+                "The fitted tails are so long that a mean or a variance is inaccurate for "
+                "some rows. Report quantiles, or a restricted mean (clip=)."
+            ] = IntegrationWarning
 
     def expectation(self, of: Expectation) -> Array:
-        out = np.empty(len(self))
-        for rows, _, _, found in self._integrands(of):
-            out[rows] = found.sum(axis=0)
+        out = np.zeros(len(self))
+        for part in self._integrands(of):
+            out[part.rows] += part.values.sum(axis=0)
         return out
 
     def expectation_gradient(self, of: Expectation) -> Array:
-        sums, c = np.empty((3, len(self))), np.empty((len(self.member.c), len(self)))
+        sums, c = np.zeros((3, len(self))), np.zeros((len(self.member.c), len(self)))
         for rows, u, z, found in self._integrands(of):
-            pulls, slopes = (
-                self._pulls(z, np.exp(-self.eta[1, rows]), found),
-                self.spline.basis(u, 1),
-            )
-            sums[:, rows] = np.sum(pulls, axis=1)
-            c[:, rows] = self.spline.basis(u) @ pulls[0] + slopes / (self.member.c @ slopes) @ found
+            pulls = self._pulls(z, np.exp(-self.eta[1, rows]), found)
+            sums[:, rows] += np.sum(pulls, axis=1)
+            basis, slopes = (self.spline.basis(u.ravel(), order) for order in (0, 1))
+            for each, weight in ((basis, pulls[0]), (slopes / (self.member.c @ slopes), found)):
+                if u.shape[1] == 1:
+                    c[:, rows] += each @ weight
+                else:
+                    c[:, rows] += np.einsum("ckn,kn->cn", each.reshape(-1, *u.shape), weight)
         return self._gradient(-sums[0], sums[1], c, sums[2])
 
     def diverges(self, power: int) -> Array:
