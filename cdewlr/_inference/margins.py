@@ -80,33 +80,38 @@ class _Question:
     def _points(self) -> Array:
         return np.reshape(self.quantity.points, (-1, 1))  # type: ignore[arg-type]
 
-    def _laws(self, frame: pd.DataFrame, notes: Notes) -> Iterator[tuple[slice, Law, Array]]:
-        """Each block of rows, with its law and the points for each row."""
-        points = self._points
-        width = len(points) * (_VALUE + 1 + len(self.fit.phi))
-        width += quantities.width(self.quantity.which)
-        for block in blocks(len(frame), width, BLOCK_CELLS):
-            law = self.view.of(self.fit.law(some := frame.iloc[block], notes), some)
-            yield block, law, np.broadcast_to(points, (len(points), len(law)))
+    def _blocks(self, n: int) -> Iterator[slice]:
+        width = len(self._points) * (_VALUE + 1 + len(self.fit.phi))
+        return blocks(n, width + quantities.width(self.quantity.which), BLOCK_CELLS)
 
-    def total(self, frame: pd.DataFrame, weight: Array) -> Array:
+    def _sums(self, law: Law, weight: Array) -> Array:
         """Σ weight · (each flag of extrapolation, the quantity, its gradient), for each point."""
-        fit, which = self.fit, self.quantity.which
-        total = np.zeros((len(self._points), _VALUE + 1 + len(fit.phi)))
-        for block, law, at in self._laws(frame, self.notes):
-            value, own = quantities.value(law, which, at), weight[block]
-            if self.flagged:
-                flags = fit.training_range.extrapolations(law, which, at, value)
-                total[:, :_VALUE] += np.stack([flags & flag > 0 for flag in FLAGS], 1) @ own
-            total[:, _VALUE] += value @ own
-            total[:, _VALUE + 1 :] += quantities.total_gradient(law, which, at, value, own)
-        return total
+        which, at = self.quantity.which, law.everywhere(*self._points[:, 0])
+        value, out = quantities.value(law, which, at), np.zeros((len(at), _VALUE + 1 + law.size))
+        if self.flagged:
+            flags = self.fit.training_range.extrapolations(law, which, at, value)
+            out[:, :_VALUE] = np.stack([flags & flag > 0 for flag in FLAGS], 1) @ weight
+        out[:, _VALUE] = value @ weight
+        out[:, _VALUE + 1 :] = quantities.total_gradient(law, which, at, value, weight)
+        return out
+
+    def _totals(self, frame: pd.DataFrame, settings: Sequence[tuple[str, Any, Array]]) -> Array:
+        """Those sums for each setting: a covariate, its value or values, and the rows' weights."""
+        found = np.zeros((len(settings), len(self._points), _VALUE + 1 + len(self.fit.phi)))
+        for block in self._blocks(len(frame)):
+            for total, (name, values, weight) in zip(found, settings, strict=True):
+                some = frame.iloc[block].copy(deep=False)
+                some[name] = values[block] if isinstance(values, np.ndarray) else values
+                law = self.fit.law(some, self.notes)
+                total += self._sums(self.view.of(law, some), weight[block])
+        return found
 
     def on_atoms(self, rows: Rows) -> Array:
         """The number of rows whose quantile is on an atom, and the number off: (2, k)."""
-        found = np.zeros((2, len(self._points)))
-        for _, law, at in self._laws(self._rows(rows)[0], Notes()):
-            on = law.has_probability(law.quantile(at))
+        found, frame = np.zeros((2, len(self._points))), self._rows(rows)[0]
+        for some in (frame.iloc[block] for block in self._blocks(len(frame))):
+            law = self.view.of(self.fit.law(some), some)
+            on = law.has_probability(law.quantile(law.everywhere(*self._points[:, 0])))
             found += on.sum(axis=1), (~on).sum(axis=1)
         return found
 
@@ -117,27 +122,24 @@ class _Question:
         names = [*self.fit.spec.design.kinds, *self.view.beside]
         return merged(frame, rows.weight, [name for name in names if name != but])
 
-    def _with(self, frame: pd.DataFrame, name: str, values: Any, weight: Array) -> Array:
-        frame = frame.copy(deep=False)
-        frame[name] = values
-        return self.total(frame, weight)
-
     def contrasts(self, rows: Rows, name: str, levels: list[Hashable]) -> Array:
         frame, weight = self._rows(rows, but=name)
-        first, *rest = (self._with(frame, name, level, weight) for level in levels)
+        first, *rest = self._totals(frame, [(name, level, weight) for level in levels])
         found = np.array(rest) - first
         found[..., :_VALUE] = np.maximum(rest, first)[..., :_VALUE]
         return found
 
-    def slope(self, rows: Rows, name: str, span: Array, size: float) -> Array:
-        """A central difference within the observed range, where every term is defined."""
-        frame, weight = self._rows(rows)
-        below, above = slopes.around(frame[name].to_numpy(dtype=float), span, size)
-        share = weight / (above - below)
-        first, second = (self._with(frame, name, values, share) for values in (below, above))
-        found = second - first
-        found[:, :_VALUE] = second[:, :_VALUE] * weight.sum() / share.sum()
-        return found[None]
+    def slopes(self, rows: Rows, spans: Mapping[str, Array], size: float) -> Array:
+        """Central differences within the observed ranges, where every term is defined."""
+        (frame, weight), settings = self._rows(rows), []
+        for name, span in spans.items():
+            below, above = slopes.around(frame[name].to_numpy(dtype=float), span, size)
+            share = weight / (above - below)
+            settings += [(name, below, share), (name, above, share)]
+        totals = self._totals(frame, settings)
+        totals[..., :_VALUE] *= [[[weight.sum() / share.sum()]] for _, _, share in settings]
+        totals[::2, :, :_VALUE] = 0
+        return totals[1::2] - totals[::2]
 
 
 def _average(task: Callable[..., Array], question: _Question, sample: Sample) -> Array:
@@ -221,8 +223,12 @@ def average_effects(
         aside = covariates.groupings(spec) | exposures(spec)
         variables = [name for name in design.kinds if name not in aside]
     names = covariates.named(variables, design.kinds)
-    skipped, labels, totals = covariates.stepped(spec) & set(names), [], []
-    step = _step(question, sample, say)
+    skipped, labels = covariates.stepped(spec) & set(names), {}
+    step, spans, totals = _step(question, sample, say), {}, {}
+
+    def averages(task: Callable[..., Array], **keywords: Any) -> Array:
+        return np.stack([_average(functools.partial(task, **keywords), *own) for own in each], 1)
+
     for name in (name for name in names if name not in skipped):
         if name in design.categorical:
             levels = covariates.levels_of(spec, sample, name)
@@ -232,14 +238,16 @@ def average_effects(
             binary = dummy and np.array_equal(x.distinct(2), [0, 1])  # type: ignore[arg-type]
             levels = [0, 1] if binary else [x.min] if x.min == x.max else []
         if len(levels) > 1:
-            task = functools.partial(_Question.contrasts, name=name, levels=levels)
+            totals[name] = averages(_Question.contrasts, name=name, levels=levels)
         elif not levels and all(slopes.exist(spec, own, q.held, name, span) for q, own in each):
-            task = functools.partial(_Question.slope, name=name, span=span, size=step)
+            spans[name] = span
         else:
             skipped.add(name)
             continue
-        labels += [f"{name}[T.{level}]" for level in levels[1:]] or [name]
-        totals.append(np.stack([_average(task, *group) for group in each], axis=1))
+        labels[name] = [f"{name}[T.{level}]" for level in levels[1:]] or [name]
+    if spans:
+        found = averages(_Question.slopes, spans=spans, size=step)
+        totals |= dict(zip(spans, found[:, None], strict=True))
     question.notes.flush(say)
     if skipped:
         say(
@@ -250,7 +258,8 @@ def average_effects(
         )
     if not totals:
         raise CDEError("The model has no covariate whose effect can be given.")
-    found = np.concatenate(totals).reshape(-1, 1, _VALUE + 1 + len(fit.phi))
+    found = np.concatenate([totals[name] for name in labels])
+    found = found.reshape(-1, 1, _VALUE + 1 + len(fit.phi))
     extrapolated: Array = found[..., :_VALUE] > _EXTRAPOLATED
     for k in np.flatnonzero(extrapolated.any(axis=(0, 1))):
         say(fit.training_range.message(quantity.which, FLAGS[k]), ExtrapolationWarning)
@@ -258,7 +267,8 @@ def average_effects(
     title += "" if groups is None else f", by {' and '.join(map(str, groups.names))}"
     gradient = found[..., _VALUE + 1 :] @ fit.root
     band = Band(found[..., _VALUE], gradient, LINE, np.asarray(extrapolated.any(axis=-1)), fit.df)
-    index = pd.Index(labels), groups, quantity.columns(spec.support)
+    effects = pd.Index([label for own in labels.values() for label in own])
+    index = effects, groups, quantity.columns(spec.support)
     return Effects(_titled(title, at), *index, band, quantity.notes(spec))
 
 
