@@ -40,6 +40,9 @@ class FiniteMixture(LawByQuantiles):
     def atoms(self) -> Array:
         return self.inner.atoms
 
+    def tied_range(self, y: Array) -> Array:
+        return self.inner.tied_range(y)
+
     def _each(self, values: Array) -> Array:
         shared = values.strides[1] == 0 and values.size
         return self.inner.everywhere(*values[:, 0]) if shared else values[:, self.owner]
@@ -113,7 +116,13 @@ class FiniteMixture(LawByQuantiles):
         return value(low)
 
     def _for_members(self, of: Expectation) -> Expectation:
-        return dataclasses.replace(of, function=lambda y, rows: of.function(y, self.owner[rows]))
+        lower, upper = (
+            end[self.owner] if np.size(end) > 1 else end
+            for end in map(np.asarray, (of.lower, of.upper))
+        )
+        return dataclasses.replace(
+            of, function=lambda y, rows: of.function(y, self.owner[rows]), lower=lower, upper=upper
+        )
 
     def expectation(self, of: Expectation) -> Array:
         return self._mean(self.inner.expectation(self._for_members(of)))

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
 
 from cdewlr._checks import check_choice
 from cdewlr._data.sample import Sample
@@ -117,14 +116,21 @@ class Fit(ABC):
         """A square root of θ's covariance."""
         return self.coordinates.scale @ self.covariance.root
 
-    @functools.cached_property
-    def law_root(self) -> Array:
-        """The same for all that a law's gradient is in: θ, and then the other errors of
-        ``effects``.
-        """
-        if self.effects is None:
-            return self.root
-        return linalg.block_diag(self.root, np.eye(self.effects.size(self.groups is None)))
+    @property
+    def law_size(self) -> int:
+        """A law's gradient is in θ, and then in the other errors of ``effects``."""
+        return len(self.phi) + (self.effects.size(self.groups is None) if self.effects else 0)
+
+    def in_errors(self, gradient: Array) -> Array:
+        """Such gradients, along the last axis, as slopes in independent standard normals."""
+        own, rest = gradient[..., : len(self.phi)] @ self.root, gradient[..., len(self.phi) :]
+        return np.concatenate([own, rest], axis=-1) if rest.shape[-1] else own
+
+    def least_df(self, gradient: Array) -> float:
+        """The fewest degrees of freedom that any of them has."""
+        if self.components is None:
+            return self.df
+        return float(self.df_of(gradient.reshape(-1, gradient.shape[-1])).min(initial=np.inf))
 
     @property
     def effects_edf(self) -> float:
@@ -185,8 +191,10 @@ class Fit(ABC):
         return found.on(self.spec.fixed or self.nodes)
 
     @abstractmethod
-    def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
-        """These rows' distributions."""
+    def law(
+        self, frame: pd.DataFrame, notes: Notes | None = None, known: dict[int, Array] | None = None
+    ) -> FittedLaw:
+        """These rows' distributions. ``known`` keeps each factor's value on them, by its id."""
 
     @abstractmethod
     def wording(self, response: str) -> Wording:

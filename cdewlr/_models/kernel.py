@@ -80,7 +80,9 @@ class KernelSpecification(Specification):
 class KernelFit(Fit):
     spec: KernelSpecification
 
-    def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
+    def law(
+        self, frame: pd.DataFrame, notes: Notes | None = None, known: dict[int, Array] | None = None
+    ) -> FittedLaw:
         spec = self.spec
         rows = spec.design.covariates(frame)
         density = Density(spec.kernel_with(self.steps), self.theta, rows, np.arange(len(frame)))

@@ -21,14 +21,18 @@ class FittedPredictors:
     effects: GroupEffects | None
     frame: pd.DataFrame
     size: int
+    known: dict[int, Array] | None = None
 
     def __post_init__(self) -> None:
-        self.covariates = self.design.covariates(self.frame)
-        pairs = zip(self.covariates.predictors, self.design.blocks, strict=True)
-        self.eta = np.array([x(self.theta[block]) for x, block in pairs])
+        self.covariates, self.z = self.design.covariates(self.frame, self.known), []
         if (own := self.covariates.effects) is not None and self.effects is not None:
-            self.z = [self.effects.matrix(own, k) for k in range(len(self.eta))]
-            self.eta += [z @ self.effects.modes for z in self.z]
+            self.z = [self.effects.matrix(own, k) for k in range(len(self.design.predictors))]
+
+    @property
+    def eta(self) -> Array:
+        pairs = zip(self.covariates.predictors, self.design.blocks, strict=True)
+        found = np.array([x(self.theta[block]) for x, block in pairs])
+        return found if self.effects is None else found + [z @ self.effects.modes for z in self.z]
 
     def unknown(self, variances: Array, seen: Array) -> Array:
         """The variance (K, n) of the effects of new groups. ``variances`` and ``seen`` are for

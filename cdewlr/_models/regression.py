@@ -198,13 +198,18 @@ class RegressionFit(Fit):
         anchor = Anchor(self.phi, own.modes, own.slopes @ self.coordinates.scale)
         return MarginalLikelihood.of(plain, variances=variances, units=np.empty(0), anchor=[anchor])
 
-    def predictors(self, frame: pd.DataFrame) -> FittedPredictors:
-        size = len(self.phi) + (self.effects.size(self.groups is None) if self.effects else 0)
-        return FittedPredictors(self.spec.design, self.theta, self.effects, frame, size)
+    def predictors(
+        self, frame: pd.DataFrame, known: dict[int, Array] | None = None
+    ) -> FittedPredictors:
+        return FittedPredictors(
+            self.spec.design, self.theta, self.effects, frame, self.law_size, known
+        )
 
-    def law(self, frame: pd.DataFrame, notes: Notes | None = None) -> FittedLaw:
-        spec, own, widening = self.spec, self.predictors(frame), self.family.widening
-        unknown, error = 0 * own.eta, np.zeros(len(frame))
+    def law(
+        self, frame: pd.DataFrame, notes: Notes | None = None, known: dict[int, Array] | None = None
+    ) -> FittedLaw:
+        spec, own, widening = self.spec, self.predictors(frame, known), self.family.widening
+        unknown, error = np.zeros((len(spec.design.predictors), len(frame))), np.zeros(len(frame))
         if self.groups != "zero":
             unknown = own.unknown(self.prior_variances, np.diag(self.information) != 0)
             error = error if widening is None else own.error(widening)

@@ -159,8 +159,10 @@ class RegressionDesign:
     def without_levels(self) -> RegressionDesign:
         return replace(self, predictors=tuple(own.without_levels() for own in self.predictors))
 
-    def covariates(self, frame: pd.DataFrame) -> RegressionCovariates:
-        known: dict[int, Array] = {}  # predictors often have the same factors
+    def covariates(
+        self, frame: pd.DataFrame, known: dict[int, Array] | None = None
+    ) -> RegressionCovariates:
+        known = {} if known is None else known  # predictors often have the same factors
         predictors = tuple(predictor(design, frame, known) for design in self.predictors)
         own = self.family.covariates(frame, predictors[0])
         effects = self.layout.loadings(frame) if self.layout.terms else None
