@@ -83,7 +83,7 @@ class Fit(ABC):
     suggests, as the lasso does, and with other ``steps`` for a numerical Jacobian.
 
     Random effects that were integrated out have ``components``, and ``effects`` if they have no
-    columns. ``groups`` is that of :meth:`for_groups`, and is never saved.
+    columns. ``groups`` is that of :meth:`for_groups`.
     """
 
     spec: Specification
@@ -136,6 +136,12 @@ class Fit(ABC):
     def effects_edf(self) -> float:
         """Those of the effects that have no columns."""
         return 0.0 if self.effects is None else sum(self.effects.edf)
+
+    @property
+    def groups_text(self) -> str:
+        """What a caption says of :meth:`for_groups`."""
+        words = {"new": "in a new group", "zero": "with the random effects at zero"}
+        return words.get(self.groups or "", "")
 
     def for_groups(self, groups: str | None) -> Fit:
         """The fit with every level forgotten. Their effects are then "new", or "zero"."""

@@ -49,6 +49,7 @@ class Caption:
             frame = frame.reindex(range(len(target.index)))
         text = quantity.describe(fit.spec, target.view)
         text = f"marginal {text}" if target.mixtures else text
+        text = f"{text} {fit.groups_text}".strip()
         own = target.index, points, frame.set_axis(target.index), quantity.is_response
         return cls(text, design.response.name, *own, scale_notes=tuple(quantity.notes(fit.spec)))
 

@@ -34,6 +34,7 @@ class PlottedResults(PredictingResults):
         which: str = "pdf",
         alpha: float | None = 0.05,
         simultaneous: bool = False,
+        groups: str | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """Plot the density at chosen covariate values, with confidence bands.
@@ -50,10 +51,14 @@ class PlottedResults(PredictingResults):
             where its standard error exceeds the density itself.
         simultaneous : bool
             Make each band cover its whole curve at once.
+        groups : {"new", "zero"}, optional
+            As for :meth:`predict`.
         ax : Axes, optional
         """
         check_choice("which", which, quantities.CURVES)
-        return plots.density(self._reported, self._sample, exog, y, which, alpha, simultaneous, ax)
+        return plots.density(
+            self._reported.for_groups(groups), self._sample, exog, y, which, alpha, simultaneous, ax
+        )
 
     def plot_heatmap(
         self,
@@ -61,6 +66,7 @@ class PlottedResults(PredictingResults):
         *,
         at: Mapping[str, Any] | None = None,
         points: bool = True,
+        groups: str | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """Plot the density over one covariate, under the data.
@@ -74,9 +80,13 @@ class PlottedResults(PredictingResults):
         points : bool
             Draw the training rows that have the levels in ``at``, with their responses adjusted to
             the values of the other covariates. Censored rows are crosses.
+        groups : {"new", "zero"}, optional
+            As for :meth:`predict`.
         ax : Axes, optional
         """
-        return plots.heatmap(Slice.along(self._reported, self._sample, x, at, points), ax)
+        return plots.heatmap(
+            Slice.along(self._reported.for_groups(groups), self._sample, x, at, points), ax
+        )
 
     def plot_quantiles(
         self,
@@ -86,13 +96,14 @@ class PlottedResults(PredictingResults):
         at: Mapping[str, Any] | None = None,
         alpha: float | None = None,
         points: bool = True,
+        groups: str | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """Plot labelled lines for the quantiles ``q``; with ``alpha=0.05``, each in a 95% band.
 
         Other arguments are those of :meth:`plot_heatmap`.
         """
-        where = Slice.along(self._reported, self._sample, x, at, points)
+        where = Slice.along(self._reported.for_groups(groups), self._sample, x, at, points)
         return plots.centiles(where, q, alpha, ax)
 
     def plot_terms(
@@ -103,6 +114,7 @@ class PlottedResults(PredictingResults):
         q: float | None = None,
         y: Any = None,
         alpha: float | None = 0.05,
+        groups: str | None = None,
         ax: Any = None,
     ) -> Figure:
         """Plot each term's effect with a band, centred on its average over the training rows.
@@ -118,11 +130,15 @@ class PlottedResults(PredictingResults):
             A regression's "location", which is its default, or "scale". Or a quantity of
             :meth:`predict`, at one ``q`` or ``y``; a kernel's default is "mean".
         q, y, alpha
+        groups : {"new", "zero"}, optional
+            As for :meth:`predict`.
         ax : Axes or list of Axes, optional
         """
         which = which or (*self._fit.spec.design.predictor_names, "mean")[0]
         with job():
-            return term_plots.terms(self._reported, self._rows(), variables, which, q, y, alpha, ax)
+            return term_plots.terms(
+                self._reported.for_groups(groups), self._rows(), variables, which, q, y, alpha, ax
+            )
 
     def plot_coefficients(
         self,
@@ -185,16 +201,20 @@ class PlottedResults(PredictingResults):
         by: str | None = None,
         bins: Any = 4,
         alpha: float | None = 0.05,
+        groups: str | None = None,
         ax: Axes | None = None,
     ) -> Figure:
         """Plot Kaplan-Meier's curve under the fitted one, averaged over the same rows.
 
         ``exog``, ``by`` and ``bins`` choose the rows and their groups, as in
-        :meth:`plot_diagnostics`. ``alpha`` sets the fit's bands, or is None for none.
+        :meth:`plot_diagnostics`. ``alpha`` sets the fit's bands, or is None for none. ``groups`` is
+        as for :meth:`predict`.
         """
         rows = diagnostics.rows_to_judge(self._reported, self._rows, exog)
         column = None if by is None else self._column(by, rows, exog)
-        return survival_plots.survival(self._reported, rows, column, bins, alpha, ax)
+        return survival_plots.survival(
+            self._reported.for_groups(groups), rows, column, bins, alpha, ax
+        )
 
     def _column(self, name: str, rows: Rows, exog: Any) -> pd.Series:
         if name in rows.frame.columns:

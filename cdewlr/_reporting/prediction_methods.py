@@ -117,6 +117,9 @@ class PredictingResults(CoefficientResults):
             For a model with ``exposure=``: 1 gives rates. By default, the rows' own column.
         by : str, array-like, or a list of two, optional
             Give a marginal answer for each group of rows.
+        groups : {"new", "zero"}, optional
+            With random effects: predict for groups that the fit did not see, by mixing over their
+            effects; or with every effect at zero. The rows then need no group column.
 
         Returns
         -------
@@ -199,7 +202,7 @@ class PredictingResults(CoefficientResults):
 
         Parameters
         ----------
-        which, q, y, clip, given
+        which, q, y, clip, given, groups
             As for :meth:`predict`. The mode has no effects.
         at : dict, "overall", "mean", "median" or "zero"
             Values at which to hold some covariates, or where to hold all the numeric ones. The
@@ -215,7 +218,7 @@ class PredictingResults(CoefficientResults):
         check_choice("which", which, [name for name in quantities.ALL if name != "mode"])
         quantity = Quantity.read(which, q, y, self._reported.spec.support)
         question = quantity, self._view(given, clip), at, variables, dummy
-        fit, sample = self._reported, self._rows()
+        fit, sample = self._reported.for_groups(groups), self._rows()
         with job():
             effects = margins.average_effects(fit, sample, *question, by=Grouping.read(by))
         return MarginalEffects(effects)

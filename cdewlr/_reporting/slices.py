@@ -111,6 +111,8 @@ class Slice:
     @property
     def title(self) -> str:
         text = held_text(self.target, self.chosen, self.others)
+        text = ", ".join(filter(None, [text, self.fit.groups_text]))
+        text = text[:1].upper() + text[1:]
         return f"{text}; points are adjusted to these values" if self.points.adjusted else text
 
     @functools.cached_property

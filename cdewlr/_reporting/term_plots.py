@@ -19,7 +19,7 @@ from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.intervals import predict_band
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._models.fit import Fit
-from cdewlr._regression.design import predictor
+from cdewlr._models.regression import RegressionFit
 from cdewlr._reporting import canvas, slices
 from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._typing import Array
@@ -74,11 +74,12 @@ def _effect(fit: Fit, sample: Sample, which: str, q: Any, y: Any) -> tuple[Effec
 
         scored = bool(quantity.notes(fit.spec))
         return predicted, quantity.describe(fit.spec) + ", in scores" * scored
-    own, block = _predictor(fit, which)
+    assert isinstance(fit, RegressionFit)
+    k = design.predictor_names.index(which)
 
     def linear(frame: pd.DataFrame) -> Band:
-        x = predictor(own, completed(frame).frame)
-        value, slopes = x(fit.theta[block])[:, None], (x.dense().T @ fit.root[block])[:, None]
+        own = fit.predictors(completed(frame).frame)
+        value, slopes = own.eta[k][:, None], fit.in_errors(own.gradient(k).T)[:, None]
         return Band(value, slopes, LINE, np.zeros(value.shape, dtype=bool), fit.df)
 
     name = design.family.transformed(name)  # type: ignore[union-attr]

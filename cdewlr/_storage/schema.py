@@ -41,7 +41,7 @@ _STRUCTURE = (
 )
 _FIT = (
     "structure=spec coordinates phi llf information covariance nodes convergence freedom=edf "
-    "ridge lasso smoothing steps held version check corrected components effects"
+    "ridge lasso smoothing steps held version check corrected components effects groups"
 )
 _CUBIC = "warp origin unit knots coefficients components"
 RECORDS: dict[str, tuple[type, str]] = {
