@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_count, warn
-from cdewlr._covariance.sandwich import Scores, named_groups, penalty_variance
+from cdewlr._covariance.sandwich import Scores, across_clusters, named_groups, penalty_variance
 from cdewlr._data.alignment import Labels
 from cdewlr._data.sample import Sample
 from cdewlr._fitting.guarding import build_guard
 from cdewlr._fitting.posterior import Posterior
 from cdewlr._likelihood.observations import Observations
 from cdewlr._models.fit import Covariance, Fit
+from cdewlr._regression.marginal import MarginalLikelihood
 from cdewlr._runtime.jobs import job
 from cdewlr._runtime.partitions import Local
 from cdewlr._solvers import newton
@@ -35,10 +36,20 @@ def _reweighted(weight: Array, observations: Observations) -> Observations:
 
 
 class _Refit:
-    """A function from the rows' weights to φ and θ. It raises if there is no maximum."""
+    """A function from the rows' weights to φ and θ. It raises if there is no maximum.
 
-    def __init__(self, fit: Fit, sample: Sample) -> None:
-        self.fit, self.full = fit, fit.likelihood(sample)
+    An effect within one of the clusters is drawn as often as that is. ``within`` masks those, and
+    ``row`` has a row of each.
+    """
+
+    def __init__(self, fit: Fit, sample: Sample, clusters: Labels | None) -> None:
+        self.fit, self.full, rows = fit, fit.likelihood(sample), sample.whole("")
+        if isinstance(self.full, MarginalLikelihood):
+            layout, self.weight = self.full.design.layout, rows.weight
+            self.within = ~across_clusters(layout, sample, clusters)
+            self.row = np.unique(layout.loadings(rows.frame).index, return_index=True)[1] % len(
+                rows
+            )
         self.observations = self.full.observations.keep()
         self.prior: Prior = fit.penalty
         if (guard := build_guard(fit.spec, sample)) is not None:
@@ -51,6 +62,9 @@ class _Refit:
             raise NoMaximumError
         rows = Local.of([piece for piece in drawn if len(piece)])
         likelihood = self.full.over(rows, self.full.n_rows, weight.sum())
+        if isinstance(likelihood, MarginalLikelihood):
+            repeats = np.maximum((weight / self.weight)[self.row] * self.within, 1)
+            likelihood = dataclasses.replace(likelihood, repeats=repeats)
         options = SolverOptions(fit.spec.design.names)
         solution = newton.solve(likelihood, fit.phi, options, self.prior, warm=True)
         if solution.failure is not None:
@@ -60,13 +74,17 @@ class _Refit:
         return np.array([solution.phi, solution.likelihood.theta(solution.phi)])
 
 
-def _from_penalty(fit: Fit, sample: Sample) -> Array:
+def _from_penalty(fit: Fit, sample: Sample, clusters: Labels | None) -> Array:
     """V S V: the error from shrinking smooths and random effects, which no resample shows."""
     if fit.effects is None and (not fit.spec.smooth or fit.ridge is None):
         return np.zeros((len(fit.phi),) * 2)
     posterior = Posterior.of(fit, sample)
     inverse = posterior.root @ posterior.root.T
-    return inverse @ (Scores(posterior, sample, None).prior + penalty_variance(posterior)) @ inverse
+    return (
+        inverse
+        @ (Scores(posterior, sample, clusters).prior + penalty_variance(posterior))
+        @ inverse
+    )
 
 
 def bootstrap(
@@ -84,7 +102,7 @@ def bootstrap(
     units = int(unit.max()) + 1
     if units < 2:
         raise CDEError("A cluster bootstrap needs at least two groups.")
-    refit, draws = _Refit(fit, sample), []
+    refit, draws = _Refit(fit, sample, groups), []
     with job() as work:
         work.restart("Bootstrap", n_boot)
         for _ in range(n_boot):
@@ -108,7 +126,7 @@ def bootstrap(
     covariance = np.atleast_2d(np.cov(phi.T))
     curvature = fit.penalty.curvature(fit.information)
     meat = curvature @ covariance @ curvature
-    covariance += _from_penalty(fit, sample)
+    covariance += _from_penalty(fit, sample, groups)
     description = f"{len(phi)} resamples of " + ("rows" if groups is None else f"{units} clusters")
     tests = named_groups(groups), None if groups is None else units - 1.0, fit.covariance.use_t
     return Covariance("bootstrap", symmetric_root(covariance), description, meat, theta, *tests)

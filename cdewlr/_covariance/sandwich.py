@@ -90,7 +90,7 @@ class Scores:
         likelihood, self.size = solution.likelihood, len(solution.phi)
         self._scorer, self.prior = likelihood.scorer(solution.phi), np.zeros(())
         if isinstance(likelihood, MarginalLikelihood):
-            across = _across_clusters(likelihood.design.layout, sample, clusters)
+            across = across_clusters(likelihood.design.layout, sample, clusters)
             self._absorbed = likelihood.absorbed(solution.phi, across)
             self.prior = likelihood.prior_pull(solution.phi, across)
 
@@ -124,7 +124,7 @@ def _pairs(layout: GroupLayout, rows: Rows, labels: pd.DataFrame) -> pd.DataFram
     )
 
 
-def _across_clusters(layout: GroupLayout, sample: Sample, clusters: Labels | None) -> Array:
+def across_clusters(layout: GroupLayout, sample: Sample, clusters: Labels | None) -> Array:
     """A mask of the effects whose rows lie in no one cluster."""
     if clusters is None:
         return np.ones(layout.size, dtype=bool)

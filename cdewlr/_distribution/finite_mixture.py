@@ -3,14 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from cdewlr._distribution.integration import LawByQuantiles
 from cdewlr._distribution.law import Expectation, FittedLaw, just_below
+from cdewlr._likelihood.axis import gauss
+from cdewlr._runtime.jobs import blocks
 from cdewlr._typing import Array
+
+_POOLED, _MOST_VALUES = 11, 100_000
 
 
 @dataclass
@@ -99,6 +105,43 @@ class FiniteMixture(LawByQuantiles):
             high = np.where(sign * q <= after, np.minimum(high, atom), high)
         start = np.clip(self._mean(each), low + (high - low) / 1e9, high - (high - low) / 1e9)
         return np.where(low < high, self.solve_quantile(q, side, low, high, start), low)
+
+    def _rough_quantiles(self, levels: Array) -> Array:
+        """(k, rows), from a few points of each member, pooled."""
+        scores, shares = special.roots_hermitenorm(_POOLED)
+        y = self.inner.quantile(self.inner.everywhere(*special.ndtr(scores)), relative=False)
+        order = np.lexsort((y.ravel(), np.tile(self.owner, _POOLED)))
+        total = np.outer(shares / shares.sum(), self.weight).ravel()[order].cumsum()
+        place = np.searchsorted(total, levels[:, None] + np.arange(len(self)))
+        ends = _POOLED * np.append(self.starts, len(self.owner))
+        return y.ravel()[order[np.clip(place, ends[:-1], ends[1:] - 1)]]
+
+    def _integral(self, function: Callable[[Array], Array], *breaks: Array) -> Array:
+        """Over the response, in panels between rough quantiles. The adaptive rule would be slow."""
+        edges = self._rough_quantiles(special.ndtr(np.arange(-6, 6.5, 0.75)))
+        edges = np.sort(np.vstack([edges, self.everywhere(*self.atoms), *breaks]), axis=0)
+        (u, weights), total = gauss(5), np.zeros(len(self))
+        for low, high in itertools.pairwise(edges):
+            total += np.where(
+                high > low, weights @ function(low + u[:, None] * (high - low)) * (high - low), 0
+            )
+        return total
+
+    def crps(self, y: Array) -> Array:
+        def loss(x: Array) -> Array:
+            return (self._mean(self.inner.rough_tail(self._each(x), 0)) - (x >= y)) ** 2
+
+        if not self.discrete:
+            return np.where(self.diverges(1).any(axis=0), np.inf, self._integral(loss, y))
+        ends = np.append(self._rough_quantiles(np.array([0, 1 - 1e-5])), y)
+        values = self.values_between(np.nanmin(ends), np.nanmax(ends), _MOST_VALUES)
+        each = blocks(len(values) - 1, len(self.owner), 2**21)
+        return sum((np.diff(values)[b] @ loss(self.everywhere(*values[b])) for b in each), 0 * y)
+
+    def entropy(self) -> Array:
+        if self.discrete or self.atoms.size:
+            return super().entropy()
+        return self._integral(lambda y: special.entr(np.exp(self.log_density(y, quiet=True))))
 
     def _among_values(self, q: Array, side: int, low: Array, high: Array) -> Array:
         """By halving the places of a finite support's values, or else the counts themselves."""

@@ -80,10 +80,12 @@ class _Question:
     def _points(self) -> Array:
         return np.reshape(self.quantity.points, (-1, 1))  # type: ignore[arg-type]
 
-    def _blocks(self, n: int) -> Iterator[slice]:
+    def _blocks(self, frame: pd.DataFrame) -> Iterator[slice]:
         width = len(self._points) * (_VALUE + 1 + self.fit.law_size)
         return blocks(
-            n, width + row_width(self.fit) + quantities.width(self.quantity.which), BLOCK_CELLS
+            len(frame),
+            width + row_width(self.fit, frame) + quantities.width(self.quantity.which),
+            BLOCK_CELLS,
         )
 
     def _sums(self, law: Law, weight: Array) -> Array:
@@ -102,7 +104,7 @@ class _Question:
         found = np.zeros((len(settings), len(self._points), _VALUE + 1 + self.fit.law_size))
         factors = self.fit.spec.factors
         reads = {id(f): {n for g in (f, *f.inputs) for n in g.expression.columns} for f in factors}
-        for block in self._blocks(len(frame)):
+        for block in self._blocks(frame):
             kept: dict[int, Array] = {}  # the factors' values at the rows' own covariates
             for total, (name, values, weight) in zip(found, settings, strict=True):
                 some = frame.iloc[block].copy(deep=False)
@@ -116,7 +118,7 @@ class _Question:
     def on_atoms(self, rows: Rows) -> Array:
         """The number of rows whose quantile is on an atom, and the number off: (2, k)."""
         found, frame = np.zeros((2, len(self._points))), self._rows(rows)[0]
-        for some in (frame.iloc[block] for block in self._blocks(len(frame))):
+        for some in (frame.iloc[block] for block in self._blocks(frame)):
             law = self.view.of(self.fit.law(some), some)
             on = law.has_probability(law.quantile(law.everywhere(*self._points[:, 0])))
             found += on.sum(axis=1), (~on).sum(axis=1)

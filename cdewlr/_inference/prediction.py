@@ -226,7 +226,7 @@ class PredictionRows:
 
     def laws(self, fit: Fit, width: int, notes: Notes) -> Iterator[tuple[slice, Law]]:
         """The rows' distributions, in blocks that keep memory bounded."""
-        width = BLOCK_CELLS if self.mixtures else width + row_width(fit)
+        width = BLOCK_CELLS if self.mixtures else width + row_width(fit, self.frame)
         for block in blocks(len(self.frame), width, BLOCK_CELLS):
             yield block, self.law(fit, notes, block)
 

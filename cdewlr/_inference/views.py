@@ -12,6 +12,7 @@ import pandas as pd
 
 from cdewlr._checks import listing
 from cdewlr._data.alignment import Selection, refuse_lazy
+from cdewlr._distribution.finite_mixture import FiniteMixture
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._distribution.population import Population, Visit
 from cdewlr._distribution.restricted import Clipped, Given
@@ -25,7 +26,7 @@ from cdewlr.exceptions import CDEError, DataError, UnsupportedError
 Weighted = tuple[pd.DataFrame, Array]  # clean covariates, and each row's weight
 Window = tuple[float | str, float | str]
 BLOCK_CELLS = 2**21  # numbers held for a block of rows: 16 MB
-_MEMBERS = 200  # about the most laws that are mixed for a new group's row
+_PROBES = 32  # rows from which the size of the others' laws is judged
 _ROUGH_ROWS = 256  # a population's quantile is first sought among so many of its rows
 
 
@@ -126,11 +127,14 @@ def _window(name: str, pair: Any, support: Support, beside: dict[str, Any]) -> W
     )
 
 
-def row_width(fit: Fit) -> int:
-    """About how many numbers a law holds for each row."""
+def row_width(fit: Fit, frame: pd.DataFrame) -> int:
+    """About how many numbers a law holds for each of these rows. A new group's mixes many laws."""
     products = fit.coordinates.products
     width = len(fit.phi) if products is None else len(products.white_a)
-    return width + _MEMBERS * (fit.groups == "new" or fit.effects is not None)
+    if len(frame) > _ROUGH_ROWS and any(factor.random for factor in fit.spec.factors):
+        law = fit.law(frame.iloc[:: len(frame) // _PROBES], Notes())
+        width += 2 * (len(law.inner) // len(law) - 1) if isinstance(law, FiniteMixture) else 0
+    return width
 
 
 def distinct_rows(frame: pd.DataFrame, names: Sequence[str]) -> tuple[pd.DataFrame, Array]:
@@ -198,6 +202,6 @@ def _visit(
     fit: Fit, view: View, total: float, visit: Visit, width: int, part: Weighted
 ) -> tuple[list[Any], Notes]:
     (frame, weight), notes = part, Notes()
-    each = blocks(len(frame), width + row_width(fit), BLOCK_CELLS)
+    each = blocks(len(frame), width + row_width(fit, frame), BLOCK_CELLS)
     laws = ((view.of(fit.law(frame.iloc[b], notes), frame.iloc[b]), weight[b]) for b in each)
     return [visit(law, own / total) for law, own in laws], notes

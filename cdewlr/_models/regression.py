@@ -23,7 +23,7 @@ from cdewlr._models.specification import Specification, penalty_groups
 from cdewlr._regression.design import RegressionDesign
 from cdewlr._regression.family import Family, NewRows, Ratio
 from cdewlr._regression.likelihood import AdditiveLikelihood
-from cdewlr._regression.marginal import Anchor, MarginalLikelihood
+from cdewlr._regression.marginal import Anchor, MarginalEvaluation, MarginalLikelihood
 from cdewlr._regression.mixing import Mixing
 from cdewlr._regression.responses import limits
 from cdewlr._regression.smoothing import RegressionSmoothing, rules_for
@@ -144,6 +144,8 @@ class RegressionSpecification(Specification):
         if not bias or (level := likelihood.level()) is None:
             return root
         variance = 1 / np.sum((level[first] @ inverse_root(root[first] @ root[first].T)) ** 2)
+        if isinstance(at := solution.at, MarginalEvaluation):  # given the effects, too
+            variance = 1 / (level[first] @ at.mode.sums.square @ level[first])
         return np.column_stack([root, np.sqrt(variance * bias) * level])
 
     def record(self, solution: Solution, root: Array, **fields: Any) -> RegressionFit:

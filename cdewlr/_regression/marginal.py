@@ -22,6 +22,7 @@ from cdewlr._regression import group_sums
 from cdewlr._regression.group_sums import GroupSums, Leverages
 from cdewlr._regression.likelihood import AdditiveLikelihood, Pass, WhiteRows
 from cdewlr._regression.modes import Mode, ModeSearch
+from cdewlr._regression.predictors import scaled
 from cdewlr._regression.variances import Variances
 from cdewlr._solvers.blocks import SelectedInverse
 from cdewlr._typing import Array
@@ -47,12 +48,14 @@ class MarginalEvaluation(Evaluation):
 class MarginalLikelihood(AdditiveLikelihood):
     """Each search for the modes starts from the one entry of ``anchor``, if it has one.
 
-    ``units`` has, for each predictor, the change that one row can just detect.
+    ``units`` has, for each predictor, the change that one row can just detect. In a resample of
+    whole groups, each effect stands for some ``repeats``.
     """
 
     variances: Variances
     units: Array
     anchor: list[Anchor] = field(default_factory=list)
+    repeats: Array | None = None
 
     @classmethod
     def of(cls, plain: AdditiveLikelihood, **own: Any) -> MarginalLikelihood:
@@ -94,12 +97,14 @@ class MarginalLikelihood(AdditiveLikelihood):
             )
             return GroupSums.total(self.rows.collect(task), layout.size)
 
-        u = np.zeros(layout.size)
+        u, root = np.zeros(layout.size), layout.repeated(roots)
         for near in self.anchor:
             effects = near.effects + near.slopes @ (phi - near.phi[: self.size])
-            u = layout.repeated([np.linalg.inv(root) for root in roots]) @ effects
+            u = layout.repeated([np.linalg.inv(each) for each in roots]) @ effects
+        if self.repeats is not None:
+            u, root = u * np.sqrt(self.repeats), scaled(root, self.repeats**-0.5, 1)
         try:
-            return ModeSearch(sums, layout.repeated(roots), layout.shapes[0]).run(u)
+            return ModeSearch(sums, root, layout.shapes[0]).run(u)
         except np.linalg.LinAlgError:
             return None
 

@@ -19,7 +19,7 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import IntegrationWarning
 
 _REACH = 5.5  # in standard deviations of the effects
-_SPACING = 0.8  # of the lesser of that and the noise's; with normal errors, exact to 1e-13
+_SPACING = 0.8  # in the same, and at most one of the noise's: with normal errors, exact to 1e-8
 _MOST_MEMBERS = 4_000  # for one row
 _LEVELS = 0.1, 0.5, 0.9
 
@@ -27,9 +27,9 @@ _LEVELS = 0.1, 0.5, 0.9
 def _rule(ratio: float) -> tuple[Array, Array]:
     """Points and weights for a standard normal effect, of ``ratio`` times the noise's size."""
     if ratio < 0.5:
-        points, weights = special.roots_hermitenorm(int(3 + 24 * ratio) if ratio else 1)
+        points, weights = special.roots_hermitenorm(int(3 + 24 * ratio) if ratio > 1e-3 else 1)
     else:
-        count = int(np.ceil(_REACH * max(ratio, 1) / _SPACING))
+        count = int(np.ceil(_REACH * max(ratio, 1 / _SPACING)))
         points = np.linspace(-_REACH, _REACH, 2 * count + 1)
         weights = np.exp(-(points**2) / 2)
     return points, weights / weights.sum()
@@ -99,7 +99,6 @@ class Mixing:
     def _grid(self, unknown: Array) -> tuple[Array, Array]:
         """Standard normal points (K, m), and their weights."""
         ratios = self._ratios(unknown)
-        ratios = np.maximum(ratios, 1e-9 * self.sd.any(axis=1))
         excess = np.prod([len(_rule(min(ratio, 1e4))[0]) for ratio in ratios]) / _MOST_MEMBERS
         ratios[ratios.argmax()] = min(ratios.max(), 1e4) / max(excess, 1)
         if excess > 3:
@@ -110,7 +109,7 @@ class Mixing:
             )
         points, weights = (np.meshgrid(*each) for each in zip(*map(_rule, ratios), strict=True))
         weight = np.prod(weights, axis=0)
-        kept = weight > 1e-10 * weight.max()
+        kept = weight > 1e-7 * weight.max()
         return np.array(points)[:, kept], weight[kept] / weight[kept].sum()
 
     def law(self) -> FiniteMixture:
