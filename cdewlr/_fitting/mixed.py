@@ -27,7 +27,8 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, SizeError, UnsupportedError
 
 _MOST_SHARED = 6_000  # effects outside the largest grouping, whose information is dense: 288 MB
-_TOLERANCE = 1e-4  # in standard errors: the modes are found no more closely than this needs
+# A fit stops with its variances right to about this share, within these many standard errors.
+_RELATIVE, _TOLERANCES = 3e-5, (1e-4, 0.01)
 _LEAST_START = 0.1  # a standard deviation starts at no less than this much of one row's
 
 
@@ -114,7 +115,8 @@ def _maximum(
     )
     owners = [spec.design.layout.terms[t].term.name for t, _ in variances.changes()]
     names = [*spec.design.names, *(f"the variance of {name}" for name in owners)]
-    options = dataclasses.replace(options, names=names, tol=max(options.tol, _TOLERANCE))
+    tolerance = np.clip(_RELATIVE * np.sqrt(min(spec.design.layout.shapes)[0]), *_TOLERANCES)
+    options = dataclasses.replace(options, names=names, tol=max(options.tol, tolerance))
     solution = newton.solve(
         likelihood, np.append(phi, variances.parameters), options, search, warm=True
     )

@@ -52,6 +52,7 @@ class MarginalMaximum:
         self.spec, self.solution, self.likelihood = spec, solution, likelihood
         self.ridge, self.width, self.smoothing = ridge, width, smoothing
         self.size, self.phi, self.terms = likelihood.size, at.anchor.phi, spec.design.layout.terms
+        likelihood.anchor[:] = [at.anchor]
         self.at = dataclasses.replace(at, llf=self._value(at))
         self.score, in_omega = marginal_score(likelihood, at, ridge[:width])
         self.guide = at.information.copy()

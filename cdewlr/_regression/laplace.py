@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cdewlr._likelihood.likelihood import Evaluation, Likelihood
-from cdewlr._regression.marginal import MarginalEvaluation, MarginalLikelihood
+from cdewlr._regression.marginal import TIGHT, MarginalEvaluation, MarginalLikelihood
 from cdewlr._regression.reml import RemlPenalty, location_root
 from cdewlr._regression.smoothing import RegressionSmoothing
 from cdewlr._solvers.base import NEAR_ENOUGH, safe_curvature
@@ -16,6 +16,7 @@ from cdewlr._solvers.penalty import Penalty
 from cdewlr._typing import Array
 
 _REMEMBERED = 6  # steps from which the curvature is corrected
+_INNER_SHARE = 0.03  # of a step's length and of its gain: the error allowed in the modes
 _LINGERING = 12  # steps near the maximum, where two or three are usual
 
 
@@ -61,7 +62,7 @@ class MixedSmoothing(RegressionSmoothing):
         self, likelihood: Likelihood, phi: Array, at: Evaluation, before: Penalty, settled: float
     ) -> Penalty:
         assert isinstance(likelihood, MarginalLikelihood) and isinstance(at, MarginalEvaluation)
-        likelihood.anchor[:], ridge, size = [at.anchor], self.diagonal(), likelihood.size
+        ridge, size = self.diagonal(), likelihood.size
         score, in_omega = marginal_score(likelihood, at, ridge[: self.width])
         if self.last is not None and not np.array_equal(phi, self.last[0]):
             self.steps = [
@@ -79,8 +80,11 @@ class MixedSmoothing(RegressionSmoothing):
                 matrix = matrix + np.outer(change, change) / (change @ step)
                 matrix -= np.outer(assumed, assumed) / (assumed @ step)
         gradient, more = score - ridge * phi, matrix - at.information
+        distance = float(np.linalg.norm(gradient @ root))
+        tolerance = float(np.clip(_INNER_SHARE * min(distance, distance**2), TIGHT, 1))
+        likelihood.anchor[:] = [dataclasses.replace(at.anchor, tolerance=tolerance)]
         # The last short steps can be blocked, by a kink in W or by rounding in a family.
-        near = np.linalg.norm(gradient @ root) < NEAR_ENOUGH
+        near = distance < NEAR_ENOUGH
         self.lingering = self.lingering + 1 if near else 0
         if near and (settled == 0 or self.lingering > _LINGERING):
             gradient = 0 * gradient

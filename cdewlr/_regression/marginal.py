@@ -27,14 +27,20 @@ from cdewlr._regression.variances import Variances
 from cdewlr._solvers.blocks import SelectedInverse
 from cdewlr._typing import Array
 
+TIGHT = 1e-5  # in standard errors
+
 
 @dataclass(frozen=True)
 class Anchor:
-    """Near φ, the modes are ``effects`` plus ``slopes`` times the change in θ's part of it."""
+    """Near φ, the modes are ``effects`` plus ``slopes`` times the change in θ's part of it, and
+    ``others`` times that in the rest. They need be found only to within ``tolerance``.
+    """
 
     phi: Array
     effects: Array
     slopes: Array
+    others: Array | None = None
+    tolerance: float = TIGHT
 
 
 @dataclass(frozen=True)
@@ -97,14 +103,15 @@ class MarginalLikelihood(AdditiveLikelihood):
             )
             return GroupSums.total(self.rows.collect(task), layout.size)
 
-        u, root = np.zeros(layout.size), layout.repeated(roots)
+        u, root, tolerance = np.zeros(layout.size), layout.repeated(roots), TIGHT * layout.size
         for near in self.anchor:
-            effects = near.effects + near.slopes @ (phi - near.phi[: self.size])
+            (own, rest), tolerance = np.split(phi - near.phi, [self.size]), near.tolerance
+            effects = near.effects + near.slopes @ own + (near.others @ rest if len(rest) else 0)
             u = layout.repeated([np.linalg.inv(each) for each in roots]) @ effects
         if self.repeats is not None:
             u, root = u * np.sqrt(self.repeats), scaled(root, self.repeats**-0.5, 1)
         try:
-            return ModeSearch(sums, root, layout.shapes[0]).run(u)
+            return ModeSearch(sums, root, layout.shapes[0]).run(u, tolerance)
         except np.linalg.LinAlgError:
             return None
 
@@ -121,7 +128,9 @@ class MarginalLikelihood(AdditiveLikelihood):
 
     def _evaluate(self, whole: Array) -> MarginalEvaluation | None:
         phi, variances = whole[: self.size], self.variances.at(whole[self.size :])
-        if (work := self._pass(phi)) is None or (mode := self._mode(work, variances, phi)) is None:
+        if (work := self._pass(phi)) is None or (
+            mode := self._mode(work, variances, whole)
+        ) is None:
             return None
         sums, first, own = mode.sums, work.blocks[0], work.own
         assert sums.given is not None
@@ -156,7 +165,12 @@ class MarginalLikelihood(AdditiveLikelihood):
             np.append(at.score, sums.score @ variates / 2),
             linalg.block_diag(at.information, average),
             linalg.block_diag(at.expected, average),
-            Anchor(whole, mode.root @ mode.u, slopes),
+            Anchor(
+                whole,
+                mode.root @ mode.u,
+                slopes,
+                variates - mode.respond(mode.observed, sums.observed @ variates),
+            ),
             mode,
             variances,
         )

@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import contextlib
+import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from cdewlr._regression.group_sums import GroupSums
+from cdewlr._solvers.base import NEAR_ENOUGH
 from cdewlr._solvers.blocks import BlockFactor, inverse_roots, leading_blocks
 from cdewlr._typing import Array
 
-_ARRIVED, _NEAR = 1e-5, 0.03  # distances, in standard errors
 _MOST_STEPS, _SHORTER = 100, [1.0, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5, 1e-8]
 _FLATTEST = 0.01  # the least curvature that a step assumes, as a share of Laplace's
 
 
 @dataclass(frozen=True)
 class Mode:
-    """The effects are ``root`` u, where u is standard normal. The factors are of u's information.
-
-    ``distance`` is what remains to the maximum.
+    """The effects are ``root`` u, where u is standard normal. The factors are of
+    u's information.
     """
 
     root: sparse.csr_matrix
@@ -30,7 +30,6 @@ class Mode:
     sums: GroupSums
     observed: BlockFactor
     laplace: BlockFactor
-    distance: float
 
     def respond(self, factor: BlockFactor, pull: Array) -> Array:
         """How far the effects move, when this is added to their score."""
@@ -66,7 +65,9 @@ class ModeSearch:
         return values[: self.shape[0] * self.shape[1]].reshape(self.shape)
 
     def _observed(self, sums: GroupSums, gradient: Array, last: tuple[Array, Array]) -> BlockFactor:
-        """Each group's curvature is raised if it is far from its mode, or has just overshot it."""
+        """Each group's curvature is kept up while it is far from its mode: to Laplace's, or to that
+        along its last step if that went much too far, or not nearly far enough.
+        """
         usual, laplace = self._laplace(sums.laplace)
         if sums.laplace is sums.observed:
             return laplace
@@ -74,8 +75,10 @@ class ModeSearch:
         now, step, before = map(self._by_group, (gradient, *last))
         least = np.clip(np.linalg.norm(np.einsum("gjk,gj->gk", roots, now), axis=1), _FLATTEST, 1)
         fall, rise = np.einsum("gj,gj->g", step, now), np.einsum("gj,gj->g", step, before)
-        secant = (rise - fall) / (np.einsum("gj,gjk,gk->g", step, usual, step) + 1e-300)
-        least = np.where((fall < -rise / 2) & (rise > 1e-6), np.maximum(least, secant), least)
+        length = np.einsum("gj,gjk,gk->g", step, usual, step) + 1e-300
+        secant, moved = np.maximum(rise - fall, rise / 4) / length, rise > 1e-6
+        least = np.where(moved & (fall < -rise / 2), np.maximum(least, secant), least)
+        least = np.where(moved & (fall > rise / 2), np.clip(secant, _FLATTEST, least), least)
         relative = roots.swapaxes(1, 2) @ blocks @ roots
         lowest = relative[:, 0, 0] if self.shape[1] == 1 else np.linalg.eigvalsh(relative)[:, 0]
         with contextlib.suppress(np.linalg.LinAlgError):
@@ -84,30 +87,39 @@ class ModeSearch:
             )
         return laplace
 
-    def run(self, u: Array) -> Mode | None:
-        """None if the likelihood is not finite."""
-        sums, last, stuck = self.sums(self.root @ u, False), (0 * u, 0 * u), False
-        for count in range(_MOST_STEPS + 2):
+    def _finished(self, u: Array, step: Array, sums: GroupSums, factor: BlockFactor) -> Mode:
+        """The last step is taken on the local quadratic, with no further pass."""
+        assert sums.given is not None
+        moved = self.root @ step
+        score = sums.score - sums.observed @ moved
+        given = replace(sums.given, score=sums.given.score + moved @ sums.mixed)
+        sums = replace(
+            sums, llf=sums.llf + (sums.score + score) @ moved / 2, score=score, given=given
+        )
+        return Mode(self.root, u + step, sums, factor, self._laplace(sums.laplace)[1])
+
+    def run(self, u: Array, tolerance: float) -> Mode | None:
+        """To within ``tolerance`` standard errors in all. None if the likelihood is not finite."""
+        sums, last = self.sums(self.root @ u, bool(u.any())), (0 * u, 0 * u)
+        for count in itertools.count():
             if not np.isfinite(sums.llf + sums.score.sum() + sums.observed.data.sum()):
-                return None
+                break
             gradient = self.root.T @ sums.score - u
             factor = self._observed(sums, gradient, last)
             step = factor.solve(gradient)
             distance = float(np.sqrt(max(step @ gradient, 0)))
-            if distance < _ARRIVED or stuck or count >= _MOST_STEPS:
-                if sums.given is not None:
-                    return Mode(
-                        self.root, u, sums, factor, self._laplace(sums.laplace)[1], distance
-                    )
-                sums = self.sums(self.root @ u, True)
-                continue
-            full = distance < _NEAR or sums.laplace is sums.observed
+            if distance < tolerance:
+                sums = sums if sums.given else self.sums(self.root @ u, True)
+                return self._finished(u, step, sums, factor)
+            full = distance**2 < 10 * tolerance or sums.laplace is sums.observed
             least = sums.llf - u @ u / 2 - 1e-12 * abs(sums.llf) - 1e-9
-            for length in _SHORTER:
+            for length in _SHORTER if count < _MOST_STEPS else ():
                 there = self.sums(self.root @ (moved := u + length * step), full)
                 if there.llf - moved @ moved / 2 > least:
                     u, sums, last = moved, there, (length * step, gradient)
                     break
-            else:
-                stuck = True
+            else:  # rounding, or a kink in the density, blocks the last short steps
+                if distance > NEAR_ENOUGH:
+                    break
+                return self._finished(u, 0 * step, self.sums(self.root @ u, True), factor)
         return None
