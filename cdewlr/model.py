@@ -60,7 +60,8 @@ class CDEModel:
     ----------
     formula : str
         A Patsy formula. With the response on both sides, its terms are h. Otherwise they are the
-        location of a regression, T(y) = location + scale · z. ``y ~ .`` chooses a model.
+        location of a regression, T(y) = location + scale · z. ``y ~ .`` chooses a model, and
+        ``y ~ trees(.)`` boosts one.
     data : table
         A pandas, Polars, Arrow or Dask table, or a dict of arrays. It is never changed.
     subset : array-like, optional
@@ -74,7 +75,7 @@ class CDEModel:
     n_points : int, optional
         100 by default for the paper's rules. With ``"auto"``, the fewest nodes to use.
     rng : int or Generator, optional
-        Seeds ``quadrature="random"``.
+        Seeds ``quadrature="random"``, and the folds of ``trees()``.
     transform : {"identity", "log", "logit", "logistic", "spline"} or Logistic, optional
         The response's name in the formula then stands for its transformed value. The support
         and all results stay on the original scale. A regression with a learned shape chooses one.
@@ -101,7 +102,8 @@ class CDEModel:
         infinite for an open end.
     truncated : pair, optional
         Numbers or columns (lower, upper) outside which a row would not have been observed.
-    missing : {"drop", "raise"}
+    missing : {"drop", "indicate", "raise"}
+        With ``"indicate"``, a regression fills and flags a covariate's gaps, and keeps the rows.
     eval_env : int, dict or patsy.EvalEnvironment
         Where to find the formula's functions and variables; by default, in the caller.
 
@@ -115,6 +117,7 @@ class CDEModel:
 
     _spec: Specification
     _sample: Sample | None
+    _deferred: specify.Deferred | None = None
 
     def __init__(
         self,
@@ -165,9 +168,29 @@ class CDEModel:
         )
         scope = caller_scope(eval_env, 1)
         with job(n_jobs=1):
-            self._spec, self._sample = specify.from_formula(
-                formula, read_table(data), scope, options
-            )
+            given = formula, read_table(data), scope, options
+            self._deferred = specify.deferred(*given)
+            if self._deferred is None:
+                self._spec, self._sample = specify.from_formula(*given)
+
+    def __getattr__(self, name: str) -> Any:
+        """Trees are grown at their first use, since ``fit`` has their clusters and threads."""
+        if name not in ("_spec", "_sample") or self._deferred is None:
+            return object.__getattribute__(self, name)
+        with job(progress=True, label="Growing trees"):
+            self._spec, self._sample = self._deferred(None)
+        return getattr(self, name)
+
+    def _grown(self, cov_kwds: Any, n_jobs: int | None, progress: bool) -> CDEModel:
+        """The model with any trees grown, on folds that keep the covariance's clusters whole."""
+        clusters = cov_kwds.get("groups") if isinstance(cov_kwds, Mapping) else None
+        if self._deferred is None:
+            return self
+        with job(n_jobs, progress, "Growing trees"):
+            if clusters is not None:
+                return self._of(*self._deferred(clusters))
+            self._rows()
+        return self
 
     @classmethod
     def from_formula(
@@ -393,11 +416,12 @@ class CDEModel:
         progress, disp : bool
             Unless either is false, show a progress bar once the work has taken two seconds.
         """
-        options = read_options(self.exog_names, method, variant, W, controls, tol, maxiter, rng)
+        model = self._grown(cov_kwds, n_jobs, progress and disp)
+        options = read_options(model.exog_names, method, variant, W, controls, tol, maxiter, rng)
         fitting = FitOptions(method, options, start_params, smoothing)
         if cov_type is None:
-            cov_type = "HC0" if sandwich.is_robust(self._spec) else "nonrobust"
-        return self._fit(fitting, cov_type, cov_kwds, bool(use_t), n_jobs, progress and disp)
+            cov_type = "HC0" if sandwich.is_robust(model._spec) else "nonrobust"
+        return model._fit(fitting, cov_type, cov_kwds, bool(use_t), n_jobs, progress and disp)
 
     def fit_regularized(
         self,
@@ -426,16 +450,17 @@ class CDEModel:
         start_params, tol, maxiter, cov_type, cov_kwds, rng, n_jobs, progress, disp
             As for :meth:`fit`.
         """
-        names = self.exog_names
+        model = self._grown(cov_kwds, n_jobs, progress and disp)
+        names = model.exog_names
         weights = read_vector(
             "alpha", [alpha] * len(names) if np.isscalar(alpha) else alpha, names, 0.0
         )
         if (weights < 0).any() or not 0 <= L1_wt <= 1:
             raise CDEError("alpha must not be negative, and L1_wt must be from 0 to 1.")
         options = read_options(names, "newton", "centered", 1.0, 1, tol, maxiter, rng)
-        shrinkage = (self.nobs * (1 - L1_wt) * weights, self.nobs * L1_wt * weights)
+        shrinkage = (model.nobs * (1 - L1_wt) * weights, model.nobs * L1_wt * weights)
         fitting = FitOptions("newton", options, start_params, None, shrinkage)
-        return self._fit(fitting, cov_type, cov_kwds, False, n_jobs, progress and disp)
+        return model._fit(fitting, cov_type, cov_kwds, False, n_jobs, progress and disp)
 
     def _fit(
         self,

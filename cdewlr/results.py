@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy import stats
 from statsmodels.stats.contrast import ContrastResults
 
@@ -17,7 +18,7 @@ from cdewlr._covariance import covariance
 from cdewlr._covariance.bootstrap import REPLICATES, bootstrap
 from cdewlr._fitting.null import null_llf
 from cdewlr._formula.dot import has_dot
-from cdewlr._inference import hypotheses, random_effects, ratios
+from cdewlr._inference import hypotheses, random_effects, ratios, trees
 from cdewlr._inference.coefficients import chi2_result
 from cdewlr._inference.importance import importance
 from cdewlr._inference.smooth_tests import smooth_test
@@ -50,6 +51,13 @@ class CDEResults(Saveable, PlottedResults):
         self._fit, self.use_t = fit, fit.covariance.use_t
         self._importance: pd.Series | None = None
         self._effects: pd.DataFrame | None = None
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors. There is none for a coefficient of a covariate inside ``trees()``, nor
+        for one that the lasso has set to zero.
+        """
+        return super().bse.mask(trees.columns(self._fit.spec))
 
     @property
     def llf(self) -> float:
@@ -216,6 +224,7 @@ class CDEResults(Saveable, PlottedResults):
         if self.method == "lcc":
             raise UnsupportedError('To keep the subsampling noise, use fit(cov_type="bootstrap").')
         with job(n_jobs, progress):
+            trees.check_clusters(self.model._rows(), groups)
             found = bootstrap(self._fit, self.model._rows(), n_boot, groups, rng)
         return CDEResults(self.model, dataclasses.replace(self._fit, covariance=found))
 
@@ -224,6 +233,7 @@ class CDEResults(Saveable, PlottedResults):
     ) -> CDEResults:
         """New results with the same estimate, and another of :meth:`CDEModel.fit`'s covariances."""
         with job():
+            trees.check_clusters(self.model._rows(), cov_kwds.get("groups"))
             found = covariance.another(self._fit, self.model._rows(), cov_type, cov_kwds)
         found = dataclasses.replace(found, use_t=self.use_t if use_t is None else bool(use_t))
         return CDEResults(self.model, dataclasses.replace(self._fit, covariance=found))
@@ -238,7 +248,18 @@ class CDEResults(Saveable, PlottedResults):
         """Test that no covariate matters, using this fit's covariance."""
         return chi2_result(*hypotheses.no_covariates(self._fit))
 
+    def _constraint(self, r_matrix: Any, cov_p: Any) -> tuple[Array, Array, Array]:
+        found, inside = super()._constraint(r_matrix, cov_p), trees.columns(self._fit.spec)
+        if (
+            inside.any()
+            and patsy.DesignInfo(self._names).linear_constraint(r_matrix).coefs[:, inside].any()
+        ):
+            trees.refuse(self._fit.spec, "This test")
+        return found
+
     def _test_columns(self, chosen: Array) -> tuple[float, float]:
+        if trees.columns(self._fit.spec)[chosen].any():
+            return np.nan, np.nan
         if any(column.penalty for column in np.array(self._fit.spec.design.columns)[chosen]):
             return smooth_test(self._fit, chosen)
         return super()._test_columns(chosen)
@@ -249,7 +270,8 @@ class CDEResults(Saveable, PlottedResults):
         ``statistic`` is the χ² on ``ref_df`` that has the test's p-value. A term with no covariate,
         such as ``s(y)``, has no test.
         """
-        smooths = [column for column in self._fit.spec.design.columns if column.smooth]
+        columns = np.array(self._fit.spec.design.columns)[~trees.columns(self._fit.spec)]
+        smooths = [column for column in columns if column.smooth]
         names, terms = list(dict.fromkeys(c.term for c in smooths)), np.array(self._terms)
         tested = {column.term for column in smooths if column.a or column.m}
         with job():
@@ -257,8 +279,8 @@ class CDEResults(Saveable, PlottedResults):
                 self._test_columns(terms == n) if n in tested else (np.nan, np.nan) for n in names
             ]
         statistic, df = np.reshape(tests, (-1, 2)).T
-        columns = {"edf": self.edf[names].to_numpy(), "ref_df": df, "statistic": statistic}
-        return pd.DataFrame(columns | {"pvalue": stats.chi2.sf(statistic, df)}, names)
+        table = {"edf": self.edf[names].to_numpy(), "ref_df": df, "statistic": statistic}
+        return pd.DataFrame(table | {"pvalue": stats.chi2.sf(statistic, df)}, names)
 
     def summary(
         self,
@@ -290,11 +312,9 @@ class CDEResults(Saveable, PlottedResults):
 
     def _ranking(self) -> pd.Series | None:
         """The importance, where the summary shows it."""
-        return (
-            self.importance
-            if has_dot(self._fit.spec.formula) and self._fit.spec.expansion
-            else None
-        )
+        spec = self._fit.spec
+        shown = (has_dot(spec.formula) and spec.expansion) or trees.covariates(spec)
+        return self.importance if shown else None
 
     def remove_data(self) -> None:
         """Drop the training rows from these results. The original model keeps its own."""

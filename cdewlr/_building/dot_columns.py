@@ -11,7 +11,7 @@ import pandas as pd
 
 from cdewlr._building.reading import ModelOptions, Reader
 from cdewlr._checks import warn
-from cdewlr._data import intake, roles, screening
+from cdewlr._data import gaps, intake, roles, screening
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._formula import dot
@@ -41,17 +41,24 @@ def _check_subtractions(formula: str, read: Reader) -> None:
 
 
 def covariates(
-    formula: str, source: pd.DataFrame | Remote, read: Reader, options: ModelOptions
+    formula: str,
+    source: pd.DataFrame | Remote,
+    read: Reader,
+    options: ModelOptions,
+    in_trees: bool = False,
 ) -> tuple[list[str], list[str]]:
     """The columns that have no other role and can be used, and notes on those that cannot."""
     rest = without_dot(formula, read)
     assert rest.response is not None
     _check_subtractions(formula, read)
     used = {*rest.response.expression.columns}
-    used |= {c for t in rest.terms if len(t) == 1 for c in rest.factors[t[0]].expression.columns}
-    taken = used | {*options.roles.columns}
+    own = (t[0] for t in rest.terms if len(t) == 1 and t[0] not in rest.trees)
+    used |= {column for name in own for column in rest.factors[name].expression.columns}
+    taken = used | {*options.roles.columns, gaps.FOLD}
+    fills = in_trees or options.missing == "indicate"
+    taken |= {name for name in source.columns if gaps.is_flag(name, source.columns)}
     names = dot.remaining(formula, [n for n in dict.fromkeys(source.columns) if n not in taken])
-    if len(names) >= MAX_COLUMNS:
+    if len(names) >= MAX_COLUMNS and not in_trees:
         raise SizeError(
             f'"." stands for {len(names):,} columns, and a model must have under {MAX_COLUMNS:,}. '
             "Pass a table of fewer, or of their leading principal components."
@@ -63,14 +70,14 @@ def covariates(
     surveys = screening.survey(source, names, others, options.roles, options.arrays, options.subset)
     kept = []
     for name in names:
-        if reason := screening.objection(name, surveys[name]):
+        if reason := screening.objection(name, surveys[name], fills, in_trees):
             warn(
                 f'Column {name!r} {reason}. It is left out of "."; to say so yourself, write '
                 f"- {dot.code_for(name)} after the dot.",
                 FormulaWarning,
             )
             notes.append(f"Left out: {name}, which {reason.partition(':')[0]}.")
-        elif len(surveys[name].values) == 1:
+        elif len((one := surveys[name]).values) == 1 and not (fills and one.count < one.rows):
             notes.append(f"Left out: {name}, which is constant.")
         else:
             kept.append(name)

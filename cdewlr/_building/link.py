@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._building import discrete, domain, point_masses
-from cdewlr._building.reading import ModelOptions, Training, needed_columns, read_sample
+from cdewlr._building.reading import ModelOptions, Training, fillable, needed_columns, read_sample
 from cdewlr._building.regression_data import RegressionData
 from cdewlr._checks import check_choice, listing, warn
 from cdewlr._data.rows import Rows
@@ -91,7 +91,8 @@ def prepare(parsed: Parsed, source: pd.DataFrame | Remote, options: ModelOptions
     coding.check_offsets(parsed)
     if options.shape in _FOR_COUNTS and read_support(options.support) in ("auto", "open"):
         options = dataclasses.replace(options, support=Counts())
-    training = read_sample(source, needed_columns(parsed), parsed.outside, parsed.response, options)
+    needed = needed_columns(parsed), parsed.outside, parsed.response
+    training = read_sample(source, *needed, options, may_lack=fillable(options, parsed))
     sample, name = training.sample, training.response.name
     support = _support(training, options)
     if options.shape == "auto" and training.atoms is None and are_events(support, sample):

@@ -8,21 +8,21 @@ import re
 from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from cdewlr._building import domain, point_masses
 from cdewlr._checks import check_choice
-from cdewlr._data import intake
+from cdewlr._data import gaps, intake
 from cdewlr._data import sample as samples
-from cdewlr._data.alignment import Beside
+from cdewlr._data.alignment import Beside, Labels
 from cdewlr._data.labels import plain_label
 from cdewlr._data.roles import Roles
 from cdewlr._data.rows import Rows, observe
 from cdewlr._data.sample import Remote, Sample
-from cdewlr._formula import factors, parser
+from cdewlr._formula import dot, factors, parser
 from cdewlr._formula.design import Column
 from cdewlr._formula.expression import Expression
 from cdewlr._models.specification import SampleSummary
@@ -37,7 +37,8 @@ from cdewlr.exceptions import DataError, SupportError, UnsupportedError
 class ModelOptions:
     """The model's keywords, as the user gave them. ``arrays`` holds the roles that were arrays.
 
-    ``kernel_names`` asks that a link's coefficients be named as a kernel's are.
+    ``kernel_names`` asks that a link's coefficients be named as a kernel's are. ``clusters`` are
+    the covariance's groups, which trees keep whole.
     """
 
     roles: Roles
@@ -54,6 +55,7 @@ class ModelOptions:
     atoms: Any = None
     link: str | None = None
     kernel_names: bool = False
+    clusters: Labels | None = None
 
     @property
     def discrete(self) -> Support | None:
@@ -175,6 +177,11 @@ class Reader:
         hidden = {name: None for name in ours if not re.search(rf"\b{name}\s*\(", formula)}
         return dataclasses.replace(self, scope=ChainMap(hidden, self.scope))  # type: ignore[arg-type]
 
+    def with_flags(self, sample: Sample) -> Reader:
+        """For terms that flag the sample's gaps."""
+        flags = gaps.flags(self.columns, sample.kinds)
+        return dataclasses.replace(self, columns=[*self.columns, *flags])
+
     def __call__(self, formula: str, *more: str) -> parser.Parsed:
         return parser.parse(formula, [*self.columns, *more], self.scope, self.n_rows)
 
@@ -186,8 +193,11 @@ def read_sample(
     draft: parser.Draft,
     options: ModelOptions,
     flexible: bool = False,
+    may_lack: Sequence[str] = (),
 ) -> Training:
-    """``flexible`` says that the density could chase a point mass of equal responses."""
+    """``flexible`` says that the density could chase a point mass of equal responses. Gaps are
+    filled in the covariates that ``may_lack`` a value.
+    """
     asked, roles = read_support(options.support), options.roles
     check_choice("quadrature", options.quadrature, ("auto", "grid", "random"))
     domain.check_n_points(options.n_points)
@@ -195,7 +205,9 @@ def read_sample(
         raise UnsupportedError('Censoring and truncation need quadrature="auto".')
     names = [*(draft.expression.columns if roles.censored is None else ()), *covariates]
     beside = {**options.arrays, **outside}
-    sample = samples.read(source, names, roles, beside, options.subset, options.missing)
+    check_choice("missing", options.missing, ("drop", "indicate", "raise", "none"))
+    missing = "drop" if options.missing == "indicate" else options.missing
+    sample = samples.read(source, names, roles, beside, options.subset, missing, may_lack)
     sample, response = _observe(sample, draft, options.discrete)
     censored = domain.check_response(response.name, sample, asked)
     counts = (sample.n_rows, sample.nobs, sample.dropped, censored)
@@ -211,6 +223,35 @@ def read_sample(
     elif not (options.discrete or options.link):
         atoms = point_masses.undeclared(response.name, sample, flexible and adaptive)
     return Training(sample, response, sample_summary, atoms)
+
+
+def fillable(options: ModelOptions, *formulas: parser.Parsed) -> list[str]:
+    """The covariates whose gaps cost no row: those only in trees, or with "indicate" any.
+
+    An offset is a known amount, so it cannot be filled; nor can a column that has a role.
+    """
+    first, drafts = formulas[0], [d for each in formulas for d in each.factors.values()]
+    assert first.response is not None
+    if options.missing == "indicate" and first.is_kernel:
+        refuse_to_indicate()
+    fills = {"drop": ["trees"], "indicate": ["trees", "", "C", "s"]}.get(options.missing, [])
+    needed = {c for d in drafts if d.wrapper not in fills for c in d.expression.columns}
+    needed |= {*first.response.expression.columns, *options.roles.columns}
+    needed |= {name for each in formulas for name in each.outside}
+    return list(dict.fromkeys(c for d in drafts for c in d.expression.columns if c not in needed))
+
+
+def refuse_to_indicate() -> NoReturn:
+    raise UnsupportedError(
+        'missing="indicate" needs a regression formula. For a kernel, fill the gaps beforehand, '
+        "and multiply their flags by the response."
+    )
+
+
+def flagged(formula: str, parsed: parser.Parsed, sample: Sample) -> str:
+    """The formula with a term for the flag of each number in these terms that has gaps."""
+    flags = gaps.flags(needed_columns(parsed.replacing(parsed.trees, {})), sample.kinds)
+    return " + ".join([formula, *map(dot.code_for, dict.fromkeys(flags))])
 
 
 def needed_columns(*formulas: parser.Parsed) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ from cdewlr._building.reading import (
     ModelOptions,
     Reader,
     Training,
+    fillable,
+    flagged,
     needed_columns,
     read_sample,
 )
@@ -26,7 +29,7 @@ from cdewlr._data.subsample import subsample
 from cdewlr._families.location_scale.shapes import NAMED
 from cdewlr._formula import coding
 from cdewlr._formula.design import Design
-from cdewlr._formula.parser import Parsed
+from cdewlr._formula.parser import Draft, Parsed
 from cdewlr._regression.parametric import ParametricFamily
 from cdewlr._response.atoms import Atoms
 from cdewlr._response.supports import Interval, Support, read_support
@@ -39,6 +42,7 @@ class RegressionData:
     """The rows, a ``pilot`` sample of them, and the parsed ``scale=`` and ``shape=``.
 
     ``whole`` has the rows on atoms too. A ``flexible`` shape could chase a point mass.
+    ``forecasts`` are the terms that stand for ``trees()``; the ``nuisance`` ones are not of y.
     """
 
     whole: Training
@@ -49,6 +53,8 @@ class RegressionData:
     scale_terms: Parsed | None
     kernel_terms: Parsed | None
     flexible: bool
+    forecasts: Mapping[str, Draft] = dataclasses.field(default_factory=dict)
+    nuisance: tuple[str, ...] = ()
 
     @functools.cached_property
     def extent(self) -> tuple[float, float]:
@@ -61,6 +67,8 @@ class RegressionData:
         return self.options.support
 
     def predictor(self, formula: str, parsed: Parsed) -> Design:
+        if parsed.trees:
+            parsed = parsed.replacing(parsed.trees, self.forecasts)
         return coding.build_predictor(formula, parsed, self.whole.sample)
 
     @property
@@ -113,7 +121,13 @@ def prepare(
         parsed.response,
         options,
         flexible and not spline,
+        fillable(options, *formulas),
     )
+    if kernel_terms is not None and flagged("", kernel_terms, whole.sample):
+        raise UnsupportedError('missing="indicate" cannot flag the gaps of a number in shape=.')
+    if scale_terms is not None and (more := flagged("", scale_terms, whole.sample)):
+        options = dataclasses.replace(options, scale=options.scale + more)
+        scale_terms = _read_scale(options.scale, name, read.with_flags(whole.sample))
     training, roles = whole.continuous, options.roles
     if whole.atoms is not None:
         _refuse_windows(whole.sample, whole.atoms)
@@ -171,6 +185,8 @@ def _read_scale(text: str, name: str, read: Reader) -> Parsed | None:
     parsed = read(f"{name} ~ {text.strip().removeprefix('~')}")
     if parsed.is_kernel:
         raise FormulaError(f"scale= lists covariates, and cannot use the response {name}.")
+    if parsed.trees:
+        raise FormulaError('Put trees() in the formula itself: with scale="auto" it gives both.')
     coding.check_offsets(parsed)
     return parsed
 

@@ -9,12 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from cdewlr._building import discrete, dot_columns, kernel, link, regression_data
-from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
+from cdewlr._building import discrete, dot_columns, kernel, link, regression_data, trees
+from cdewlr._building.reading import (
+    ModelOptions,
+    Reader,
+    fillable,
+    flagged,
+    needed_columns,
+    read_sample,
+)
 from cdewlr._building.regression_data import RegressionData
 from cdewlr._checks import warn
 from cdewlr._choosing import candidates, first_look, hurdle, interactions, mean_family, regression
 from cdewlr._choosing.candidates import Candidate
+from cdewlr._data import gaps
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._families.location_scale import identifiability
 from cdewlr._families.location_scale.constraints import MEAN
@@ -54,9 +62,10 @@ def build(
     as_kernel = regression_data.is_tilted(options) or options.quadrature != "auto"
     if options.link is None and (parsed.is_kernel or as_kernel):
         needed = needed_columns(parsed), parsed.outside, parsed.response
-        training = read_sample(source, *needed, options, kernel.is_flexible(parsed))
-        names = dot_columns.distinct(names, training.sample, notes)
         tilted = options.discrete is not None and not parsed.is_kernel
+        flexible = kernel.is_flexible(parsed)
+        training = read_sample(source, *needed, options, flexible, fillable(options, parsed))
+        formula, names, read = _with_flags(formula, names, training.sample, read, notes)
         text = dot.written_out(formula, [_term(n, training.sample, not tilted) for n in names])
         if not (parsed.is_kernel or tilted):
             left, _, right = text.partition("~")
@@ -70,19 +79,30 @@ def build(
             data = regression_data.prepare(parsed, source, read, options)
         else:
             data = link.prepare(parsed, source, options)
-        training = data.whole
-        spec = _regression(
-            formula, dot_columns.distinct(names, training.sample, notes), data, read, notes
-        )
+        formula, names, read = _with_flags(formula, names, data.whole.sample, read, notes)
+        if parsed.trees:
+            data = trees.grown(dot_columns.without_dot(formula, read), data, notes)
+        training, spec = data.whole, _regression(formula, names, data, read, notes)
     link.warn_of_log_offsets(parsed, options, training)
-    if training.sample.dropped > training.sample.n_rows / 2:
+    if options.missing == "drop" and training.sample.dropped > training.sample.n_rows / 2:
         warn(
             f'{training.sample.dropped} rows are dropped, since "." needs every column to be '
-            "complete. Leave out the columns with most gaps, as in . - name, or fill them in.",
+            'complete. Keep them with missing="indicate", or leave out the columns with most '
+            "gaps, as in . - name.",
             FormulaWarning,
         )
     expansion = Expansion(as_given, tuple(notes))
     return dataclasses.replace(spec, expansion=expansion), training.sample
+
+
+def _with_flags(
+    formula: str, names: list[str], sample: Sample, read: Reader, notes: list[str]
+) -> tuple[str, list[str], Reader]:
+    """The formula with its own terms' flags; and the dot's distinct columns, flags among them."""
+    if gaps.flags(list(sample.kinds), sample.kinds):
+        formula = flagged(formula, dot_columns.without_dot(formula, read), sample)
+    names = dot_columns.distinct([*names, *gaps.flags(names, sample.kinds)], sample, notes)
+    return formula, names, read.with_flags(sample)
 
 
 def _term(name: str, sample: Sample, in_kernel: bool = False) -> str:

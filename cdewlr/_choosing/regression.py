@@ -37,9 +37,8 @@ def build(formula: str, parsed: Parsed, data: RegressionData) -> RegressionSpeci
 
 def pose(data: RegressionData, location: Design, minor: Collection[str] = ()) -> Predictors:
     family = data.options.shape
-    return Predictors.of(
-        data, location, minor, 2 if isinstance(family, str) else len(family.predictors)
-    )
+    count = 2 if isinstance(family, str) else len(family.predictors)
+    return Predictors.of(data, location, {*minor, *data.nuisance}, count)
 
 
 def scales(predictors: Predictors) -> list[tuple[Scaled, float]]:

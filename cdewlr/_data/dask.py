@@ -13,6 +13,7 @@ import dask
 import pandas as pd
 from dask.delayed import Delayed, delayed
 
+from cdewlr._data.gaps import is_flag
 from cdewlr._data.intake import as_frame, check_columns, is_ordered_arrow
 from cdewlr._runtime.jobs import job, tick
 from cdewlr._runtime.partitions import Partitions
@@ -65,7 +66,7 @@ class DaskTable:
         self.frame, self.columns = frame.copy(), list(frame.columns)
 
     def _select(self, names: Sequence[str]) -> Any:
-        check_columns(names, self.columns)
+        check_columns([name for name in names if not is_flag(name, names)], self.columns)
         # Dask's optimiser fails if the columns of a categorised frame are reordered.
         return self.frame[[name for name in self.columns if name in names]]
 

@@ -207,6 +207,16 @@ def numbers(frame: pd.DataFrame, name: str) -> Array:
     return frame[name].to_numpy(dtype=float)
 
 
+def numbers_or_days(values: Any) -> Array:
+    """The values as floats: a duration in days, and a date in days since 1970 on its own clock."""
+    if getattr(getattr(values, "dtype", None), "kind", "") not in ("M", "m"):
+        return np.asarray(values, dtype=float)
+    values = pd.Series(values)
+    if values.dtype.kind == "M":
+        values = values.dt.tz_localize(None) - pd.Timestamp(0).as_unit("s")
+    return (values / pd.Timedelta(days=1).as_unit("s")).to_numpy(dtype=float)
+
+
 def label_scores(labels: Sequence[Any], values: Any) -> Array:
     """Each value's place among an ordered response's labels; NaN if it is missing."""
     codes, found = pd.factorize(np.asarray(values, dtype=object).ravel())

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_choice, listing, warn
-from cdewlr._data import intake
+from cdewlr._data import gaps, intake
 from cdewlr._data.alignment import Beside, Labels, Selection, label_columns
 from cdewlr._data.roles import Roles
 from cdewlr._data.rows import Rows, complete_rows
@@ -161,14 +161,15 @@ def read(
     arrays: Mapping[str, Beside] = {},
     subset: Beside | None = None,
     missing: str = "drop",
+    may_lack: Sequence[str] = (),
 ) -> Sample:
-    """Clean the columns that a model needs, and count the rows."""
+    """Clean the columns that a model needs, and count the rows. Gaps in ``may_lack`` are filled."""
     check_choice("missing", missing, ("drop", "raise", "none"))
     names = list(dict.fromkeys([*names, *roles.columns]))
     partitions: Partitions[Rows]
-    cleaner = functools.partial(complete_rows, names=names, roles=roles, missing=missing)
+    cleaner = functools.partial(_cleaned, names, may_lack, roles, missing)
     if isinstance(source, pd.DataFrame):
-        rows = complete_rows(source, names, roles, arrays, subset, missing)
+        rows = cleaner(source, arrays, subset)
         for name, given in arrays.items() if subset is not None else ():
             if np.shape(given) == (len(source),):  # refuse one that could be in either order
                 Selection(source, rows.position, rows.dropped).values(given, name)
@@ -202,7 +203,60 @@ def read(
     nobs = total if roles.freq_weights is not None else float(n_rows)
     partitions = _occupied(partitions, sizes)
     sample = Sample(partitions, roles, kinds[0], n_rows, nobs, sum(dropped), source, (cleaner,))
-    return sample.map(functools.partial(_rescale, nobs / total))
+    sample = sample.map(functools.partial(_rescale, nobs / total))
+    return _with_medians(sample, may_lack) if may_lack else sample
+
+
+def _cleaned(
+    names: Sequence[str],
+    may_lack: Sequence[str],
+    roles: Roles,
+    missing: str,
+    table: pd.DataFrame,
+    arrays: Mapping[str, Beside] = {},
+    subset: Beside | None = None,
+) -> Rows:
+    names = [*names, *map(gaps.flag, may_lack)]
+    return complete_rows(gaps.marked(table, may_lack), names, roles, arrays, subset, missing)
+
+
+def _with_medians(sample: Sample, names: Sequence[str]) -> Sample:
+    """The sample with a median in each gap of a number. Only numbers with gaps keep their flags."""
+    kinds, every = dict(sample.kinds), list(map(gaps.flag, names))
+    counts = sample.partitions.total(lambda rows: rows.frame[every].to_numpy().sum(axis=0))
+    for name, count in zip(names, counts.tolist(), strict=True):
+        if count == sample.n_rows:
+            raise DataError(f"Column {name!r} is always missing. Leave it out.")
+        labels = kinds[name] in ("labels", "booleans")
+        value = gaps.LEVEL if labels else _median(sample, name)
+        kinds[name] = gaps.Filled(kinds[name], value, count > 0)
+        if labels or not count:
+            del kinds[gaps.flag(name)]
+    return dataclasses.replace(sample.map(functools.partial(_fill, kinds)), kinds=kinds)
+
+
+def _median(sample: Sample, name: str) -> Any:
+    """The lower one, which some row has: a code or a count stays one."""
+
+    def counted(rows: Rows) -> tuple[Array, Any]:
+        known = 1.0 - rows.frame[gaps.flag(name)].to_numpy()
+        repeats = rows.weight if sample.roles.freq_weights is not None else 1
+        return intake.numbers_or_days(rows.frame[name]), known * repeats
+
+    def below(rows: Rows) -> Any:
+        values, count = counted(rows)
+        return rows.frame[name][(values <= middle) & (count > 0)].max()
+
+    middle = Variable(sample.partitions.map(counted).keep(8 * sample.n_rows)).quantiles([0.5])[0]
+    return max(value for value in sample.partitions.collect(below) if not pd.isna(value))
+
+
+def _fill(kinds: Mapping[str, str], rows: Rows) -> Rows:
+    frame = rows.frame[list(kinds)].copy(deep=False)
+    for name, kind in kinds.items():
+        if isinstance(kind, gaps.Filled) and gaps.flag(name) in kinds:
+            frame[name] = frame[name].mask(frame[gaps.flag(name)], kind.value)
+    return dataclasses.replace(rows, frame=frame)
 
 
 def _count(rows: Rows) -> tuple[int, float, int, int, dict[str, str]]:

@@ -100,11 +100,16 @@ def survey(
     return {name: sum(rest, first) for name, (first, *rest) in zip(names, each, strict=True)}
 
 
-def objection(name: Hashable, column: Survey) -> str | None:
-    """Why the column is no covariate as it stands, and what to do if it should be one."""
+def objection(name: Hashable, column: Survey, fills: bool, in_trees: bool) -> str | None:
+    """Why the column is no covariate as it stands, and what to do if it should be one.
+
+    The fit may be one that ``fills`` gaps, and trees take any number of labels.
+    """
     labels, distinct = list(column.values) if column.kind == "labels" else [], len(column.values)
-    if column.count < column.rows / 2:
-        return "is mostly missing, and would cost the fit those rows"
+    if not column.count:
+        return "is always missing"
+    if column.count < column.rows / 2 and not fills:
+        return 'is mostly missing, and would cost the fit those rows: missing="indicate" keeps them'
     if column.kind == "dates" or (not column.categorical and text.are_dates(labels)):
         return "holds dates: convert it to a number of days to use it"
     if not column.categorical and text.misread(str(name), labels):
@@ -112,7 +117,7 @@ def objection(name: Hashable, column: Survey) -> str | None:
     many = min(column.count, _MOST_LEVELS)
     if labels and np.mean([len(str(label)) for label in labels]) > _PROSE and distinct > many / 10:
         return "holds free text"
-    if len(labels) > _MOST_LEVELS:
+    if len(labels) > _MOST_LEVELS and not in_trees:
         return f"has more than {_MOST_LEVELS:,} labels, too many levels for a factor: merge some"
     if len(labels) > 10 and (distinct > column.count / 2 or None not in column.values.values()):
         return "has a different label in most rows, like an ID or free text"

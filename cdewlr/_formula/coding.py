@@ -14,6 +14,7 @@ import patsy
 from scipy import linalg
 
 from cdewlr._checks import listing, warn
+from cdewlr._data import gaps
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._formula import factors as factor_module
@@ -212,6 +213,7 @@ def design_of(
 ) -> Design:
     """A design with no response as yet. ``parts`` are its a, b and m."""
     kinds = {c: sample.kinds[c] for factor in factors.values() for c in factor.expression.columns}
+    kinds |= {name: kind for name, kind in sample.kinds.items() if gaps.flag(name) in kinds}
     a, b, m = map(tuple, parts)
     none = Expression("", "None")
     return Design(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import keyword
+import re
 import unicodedata
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import NamedTuple
@@ -13,6 +14,8 @@ from patsy.infix_parser import ParseNode
 from cdewlr._formula.algebra import describe, expand, syntax_tree
 from cdewlr._formula.parser import names_in
 from cdewlr.exceptions import FormulaError
+
+_TREES_OF_DOT = re.compile(r"(?<![\w.])trees(?=\s*\(\s*\.(?!\d))")
 
 
 class _Dot(NamedTuple):
@@ -32,8 +35,36 @@ def _find(node: ParseNode, alone: bool = True, less: tuple[ParseNode, ...] = ())
 
 
 def _dots(formula: str) -> list[_Dot]:
+    """A dot in ``trees(.)`` is found as if the brackets stood alone."""
+    if isinstance(formula, str):
+        formula = _TREES_OF_DOT.sub(lambda match: " " * len(match[0]), formula)
     sides = syntax_tree(formula).args
     return list(_find(sides[1])) if len(sides) == 2 else []
+
+
+def _calls_of_trees(node: ParseNode) -> Iterator[Origin]:
+    if node.type == "PYTHON_EXPR" and _TREES_OF_DOT.match(node.token.origin.relevant_code()):
+        yield node.token.origin
+    for child in node.args:
+        yield from _calls_of_trees(child)
+
+
+def of_trees(formula: str) -> str | None:
+    """A formula whose one dot stands for the columns of ``trees(.)``; None if there is none."""
+    if not (calls := list(_calls_of_trees(syntax_tree(formula)))):
+        return None
+    inner = calls[0].relevant_code().removeprefix("trees")
+    if len(calls) > 1 or not re.fullmatch(r"\s*\(\s*\.\s*(-.*)?\)", inner, re.DOTALL):
+        raise FormulaError("Write one trees(.), or trees(. - a - b), or name all its covariates.")
+    places = (dot.place for dot in _dots(formula))
+    others = {p: "(1 - 1)" for p in places if not calls[0].start <= p.start < calls[0].end}
+    return _edited(formula, {**others, calls[0]: inner})
+
+
+def with_trees_of(formula: str, columns: Sequence[str]) -> str:
+    """The formula with these columns for the dot in ``trees(.)``."""
+    call = f"trees({', '.join(map(code_for, columns))})"
+    return _edited(formula, dict.fromkeys(_calls_of_trees(syntax_tree(formula)), call))
 
 
 def _subtracted(dot: _Dot) -> list[frozenset[str]]:
@@ -66,7 +97,8 @@ def subtracted(formula: str) -> list[list[str]]:
 
 def remaining(formula: str, columns: Sequence[str]) -> list[str]:
     """The columns, less those that are subtracted from every dot."""
-    if not any("." in term for term in expand(syntax_tree(formula).args[-1])):
+    terms = describe(syntax_tree(of_trees(formula) or formula)).rhs_termlist
+    if not any(factor.code == "." for term in terms for factor in term.factors):
         return []
     gone = set.intersection(*map(_left_out, _dots(formula)))
     return [name for name in columns if name not in gone and _folded(name) not in gone]
@@ -119,6 +151,8 @@ def written_out(formula: str, terms: Sequence[str]) -> str:
 
 def code_for(name: Hashable) -> str:
     """How a formula writes this column."""
+    if (found := re.fullmatch(r"missing\((\w+)\)", str(name))) and code_for(found[1]) == found[1]:
+        return found[0]
     plain = isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name)
     plain = plain and name == _folded(name) and not str(name).startswith("_")
     return str(name) if plain else f"Q({name!r})"

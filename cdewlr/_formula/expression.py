@@ -45,9 +45,9 @@ class Expression:
     """``source`` is the user's code, rewritten.
 
     In it ``_y`` is the response, ``_col(name)`` a column with integers as floats (their squares
-    could overflow), ``_raw(name)`` a column as it is, and ``_state[i]`` a learned transform.
-    ``simple`` code is arithmetic and NumPy ufuncs alone, and so is known to be row-wise. An ordered
-    response has ``labels``, which count as 0, 1, 2 and so on.
+    could overflow), ``_raw(name)`` a column as it is, ``_frame`` all of the columns, and
+    ``_state[i]`` a learned transform. ``simple`` code is known to be row-wise, as arithmetic and
+    NumPy's ufuncs are. An ordered response has ``labels``, which count as 0, 1, 2 and so on.
     """
 
     name: str
@@ -86,6 +86,7 @@ class Expression:
             for name, value in self.names.items()
         }
         scope.update(_col=col, _raw=raw, _state=self.states, _arguments=_arguments, _y=y)
+        scope.update(_frame=frame)
         if self.uses_response and not self.simple:
             scope["_y"] = pd.Series(y, index=None if frame is None else frame.index, copy=True)
         try:

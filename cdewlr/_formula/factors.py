@@ -15,7 +15,7 @@ import patsy
 from patsy.util import SortAnythingKey
 
 from cdewlr._checks import listing, warn
-from cdewlr._data import intake, text
+from cdewlr._data import gaps, intake, text
 from cdewlr._data.labels import Level, Levels, plain_label, spelling
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
@@ -241,7 +241,7 @@ def _survey(expression: Expression, as_labels: bool, response: Response, rows: R
             if isinstance(column.dtype, pd.CategoricalDtype):
                 return _Survey(1, levels, [plain_label(value) for value in column.cat.categories])
             if kind == "labels" and not as_labels:
-                _refuse_misread(expression, rows)
+                refuse_misread(expression, rows)
             return _Survey(1, [False, True] if kind == "booleans" else levels)
     values = np.asarray(values, dtype=float)
     if values.ndim > 2:
@@ -250,7 +250,7 @@ def _survey(expression: Expression, as_labels: bool, response: Response, rows: R
     return _Survey(1 if values.ndim == 1 else values.shape[1])
 
 
-def _refuse_misread(expression: Expression, rows: Rows) -> None:
+def refuse_misread(expression: Expression, rows: Rows) -> None:
     for name in expression.columns if expression.simple else ():
         if problem := text.misread(name, rows.frame[name].unique()[:MAX_COLUMNS]):
             code = name if str(name).isidentifier() else f"Q({name!r})"
@@ -277,7 +277,7 @@ def _merge_levels(name: str, surveys: list[_Survey]) -> list[Level]:
     if order is not None and all(survey.order == order for survey in surveys):
         return [level for level in order if level in seen]
     originals = {k: k if isinstance(value, np.generic) else value for k, value in seen.items()}
-    return sorted(seen, key=lambda level: SortAnythingKey(originals[level]))
+    return sorted(seen, key=lambda k: (k == gaps.LEVEL, SortAnythingKey(originals[k])))
 
 
 def _level_for(value: Any, levels: list[Level]) -> Level:
@@ -296,6 +296,8 @@ def build(
     """The factor; the contrast that ``C`` asks for; and the levels that it is taken over, if some
     of those are unused. A smooth's basis is added later.
     """
+    if draft.wrapper == "trees":
+        raise FormulaError("trees() can be a term only of a regression formula's right side.")
     if draft.wrapper == "s":
         inputs = tuple(build(each, sample, response)[0] for each in draft.inputs)
         if any(each.width > 1 for each in inputs):

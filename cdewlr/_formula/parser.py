@@ -8,8 +8,9 @@ import copy
 import functools
 import inspect
 import itertools
+import re
 import unicodedata
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,7 +29,7 @@ from cdewlr._formula.spellings import refuse_mgcv_spellings
 from cdewlr._formula.stateful import LEARNERS
 from cdewlr.exceptions import DataError, FormulaError
 
-_WRAPPERS = ("C", "s", "offset")
+_WRAPPERS = ("C", "s", "offset", "trees")
 _ALWAYS_OURS = ("C", "I", "Q")
 _PROVIDED: dict[str, Any] = {
     "np": np,
@@ -54,10 +55,10 @@ class Step:
 
 @dataclass(frozen=True)
 class Draft:
-    """A factor before it has seen the data. ``wrapper`` is "C", "s", "offset" or "".
+    """A factor before it has seen the data. ``wrapper`` is "C", "s", "offset", "trees" or "".
 
-    For ``s()``, ``inputs`` holds the drafts of its variables. For an offset that is a function of
-    the covariates times one of the response, it holds those two.
+    For ``s()`` and ``trees()``, ``inputs`` holds the drafts of the variables. For an offset that is
+    a function of the covariates times one of the response, it holds those two.
     """
 
     expression: Expression
@@ -80,6 +81,17 @@ class Parsed:
     def is_kernel(self) -> bool:
         """Whether the right side uses the response."""
         return any(draft.expression.uses_response for draft in self.factors.values())
+
+    @property
+    def trees(self) -> dict[str, Draft]:
+        return {name: draft for name, draft in self.factors.items() if draft.wrapper == "trees"}
+
+    def replacing(self, old: Collection[str], new: Mapping[str, Draft]) -> Parsed:
+        """The formula without the ``old`` factors, and with a term for each ``new`` one."""
+        terms = [term for term in self.terms if not set(term) & set(old)]
+        factors = {name: draft for name, draft in self.factors.items() if name not in old}
+        terms += [(name,) for name in new]
+        return Parsed(self.response, terms, {**factors, **new}, self.outside)
 
 
 def _call(name: str, *args: ast.expr, keywords: Sequence[ast.keyword] = ()) -> ast.Call:
@@ -151,6 +163,8 @@ class _Resolver(ast.NodeTransformer):
             self.bound |= {n for n in free if hasattr(builtins, n)}
         if not name or name in self.bound:
             return self.generic_visit(node)  # type: ignore[return-value]
+        if name == "missing" and ast.unparse(node) in self.known:
+            return self._column(ast.unparse(node))
         if name == "Q":
             if len(node.args) != 1 or not isinstance(node.args[0], ast.Constant):
                 raise FormulaError('Q takes one quoted column name, as in Q("its name").')
@@ -230,7 +244,7 @@ class _Resolver(ast.NodeTransformer):
     def expression(self, name: str, tree: ast.expr) -> Expression:
         used = {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
         names = {
-            key: Module(value.__name__) if inspect.ismodule(value) else _snapshot(value)
+            key: Module(value.__name__) if inspect.ismodule(value) else snapshot(value)
             for key, value in self.names.items()
             if key in used
         }
@@ -240,6 +254,8 @@ class _Resolver(ast.NodeTransformer):
     def draft(self, name: str, tree: ast.expr) -> Draft:
         if isinstance(tree, ast.Call) and called(tree) == "_s_":
             return self._smooth(name, tree)
+        if isinstance(tree, ast.Call) and called(tree) == "_trees_":
+            return self._trees(name, tree)
         wrapper, options = "", _call("_arguments")
         if isinstance(tree, ast.Call) and called(tree) in (f"_{w}_" for w in _WRAPPERS):
             wrapper = called(tree).strip("_")
@@ -261,8 +277,8 @@ class _Resolver(ast.NodeTransformer):
         """``s(a, b, 5)``: the leading arguments that use the data are its variables."""
         count = 1 + len(list(itertools.takewhile(_is_variable, call.args[1:])))
         inputs = tuple(self.draft(name, tree) for tree in call.args[:count])
-        if any(each.wrapper in ("s", "offset") for each in inputs):
-            raise FormulaError(f"In {name}, s() and offset() must be the outermost call.")
+        if any(each.wrapper in ("s", "offset", "trees") for each in inputs):
+            raise FormulaError(f"In {name}, s(), trees() and offset() must be the outermost call.")
         options = _call("_arguments", *call.args[count:], keywords=call.keywords)
         expression = inputs[0].expression
         if count > 1:
@@ -270,6 +286,18 @@ class _Resolver(ast.NodeTransformer):
             response = any(each.expression.uses_response for each in inputs)
             expression = Expression(name, "None", columns, response)
         return Draft(expression, (), "s", self.expression(name, options), inputs)
+
+    def _trees(self, name: str, call: ast.Call) -> Draft:
+        bare = [a.args[0] if called(a) == "_C_" else a for a in call.args]  # type: ignore[attr-defined]
+        if call.keywords or any(called(node) != "_col" for node in bare):
+            raise FormulaError(
+                f"In {name}, trees() takes only covariates' names, with C(name) for numbers that "
+                "are labels. Compute anything else as a column."
+            )
+        inputs = tuple(self.draft(name, tree) for tree in call.args)
+        columns = tuple(dict.fromkeys(each.expression.columns[0] for each in inputs))
+        options = self.expression(name, _call("_arguments"))
+        return Draft(Expression(name, "None", columns), (), "trees", options, inputs)
 
     def _stateful(self, name: str, steps: list[Step], node: ast.AST) -> ast.AST:
         if not isinstance(node, ast.Call):
@@ -289,7 +317,7 @@ class _Resolver(ast.NodeTransformer):
         return ast.Call(state, data.args, data.keywords)
 
 
-def _snapshot(value: Any) -> Any:
+def snapshot(value: Any) -> Any:
     """Changing a list or array after the fit must not change its predictions."""
     changeable = list | dict | set | np.ndarray | pd.Series | pd.DataFrame
     return copy.deepcopy(value) if isinstance(value, changeable) else value
@@ -339,6 +367,13 @@ def parse(
     if response is not None and (response.wrapper or not own):
         raise FormulaError(f"The response must be a numeric column or expression, not {left[0]}.")
     return Parsed(response, terms, factors, resolver.outside)
+
+
+def calls_trees(formula: str, scope: Mapping[str, Any]) -> bool:
+    """Whether the formula has our ``trees()``, outside any quoted text."""
+    unquoted = re.sub(r"'[^']*'|\"[^\"]*\"", "", formula)
+    called = re.search(r"(?<![\w.])trees\s*\(", unquoted)
+    return bool(called) and _Resolver([], scope, None)._ours("trees")
 
 
 def column_draft(name: str) -> Draft:

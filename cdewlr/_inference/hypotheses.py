@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 from cdewlr._checks import warn
+from cdewlr._inference import trees
 from cdewlr._inference.coefficients import wald
 from cdewlr._inference.smooth_tests import smooth_test
 from cdewlr._models.fit import Fit
@@ -22,6 +23,7 @@ def no_covariates(fit: Fit) -> tuple[float, float]:
         raise UnsupportedError(
             "A kernel function does not say which parameters go with covariates."
         )
+    trees.refuse(spec, "A test of all the covariates")
     varying = fit.coordinates.split_varying()[0]
     if not varying.shape[1]:
         raise CDEError("The model has no covariates to test.")
@@ -33,6 +35,7 @@ def no_covariates(fit: Fit) -> tuple[float, float]:
 
 def covariate_df(fit: Fit) -> float:
     """The degrees of freedom that the covariates take."""
+    trees.refuse(fit.spec, "A test of all the covariates")
     directions = fit.coordinates.split_varying()[0].shape[1]
     chosen = np.array([c.a + c.m > 0 for c in fit.spec.design.columns])
     chosen[fit.spec.constrained] = False
@@ -59,6 +62,8 @@ def check_one_measure(structures: Sequence[Specification]) -> None:
 
 def likelihood_ratio(full: Fit, restricted: Fit) -> tuple[float, float, float]:
     ours, theirs = full.spec, restricted.spec
+    for spec in (ours, theirs):
+        trees.refuse(spec, "A likelihood-ratio test")
     check_one_measure([ours, theirs])
     own, other = ours.sample_summary, theirs.sample_summary
     if (own.nobs, own.fingerprint) != (other.nobs, other.fingerprint):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._building.link import exposures
+from cdewlr._data import gaps
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._inference.diagnostics import log_likelihoods
@@ -21,9 +22,12 @@ def importance(fit: Fit, sample: Sample) -> pd.Series:
     rng = np.random.default_rng(0)
     rows = rows.take(rng.choice(np.argsort(rows.y, kind="stable"), _ROWS, len(rows) < _ROWS))
     own, other, found = log_likelihoods(fit.law(rows.frame), rows), rng.permutation(_ROWS), {}
-    for name in (name for name in fit.spec.design.kinds if name not in exposures(fit.spec)):
+    kinds = fit.spec.design.kinds
+    aside = exposures(fit.spec) | set(gaps.flags(kinds, kinds))
+    for name in (name for name in kinds if name not in aside):
         frame = rows.frame.copy(deep=False)
-        frame[name] = rows.frame[name].array[other]
+        for column in (name, *gaps.flags([name], kinds)):
+            frame[column] = rows.frame[column].array[other]
         loss = np.nan_to_num(own - log_likelihoods(fit.law(frame), rows), posinf=np.inf)
         damped = _LARGE_LOSS * np.arcsinh(np.minimum(loss, 1e300) / _LARGE_LOSS)
         found[name] = np.average(damped, weights=rows.weight)

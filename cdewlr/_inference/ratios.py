@@ -6,15 +6,23 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import listing
+from cdewlr._inference import trees
 from cdewlr._inference.coefficients import z_table
 from cdewlr._models.fit import Fit
 from cdewlr._regression.family import Ratio
+from cdewlr._typing import Array
 from cdewlr.exceptions import UnsupportedError
+
+
+def columns(fit: Fit) -> Array:
+    """A mask of the coefficients that give ratios."""
+    return fit.ratio_columns & ~trees.columns(fit.spec)
 
 
 def chosen(fit: Fit, kind: str | None) -> Ratio:
     offered = fit.ratios()
-    if offered and not fit.ratio_columns.any():
+    if offered and not columns(fit).any():
+        trees.refuse(fit.spec, "A ratio")
         raise UnsupportedError(
             "No term has a single coefficient to give as a ratio. For a smooth or a random effect, "
             "divide two predictions."
@@ -33,7 +41,7 @@ def chosen(fit: Fit, kind: str | None) -> Ratio:
 
 def table(fit: Fit, ratio: Ratio, alpha: float) -> pd.DataFrame:
     """The ratios, their intervals and their p-values. The columns' name says what they are."""
-    own, names = fit.ratio_columns, np.array(fit.spec.design.names)
+    own, names = columns(fit), np.array(fit.spec.design.names)
     value, root = fit.theta[own], fit.root[own]
     if ratio.per_scale:
         k = fit.spec.design.names.index("scale[Intercept]")

@@ -64,6 +64,8 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         Functions and constants that the formula uses.
     n_jobs : int, optional
         Threads for one fit.
+    missing : str
+        As for :class:`CDEModel`.
 
     Attributes
     ----------
@@ -82,10 +84,11 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         L1_wt: float = 1.0,
         namespace: Mapping[str, Any] | None = None,
         n_jobs: int | None = 1,
+        missing: str = "drop",
     ) -> None:
         self.formula, self.support, self.response_transform = formula, support, response_transform
         self.smoothing, self.method, self.alpha, self.L1_wt = smoothing, method, alpha, L1_wt
-        self.namespace, self.n_jobs = namespace, n_jobs
+        self.namespace, self.n_jobs, self.missing = namespace, n_jobs, missing
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -177,7 +180,9 @@ class CDERegressor(RegressorMixin, BaseEstimator):
         return self
 
     def _fit(self, formula: str, data: pd.DataFrame, keywords: Mapping[str, Any]) -> CDEResults:
-        model = CDEModel(formula, data, eval_env=self.namespace or {}, **keywords)
+        model = CDEModel(
+            formula, data, missing=self.missing, eval_env=self.namespace or {}, **keywords
+        )
         if self.alpha and self.formula is None:
             warn("alpha is not used: the default model chooses its own penalties.", FormulaWarning)
         elif self.alpha:

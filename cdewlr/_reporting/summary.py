@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checking import check, whole_effects
-from cdewlr._inference import random_effects, ratios
+from cdewlr._inference import random_effects, ratios, trees
 from cdewlr._inference.coefficients import CoefficientResults, z_table
 from cdewlr._models.fit import Convergence, Fit
 from cdewlr._reporting.rendering import Summary, TextTable, number, number_format, p_value
@@ -68,10 +68,10 @@ def ratio_table(frame: pd.DataFrame, alpha: float) -> TextTable:
 
 
 def shown_columns(fit: Fit) -> Array:
-    """The coefficients that have a row of their own: those neither in a smooth nor pinned."""
+    """The coefficients that have a row of their own: those not in a smooth, pinned or of trees."""
     shown = np.array([not column.smooth for column in fit.spec.design.columns])
     shown[fit.spec.constrained] = False
-    return shown
+    return shown & ~trees.columns(fit.spec)
 
 
 def smooth_cell(edf: float, p: float) -> str:
@@ -176,9 +176,9 @@ def fit_summary(
     if ranking is not None and len(ranking):
         rows = [[str(name), _fixed(nats)] for name, nats in ranking.items()]
         tables.append(TextTable(rows, "lr", ["Covariates, by importance", "nats lost if shuffled"]))
-    as_ratios = fit.ratios()[:1] if fit.ratio_columns.any() else []
+    as_ratios = fit.ratios()[:1] if ratios.columns(fit).any() else []
     for ratio in as_ratios:
-        frame = ratios.table(fit, ratio, alpha).set_axis(table.index[fit.ratio_columns])
+        frame = ratios.table(fit, ratio, alpha).set_axis(table.index[ratios.columns(fit)])
         tables.append(ratio_table(frame, alpha))
     if effects is not None:
         for which, own in effects.groupby("which", sort=False):
@@ -192,6 +192,7 @@ def fit_summary(
         f"Frequency weights on {sample_summary.n_rows} rows.": roles.freq_weights is not None,
         "Sampling weights, scaled to mean 1: llf is a pseudo-likelihood.": sampled,
         "Each row is conditioned on its truncation window.": roles.truncated is not None,
+        trees.NOTE: trees.covariates(spec),
         "Tests of smooth terms are approximate.": smooths["pvalue"].notna().any(),
         "Penalised fit: standard errors ignore the selection of terms.": shrunk,
         f"Relative error of the integrals: {error:.1g}.": error > 1e-6,

@@ -14,7 +14,7 @@ from cdewlr._building.link import exposures
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._formula.design import Design
-from cdewlr._inference import covariates
+from cdewlr._inference import covariates, trees
 from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.intervals import predict_band
 from cdewlr._inference.prediction import PredictionRows, Quantity
@@ -91,8 +91,10 @@ def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tup
     design = fit.spec.design
     designs = [_predictor(fit, which)[0]] if which in design.predictor_names else design.designs
     known = [n for n in design.kinds if not designs or any(n in each.kinds for each in designs)]
-    usual = [name for name in known if name not in exposures(fit.spec)]
+    aside = exposures(fit.spec) | trees.covariates(fit.spec)
+    usual = [name for name in known if name not in aside]
     names = usual if variables is None else covariates.named(variables, known)
+    trees.refuse(fit.spec, "A plot of an effect", names or None)
     pairs = {}
     for each in designs:
         for own in _term_covariates(each):

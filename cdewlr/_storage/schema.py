@@ -11,7 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import Any
 
-from cdewlr._data import roles, rows
+from cdewlr._data import gaps, roles, rows
 from cdewlr._distribution import training_range
 from cdewlr._families.location_scale import (
     constraints,
@@ -23,7 +23,7 @@ from cdewlr._families.location_scale import (
 from cdewlr._families.tilted import baseline
 from cdewlr._families.transformation import curves
 from cdewlr._fitting import locations
-from cdewlr._formula import design, expression, factors, function_design, stateful
+from cdewlr._formula import design, expression, factors, forest, function_design, stateful
 from cdewlr._likelihood import axis, coordinates, count_mesh, kernels, mixed_nodes, nodes, ties
 from cdewlr._models import fit, kernel, regression, specification
 from cdewlr._regression.design import RegressionDesign
@@ -50,6 +50,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         rows.Rows,
         "frame index position weight y censored truncated start dropped half_bounded",
     ),
+    "filled": (gaps.Filled, "kind value seen"),
     "census": (
         specification.SampleSummary,
         "roles n_rows nobs dropped censored fingerprint design_effect",
@@ -64,6 +65,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "b-spline": (stateful.Spline, "knots degree intercept"),
     "regression spline": (stateful.Cubic, "function knots constraints"),
     "tensor product": (stateful.TensorProduct, "constraints"),
+    "tree inputs": (forest.Inputs, "levels"),
+    "forest": (forest.Forest, "inputs text folds shift"),
     "factor": (factors.Factor, "expression width levels smooth inputs"),
     "coded factor": (design.CodedFactor, "factor width contrast shift limits"),
     "column": (design.Column, "name term a b m smooth penalty priority components"),

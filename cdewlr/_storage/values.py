@@ -7,6 +7,7 @@ import functools
 import importlib
 import sys
 import uuid
+import weakref
 from collections.abc import Callable, Mapping
 from decimal import Decimal
 from typing import Any
@@ -20,6 +21,7 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import StorageError
 
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
+_FORESTS: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 _AS_TEXT = {  # a datetime is also a date, so it comes first
     "timestamp": datetime.datetime,
     "date": datetime.date,
@@ -51,24 +53,26 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: list[Array] = []
+        self._numbers: dict[int, int] = {}  # an array that several records share is stored once
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, np.generic) and value.dtype.kind not in "mM":
             return self(value.item())
         if isinstance(value, float) and not np.isfinite(value):
             return {"float": repr(value)}
+        if (record := schema.describe(value)) is not None:
+            return {"record": [record.tag, {k: self(v) for k, v in record.fields.items()}]}
         if value is None or isinstance(value, str | int | float):
             return value
         kind = type(value).__name__
-        if (record := schema.describe(value)) is not None:
-            return {"record": [record.tag, {k: self(v) for k, v in record.fields.items()}]}
         if _CONTAINERS.get(kind) is type(value):
             return {kind: [self(item) for item in value]}
         if isinstance(value, Mapping):
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
         if isinstance(value, np.ndarray) and value.dtype != object:
-            self.arrays.append(value)
-            return {"array": len(self.arrays) - 1}
+            if self._numbers.setdefault(id(value), len(self.arrays)) == len(self.arrays):
+                self.arrays.append(value)
+            return {"array": self._numbers[id(value)]}
         return self._pandas(value) or {"import": _address(value)}
 
     def _pandas(self, value: Any) -> Any:
@@ -154,10 +158,14 @@ _LEAVES: dict[str, Callable[[Any], Any]] = {
 
 def decode(array: Callable[[int], Array], node: Any) -> Any:
     """The value that a tree stands for, but with each record still a plain ``Record``."""
+    return _decode(functools.cache(array), node)
+
+
+def _decode(array: Callable[[int], Array], node: Any) -> Any:
     if not isinstance(node, dict):
         return node
     [(tag, content)] = node.items()
-    inner = functools.partial(decode, array)
+    inner = functools.partial(_decode, array)
     if tag == "array":
         return array(content)
     if tag == "record":
@@ -182,4 +190,6 @@ def map_records(function: Callable[[Record], Any], value: Any) -> Any:
 def build(record: Record) -> Any:
     if record.tag == "module":  # fail now, and not at the first prediction
         _import(record.fields["name"], "__name__")
+    if record.tag == "forest":  # its terms share one, so that it is read and evaluated once
+        return _FORESTS.setdefault(id(record.fields["text"]), schema.build(record))
     return schema.build(record)
