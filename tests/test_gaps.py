@@ -80,7 +80,7 @@ def test_the_dot_keeps_a_mostly_missing_column_and_a_ticked_box():
     data["ticked"] = np.where(np.arange(200) % 2, 1, np.nan)
     data["y"] += 3 * data.ticked.isna()
     results = cdewlr.cde("y ~ .", data, **OLS).fit()
-    assert results.nobs == 200 and set(results.importance.index) >= {"x", "missing(ticked)"}
+    assert results.nobs == 200 and set(results.importance.index) >= {"x", "ticked"}
     assert (data.y - results.predict(data)).std() < 1.2
     with pytest.warns(FormulaWarning, match='missing="indicate"'):
         cdewlr.cde("y ~ . - ticked", table(share=0.4), shape="normal", scale="1")

@@ -33,6 +33,7 @@ from cdewlr._formula.smooths import values_of
 from cdewlr._models.regression import RegressionSpecification
 from cdewlr._models.specification import Expansion, Specification
 from cdewlr._smooths.basis import LINEAR
+from cdewlr._smooths.choice import without_outliers
 from cdewlr.exceptions import CDEError, FormulaWarning
 
 # The lines share two smoothing parameters. With one each, the luckiest of the idle would stay, and
@@ -47,6 +48,7 @@ _ALL_CURVES, _FEWEST_CURVES, _MOST_CURVES = 12, 6, 16
 # next a row, since its coefficients cannot be read.
 _KERNEL_ROWS, _KERNEL_COVARIATES = 100, 2
 _KERNEL_NATS, _KERNEL_MARGIN = 2.0, 0.005
+_KERNEL_LEVELS = 30  # nor is it tried with more, since each level has a whole density of its own
 _KERNEL_BEST_GAIN = 0.15  # nats a row: if the other columns are worth more, it is not tried
 
 
@@ -130,7 +132,7 @@ def _shrunk(
             factor = location.factors[part[0].factor]
             if factor.smooth is None and factor.levels is None:
                 values = sample.variable(values_of(factor.expression))
-                limits = np.array([[values.min], [values.max]])
+                limits = without_outliers(values).quantiles[[0, -1], None]
                 parts[k] = (
                     dataclasses.replace(part[0], shift=float(values.mean()), limits=limits),
                 )
@@ -162,6 +164,8 @@ def _regression(
     }
     own -= {t[0] for t in dot_columns.without_dot(formula, read).terms if t}
     minor = {t for t in own if not set(parsed.factors[t].expression.columns) & set(ranked[:major])}
+    trimmed = {name: dataclasses.replace(parsed.factors[name], trimmed=True) for name in own}
+    parsed = dataclasses.replace(parsed, factors=parsed.factors | trimmed)
     location = _shrunk(link.predictor(text, parsed, data), own, minor, sample)
     if data.options.link is not None:
         return mean_family.build(location, data)
@@ -213,7 +217,13 @@ def _smooth_kernel(
 ) -> Candidate[Specification] | None:
     """One in the leading columns."""
     left, training = formula.partition("~")[0].strip(), data.training
-    terms = [_term(name, training.sample, in_kernel=True) for name in ranked[:_KERNEL_COVARIATES]]
+    names, frame = ranked[:_KERNEL_COVARIATES], pilot.whole("").frame
+    if (
+        sum(frame[name].nunique() for name in names if pilot.kinds[name] == "labels")
+        > _KERNEL_LEVELS
+    ):
+        return None
+    terms = [_term(name, training.sample, in_kernel=True) for name in names]
     text = f"{left} ~ s({left}) * ({' + '.join(terms)})"
     try:
         return candidates.fit(kernel.build(text, read(text), training, read, data.options), pilot)

@@ -45,7 +45,7 @@ def joint_smooth(
     scaled = learned_shape.best_scale(scales)
     start = scaled.start
     inputs = tuple(_variable(location.factors[name]) for name in names)
-    standardizer, v, variable = standardize_inputs(inputs, predictors.pilot)
+    standardizer, v, variable = standardize_inputs(inputs, predictors.pilot, trimmed=True)
     # Repeats of a row leave no residual between them, and tempt the fit to pass through it.
     distinct = np.unique(np.vstack([v, rows.y]), axis=1).shape[1]
     nobs = predictors.data.training.sample.nobs * distinct / len(rows)

@@ -144,7 +144,7 @@ def _on_all_rows(predictors: Predictors, best: Candidate) -> RegressionSpecifica
     if not (scale.formula == "auto" and is_asymptotic(sample.nobs, len(small.first))):
         return small
     # Each curve would slow every pass, so one stays only if all the rows show a bend.
-    smooth = {name: f for name, f in scale.factors.items() if f.smooth}
+    smooth = {name: f for name, f in scale.factors.items() if f.smooth and not f.inputs}
     curves = {name: f.expression for name, f in smooth.items() if name not in location.factors}
     bare = _carried(predictors.without_scale_terms(curves), pilot, small)
     bends = _bends(bare, list(curves.values()), pilot)

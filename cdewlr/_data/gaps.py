@@ -6,6 +6,7 @@ A flag is a boolean column beside the user's, so nothing after this door meets a
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ LEVEL = "(missing)"
 FOLD = "<fold>"  # the column that tells training rows apart from new ones, where there are trees
 
 
+@dataclass(init=False, eq=False, repr=False)
 class Filled(str):
     """The kind of a column whose gaps take this ``value``. ``seen`` says that the fit had some.
 

@@ -66,6 +66,7 @@ class Draft:
     wrapper: str
     options: Expression
     inputs: tuple[Draft, ...] = ()
+    trimmed: bool = False  # whether a smooth levels off short of its variable's outliers
 
 
 @dataclass(frozen=True)

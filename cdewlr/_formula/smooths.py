@@ -77,18 +77,19 @@ def as_input(factor: Factor) -> Factor:
 
 
 def standardize_inputs(
-    inputs: Sequence[Factor], pilot: Sample
+    inputs: Sequence[Factor], pilot: Sample, trimmed: bool = False
 ) -> tuple[Standardizer, Array, Array]:
     """The standardizer of a joint smooth, its inputs on these rows, and each one's variable."""
     rows = pilot.whole("")
     v = np.vstack([factor(rows.frame) for factor in inputs])
     variable = np.repeat(np.arange(len(inputs)), [factor.width for factor in inputs])
     numeric = np.array([not factor.random for factor in inputs])[variable]
-    spreads = [
-        Spread.of(pilot.variable(values_of(f.expression))) if not f.random else None for f in inputs
-    ]
+    read = choice.without_outliers if trimmed else Spread.of
+    spreads = [None if f.random else read(pilot.variable(values_of(f.expression))) for f in inputs]
+    ends = np.array([s.quantiles[[0, -1]] if s else [0, 1] for s in spreads])[variable]
     warps = [choice.even_warp(s) if s and s.count > 2 else Warp() for s in spreads]
-    standardizer = Standardizer.learn(v, rows.weight, [warps[k] for k in variable], numeric)
+    inside = np.clip(v, ends[:, :1], ends[:, 1:])
+    standardizer = Standardizer.learn(inside, rows.weight, [warps[k] for k in variable], numeric)
     return standardizer, v, variable
 
 
@@ -125,7 +126,8 @@ def predictor_smooths(
         if parsed.factors[name].wrapper == "s":
             options = _read_options(factor, parsed.factors[name], sample, lambda rows: None)
             if (found := _special(factor, options, sample, _JOINT_SIZE)) is None:
-                spread = Spread.of(sample.variable(values_of(factor.expression)))
+                read = choice.without_outliers if parsed.factors[name].trimmed else Spread.of
+                spread = read(sample.variable(values_of(factor.expression)))
                 found = spline_factor(
                     factor.expression, spread, options.k, choice.even_warp(spread)
                 )

@@ -77,8 +77,9 @@ class Spread:
     step: float
 
     @classmethod
-    def of(cls, variable: Variable) -> Spread:
-        quantiles, values = variable.quantiles(LEVELS), variable.distinct(500)
+    def of(cls, variable: Variable, quantiles: Array | None = None) -> Spread:
+        quantiles = variable.quantiles(LEVELS) if quantiles is None else quantiles
+        values = variable.distinct(500)
         if values is None:
             return cls(quantiles, np.inf, 0.0)
         tied = 1 < len(values) < 0.7 * variable.count

@@ -7,6 +7,7 @@ variable's origin and units.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -14,11 +15,14 @@ import numpy as np
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._runtime.jobs import blocks
-from cdewlr._smooths.basis import Spread, Warp
+from cdewlr._runtime.variables import Variable, Weighted
+from cdewlr._smooths.basis import LEVELS, Spread, Warp
 from cdewlr._typing import Array
 
 Values = Callable[[Rows], Array]
 _DEGREE = 4  # of the polynomial trend by which a covariate's scales are compared
+# An outlier is among this share of the values at one end, and so many of the rest's ranges away.
+_FEW, _FAR = 0.001, 0.25
 
 
 def _candidates(spread: Spread, two_sided: bool) -> list[Warp]:
@@ -88,6 +92,33 @@ def even_warp(spread: Spread) -> Warp:
         return abs(np.mean(_scaled(warp, spread, spread.quantiles) ** 3))
 
     return Warp() if skew(Warp()) < 0.5 else min(_candidates(spread, two_sided=False), key=skew)
+
+
+def without_outliers(variable: Variable) -> Spread:
+    """The spread, less any few values that lie far from the rest, even with their skew evened out.
+
+    A curve that reached them would be decided there by one row, or by none.
+    """
+    found = variable.quantiles(np.concatenate([LEVELS, [_FEW, 1 - _FEW]]))
+    spread, inner = Spread.of(variable, found[:-2]), found[-2:]
+    if spread.count <= 2 or inner[0] == inner[1]:
+        return spread
+
+    def ending_at(ends: Array) -> Spread:
+        return dataclasses.replace(spread, quantiles=np.clip(spread.quantiles, *ends))
+
+    warp, sides = even_warp(ending_at(inner)), np.array([-_FAR, _FAR])
+    fences = [w.inverse(w(inner) + sides * np.ptp(w(inner))) for w in (Warp(), warp)]
+    low, high = np.min(fences), np.max(fences)
+    if low <= spread.quantiles[0] and spread.quantiles[-1] <= high:
+        return spread
+
+    def within(part: Weighted) -> tuple[float, float]:
+        kept = part[0][(low <= part[0]) & (part[0] <= high)]
+        return kept.min(initial=np.inf), kept.max(initial=-np.inf)
+
+    lows, highs = zip(*variable.partitions.collect(within), strict=True)
+    return ending_at(np.array([min(lows), max(highs)])) if min(lows) < max(highs) else spread
 
 
 def covariate_warp(sample: Sample, spread: Spread, covariate: Values, target: Values) -> Warp:

@@ -29,7 +29,7 @@ from cdewlr._models import fit, kernel, regression, specification
 from cdewlr._regression.design import RegressionDesign
 from cdewlr._regression.family import FAMILIES, Family
 from cdewlr._response import atoms, supports, transforms
-from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, standard, tailed
+from cdewlr._smooths import basis, cyclic, damper, joint, random_effect, splines, standard, tailed
 from cdewlr.exceptions import StorageError
 
 VERSION = 3
@@ -87,6 +87,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "tailed spline": (tailed.TailedSpline, "inner hidden widest bend"),
     "cyclic basis": (cyclic.CyclicBasis, "period mean"),
     "random effect": (random_effect.RandomEffect, "levels"),
+    "damper": (damper.Damper, "warps mean axes"),
     "standardizer": (joint.Standardizer, "warps lower upper mean unit"),
     "joint basis": (
         joint.JointBasis,
