@@ -83,7 +83,7 @@ def test_the_dot_keeps_a_mostly_missing_column_and_a_ticked_box():
     assert results.nobs == 200 and set(results.importance.index) >= {"x", "ticked"}
     assert (data.y - results.predict(data)).std() < 1.2
     with pytest.warns(FormulaWarning, match='missing="indicate"'):
-        cdewlr.cde("y ~ . - ticked", table(share=0.4), shape="normal", scale="1")
+        cdewlr.cde("y ~ .", table(share=0.4), shape="normal", scale="1")
 
 
 def test_scores_effects_and_plots_use_every_row():

@@ -87,9 +87,7 @@ def _observe(
     response = draft.expression
     if sample.roles.censored is None:
         response = factors.learn(draft, sample, lambda rows: None)
-        sample.partitions.collect(
-            lambda p: factors.check_row_wise(response, p, None, response(p.frame))
-        )
+        sample.partitions.collect(functools.partial(_check_response, response))
     labels, ratings = ((), ()) if support is None else (support.named, support.ratings)
     response = dataclasses.replace(response, labels=labels)
     sample = sample.map(functools.partial(observe, response, sample.roles, ratings))
@@ -98,6 +96,13 @@ def _observe(
     if sample.roles.censored is not None and comparable and not (draft.steps or labels):
         _check_bounds_agree(response, sample.whole(""), source)
     return sample, response
+
+
+def _check_response(response: Expression, rows: Rows) -> None:
+    """Its predictions would be in a unit that the user did not choose, so it cannot be a date."""
+    factors.check_row_wise(response, rows, None, values := response(rows.frame))
+    if intake.are_dates(values):
+        raise intake.not_numeric(response.name, pd.Series(values))
 
 
 def _check_bounds_agree(response: Expression, rows: Rows, source: pd.DataFrame) -> None:

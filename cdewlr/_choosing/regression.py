@@ -108,7 +108,12 @@ def _by_the_evidence(
         if shape is None or other.score + transform.MARGIN > shape.score:
             return transformation.on_all_rows(predictors, scaled, other.spec), other
     spec = _on_all_rows(predictors, shape)
-    if data.transform_is_free(predictors.designs[0]):
+    # A learned transform would be chosen on the pilot, which must have rows to spare for that.
+    spare = (
+        shape.edf[shape.spec.counted].sum() < transformation.MANY_EDF * scaled.predictors.pilot.nobs
+    )
+    thinned = scaled.predictors.pilot.nobs < data.training.sample.nobs
+    if data.transform_is_free(predictors.designs[0]) and (spare or not thinned):
         fallback = functools.partial(_with_learned_transform, predictors, spec.design.transform)
         spec = dataclasses.replace(spec, fallback=fallback)
     return spec, shape

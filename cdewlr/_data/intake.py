@@ -188,7 +188,7 @@ def not_numeric(name: str, column: pd.Series) -> DataError:
     """The error for a column of labels or dates where numbers are needed."""
     if kind_of(column) == "dates":
         return DataError(
-            f"Column {name!r} holds dates or durations, which have no natural unit or origin. "
+            f"Column {name!r} holds dates or durations, where numbers are needed. "
             "Convert it to a number, such as (dates - dates.min()).dt.days."
         )
     values = list(column.unique()[:2000])
@@ -207,14 +207,35 @@ def numbers(frame: pd.DataFrame, name: str) -> Array:
     return frame[name].to_numpy(dtype=float)
 
 
-def numbers_or_days(values: Any) -> Array:
-    """The values as floats: a duration in days, and a date in days since 1970 on its own clock."""
-    if getattr(getattr(values, "dtype", None), "kind", "") not in ("M", "m"):
-        return np.asarray(values, dtype=float)
+def are_dates(values: Any) -> bool:
+    """Durations count too."""
+    return getattr(getattr(values, "dtype", None), "kind", "") in ("M", "m")
+
+
+def in_days(values: Any) -> Any:
+    """Durations in days, and dates in days since 1970 on their own clock. Others are kept."""
+    if not are_dates(values):
+        return values
     values = pd.Series(values)
     if values.dtype.kind == "M":
         values = values.dt.tz_localize(None) - pd.Timestamp(0).as_unit("s")
     return (values / pd.Timedelta(days=1).as_unit("s")).to_numpy(dtype=float)
+
+
+def numbers_or_days(values: Any) -> Array:
+    if isinstance(values, pd.Series) and len(values) and isinstance(values.iloc[0], str):
+        raise not_numeric(values.name, values)
+    return np.asarray(in_days(values), dtype=float)
+
+
+def _as_dates(name: str, column: pd.Series) -> pd.Series:
+    """Only text in the order year, month, day is read here. Other text may yet be a label."""
+    if kind_of(column) != "labels":
+        raise DataError(f"Column {name!r} held dates or durations in the fit, and not numbers.")
+    if all(re.match(r"\d{4}-\d\d-\d\d", str(value)) for value in column.unique()):
+        with contextlib.suppress(ValueError, TypeError):
+            return pd.to_datetime(column.astype(object), format="ISO8601")
+    return column
 
 
 def label_scores(labels: Sequence[Any], values: Any) -> Array:
@@ -246,6 +267,8 @@ def new_rows(
                 frame[name] = column = pd.to_numeric(column)
         if kind == "numbers" and kind_of(column) != kind:
             frame[name] = numbers(frame, name)
+        if kind == "dates" and kind_of(column) != kind and len(frame):
+            frame[name] = _as_dates(name, column)
         if kind == "labels" and column.dtype.kind == "i" and column.abs().max() > 2**53:
             frame[name] = column.astype(object)  # a formula would round these IDs to floats
     return frame, complete

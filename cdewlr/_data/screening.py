@@ -110,8 +110,10 @@ def objection(name: Hashable, column: Survey, fills: bool, in_trees: bool) -> st
         return "is always missing"
     if column.count < column.rows / 2 and not fills:
         return 'is mostly missing, and would cost the fit those rows: missing="indicate" keeps them'
-    if column.kind == "dates" or (not column.categorical and text.are_dates(labels)):
-        return "holds dates: convert it to a number of days to use it"
+    if column.kind == "dates":
+        return "holds dates: to use it, name it in a term such as s() or trees()"
+    if not column.categorical and text.are_dates(labels):
+        return "holds dates: to use it, convert it with pd.to_datetime and name it in a term"
     if not column.categorical and text.misread(str(name), labels):
         return None  # numbers read as text, which the fit refuses with the cause
     many = min(column.count, _MOST_LEVELS)

@@ -61,7 +61,7 @@ def _with_units(texts: Collection[str]) -> list[str]:
 def misread(name: str, values: Collection[object]) -> str | None:
     """Why text that looks like numbers or dates should not pass as labels; None if it may."""
     if are_dates(values):
-        return f"Column {name!r} holds dates as text. Convert them to a number of days."
+        return f"Column {name!r} holds dates as text. Convert them with pd.to_datetime."
     texts = [str(value).strip() for value in values if isinstance(value, str | numbers.Number)]
     marked = set(_with_units([text for text in texts if not _NUMBER.fullmatch(text)]))
     strays = [text for text in texts if not (text in marked or _NUMBER.fullmatch(text))]

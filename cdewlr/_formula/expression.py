@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._data.intake import kind_of, label_scores, not_numeric
+from cdewlr._data.intake import in_days, kind_of, label_scores, not_numeric
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, FormulaError
 
@@ -102,11 +102,11 @@ class Expression:
             raise FormulaError(f"{self.name} failed: {type(error).__name__}: {error}") from error
 
     def numbers(self, frame: pd.DataFrame | None, y: Array | None = None) -> Array:
-        """The value as floats."""
+        """The value as floats. Dates and durations count in days."""
         if self.labels:
             assert frame is not None
             return label_scores(self.labels, frame[self.columns[0]])
-        value = self(frame, y)
+        value = in_days(self(frame, y))
         if np.ndim(value) == 1 and getattr(value, "dtype", np.dtype(float)).kind not in "fiub":
             column = pd.Series(value).infer_objects()
             if kind_of(column) not in ("numbers", "booleans"):

@@ -161,7 +161,7 @@ def _learn_step(step: Step, states: tuple[Any, ...], sample: Sample, response: R
         if together:
             return TensorProduct(None)(*args)
         if np.ndim(args[0]) == 1:
-            found = intake.numbers(pd.DataFrame({data.name: args[0]}), data.name)
+            found = intake.numbers(pd.DataFrame({data.name: intake.in_days(args[0])}), data.name)
         else:
             found = np.asarray(args[0], dtype=float)
         _refuse_non_finite(data, found, rows, everywhere=True)
@@ -234,7 +234,7 @@ def _survey(expression: Expression, as_labels: bool, response: Response, rows: R
         column = pd.Series(values).infer_objects()
         kind = intake.kind_of(column)
         if kind == "dates" and not as_labels:
-            raise intake.not_numeric(expression.name, column)
+            values, kind = intake.in_days(column), "numbers"
         if as_labels or kind != "numbers":
             rows.refuse(column.isna().to_numpy(), f"{expression.name} is missing", "Recode them.")
             levels = list(column.unique()[: MAX_COLUMNS + 1])

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 
 from cdewlr._checks import check_count
+from cdewlr._data.intake import in_days, numbers_or_days
 from cdewlr._runtime.variables import Variable
 from cdewlr._smooths.splines import continued
 from cdewlr._typing import Array
@@ -29,7 +30,7 @@ class Shift:
     scale: Array
 
     def __call__(self, x: Any) -> Any:
-        return (x - self.mean) / self.scale
+        return (in_days(x) - self.mean) / self.scale
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,7 @@ class Spline:
     intercept: bool
 
     def __call__(self, x: ArrayLike) -> Array:
-        x = np.asarray(x, dtype=float).ravel()
+        x = numbers_or_days(x).ravel()
         identity = np.eye(len(self.knots) - self.degree - 1)[:, 0 if self.intercept else 1 :]
         inside = np.clip(x, self.knots[0], self.knots[-1])
         # SciPy refuses arrays as they arrive from another process, so the knots are copied.
@@ -57,7 +58,7 @@ class Cubic:
     constraints: Array | None
 
     def __call__(self, x: ArrayLike) -> Array:
-        x, knots = np.asarray(x, dtype=float), self.knots
+        x, knots = numbers_or_days(x), self.knots
         function = getattr(patsy.builtins, self.function)
         return function(x, None, knots[1:-1], knots[0], knots[-1], self.constraints)
 

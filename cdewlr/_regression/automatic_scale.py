@@ -90,7 +90,8 @@ def _damper(factors: Mapping[str, Factor], sample: Sample) -> Factor | None:
     (inputs, warps), rows = zip(*curves.values(), strict=True), subsample(sample).whole("")
     basis = Damper.learn(np.vstack([factor(rows.frame) for factor in inputs]), rows.weight, warps)
     columns = tuple(dict.fromkeys(name for own in curves for name in own))
-    return basis and Factor(Expression(_USUAL, "None", columns), 1, None, basis, inputs)
+    own = Expression(_USUAL, "None", columns)
+    return None if basis is None else Factor(own, 1, None, basis, inputs)
 
 
 def without_terms(scale: Design, idle: Collection[str]) -> Design:

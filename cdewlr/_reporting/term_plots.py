@@ -172,7 +172,12 @@ def _panel(
         ends = None if alpha is None else band.ends(alpha)[..., 0]
         return canvas.curve(ax, places, band.value[:, 0], ends, joined)
 
-    if x in spec.design.categorical:
+    if spec.design.kinds[x] == "dates" and any(
+        f.expression.columns == (x,) and not f.labelled for f in spec.factors
+    ):
+        dates = np.sort(subsample(sample).whole("").frame[x].unique())
+        draw(dates, pd.DataFrame({x: dates}))
+    elif x in spec.design.categorical:
         levels = covariates.levels_of(spec, sample, x)
         draw(np.arange(len(levels)), pd.DataFrame({x: levels}), joined=False)
         ax.set_xlim(-0.5, len(levels) - 0.5)
