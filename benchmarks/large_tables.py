@@ -35,7 +35,18 @@ FIRST = {
     "dslabs/gapminder": "life_expectancy country year infant_mortality fertility population gdp "
     "continent",
 }
-SECOND = {}
+SECOND = {
+    "ggplot2/txhousing": "median city year month sales listings inventory",
+    "nycflights13/weather": "temp origin month day hour wind_dir wind_speed wind_gust precip "
+    "pressure visib",
+    "stevedata/gss_wages": "realrinc year age occrecode prestg10 childs wrkstat gender educcat "
+    "maritalcat",
+    "ggplot2movies/movies": "rating year length budget votes mpaa Action Animation Comedy Drama "
+    "Documentary Romance Short",
+    "mlmRev/star": "math gr cltype hdeg clad exp trace read ses schtype sx eth birthq birthy",
+    "modeldata/deliveries": "time_to_delivery hour day distance "
+    + " ".join(f"item_{k:02d}" for k in range(1, 28)),
+}
 
 
 def split(name):

@@ -116,8 +116,9 @@ def with_stray(column):
 def test_misread_columns(name, spoil, message):
     clean = clean_frame()
     data = clean.assign(**{name: spoil(clean[name])})
-    with pytest.raises(DataError, match=f"'{name}'.*{message}"):
-        cdewlr.cde(FORMULA, data)
+    if not (name == "x" and data.x.dtype.kind == "M"):  # a covariate's dates count in days
+        with pytest.raises(DataError, match=f"'{name}'.*{message}"):
+            cdewlr.cde(FORMULA, data)
     with pytest.raises(DataError, match=f"'{name}'.*{message}"):
         fit_normal(clean, FORMULA).predict(data, "pdf")
 

@@ -216,7 +216,9 @@ def test_the_estimator_and_cross_validation():
     new, mean, _ = table(200, 1)
     assert np.corrcoef(estimator.predict(new.drop(columns="y")), mean)[0, 1] > 0.85
     assert np.isfinite(estimator.score(new.drop(columns="y"), new.y))
-    scores = cdewlr.cross_validate(["y ~ trees(.)", "y ~ 1"], data, 2, **PLAIN).log_score
+    scores = cdewlr.cross_validate(
+        ["y ~ trees(.)", "y ~ 1"], data.assign(f=[0, 1] * 150), "f", **PLAIN
+    ).log_score
     assert 1.2 < scores["y ~ trees(.)"] < scores["y ~ 1"] - 0.2
 
 

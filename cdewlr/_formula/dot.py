@@ -15,7 +15,7 @@ from cdewlr._formula.algebra import describe, expand, syntax_tree
 from cdewlr._formula.parser import names_in
 from cdewlr.exceptions import FormulaError
 
-_TREES_OF_DOT = re.compile(r"(?<![\w.])trees(?=\s*\(\s*\.(?!\d))")
+_TREES_OF_DOT = re.compile(r"(?<![\w.])trees(?=\s*\([\s(]*\.(?!\d))")
 
 
 class _Dot(NamedTuple):
@@ -54,7 +54,7 @@ def of_trees(formula: str) -> str | None:
     if not (calls := list(_calls_of_trees(syntax_tree(formula)))):
         return None
     inner = calls[0].relevant_code().removeprefix("trees")
-    if len(calls) > 1 or not re.fullmatch(r"\s*\(\s*\.\s*(-.*)?\)", inner, re.DOTALL):
+    if len(calls) > 1 or not re.fullmatch(r"[\s(]*\.\s*(-.*)?\)", inner, re.DOTALL):
         raise FormulaError("Write one trees(.), or trees(. - a - b), or name all its covariates.")
     places = (dot.place for dot in _dots(formula))
     others = {p: "(1 - 1)" for p in places if not calls[0].start <= p.start < calls[0].end}

@@ -14,7 +14,7 @@ import pandas as pd
 import cdewlr
 from cdewlr._storage.schema import VERSION
 
-NEW = {"x": [0.3, 0.8], "g": ["b", "a"]}
+NEW = {"x": [0.3, 0.8], "g": ["b", "a"], "z": [0.3, 0.1]}
 FAR = [1e-6, 0.01, 1.0, 6.0, 9.0, 40.0, 1e3]
 
 
@@ -183,6 +183,15 @@ def transformation_fits():
     yield "corrected", results
 
 
+def table_fits():
+    data = cdewlr.datasets.simulate_model_i(150, rng=3).assign(g=["a", "b", "c"] * 50)
+    gappy = data.assign(x=data.x.where(np.arange(150) % 7 > 0), g=data.g.replace("c", None))
+    yield "trees", cdewlr.cde("y ~ trees(x, g)", gappy).fit()
+    yield "indicated", cdewlr.cde("y ~ x + g", gappy, missing="indicate").fit()
+    close = data.assign(z=data.x + np.random.default_rng(3).normal(0, 0.02, 150))
+    yield "collinear", cdewlr.cde("y ~ x + z", close).fit()
+
+
 def main():
     folder = Path(__file__).parent / f"v{VERSION}"
     folder.mkdir(exist_ok=True)
@@ -196,6 +205,7 @@ def main():
         *family_fits(),
         *transformation_fits(),
         *link_fits(),
+        *table_fits(),
     ):
         file = folder / f"{name}.{'pickle' if name == 'censored_smooth' else 'cde'}"
         if file.name in expected:
