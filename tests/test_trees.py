@@ -190,6 +190,17 @@ def test_new_rows_get_the_narrower_error_of_the_average():
     assert spread_over_error(data[1300:2000]) > 1.12
 
 
+def test_beside_the_dot_a_smooth_surface_stays_smooth():
+    a, b, c, noise = np.random.default_rng(0).random((4, 1500))
+    truth = np.sin(8 * a * b)
+    data = pd.DataFrame({"a": a, "b": b, "c": c, "y": truth + noise - 0.5})
+    fits = (
+        cdewlr.cde(f"y ~ {right}", data[:700], **PLAIN).fit() for right in (".", ". + trees(.)")
+    )
+    smooth, both = (np.std(each.predict(data[700:]) - truth[700:]) for each in fits)
+    assert both < 1.1 * smooth
+
+
 def test_what_the_dot_stands_for():
     data = table(150)[0].assign(leak=lambda d: d.y)
     for right, expected in {

@@ -26,6 +26,7 @@ from cdewlr._smooths.random_effect import RandomEffect
 from cdewlr._typing import Array
 
 _FEWEST_LEVELS = 80  # these give the effects' standard deviation to about a tenth
+_ENOUGH_EACH = 10  # if all levels can have so many rows, other terms gain by seeing them all
 _DF = 4.0  # of the Student errors that the first effects assume, so that wild rows count for little
 
 
@@ -36,7 +37,7 @@ def on_some_levels(designs: Sequence[Design], sample: Sample) -> tuple[list[Desi
         return None
     factor = max(many, key=lambda factor: factor.width)
     count = max(_FEWEST_LEVELS, factor.width * PILOT_ROWS // int(sample.nobs))
-    if count > factor.width / 2:
+    if count > factor.width / 2 or factor.width * _ENOUGH_EACH <= PILOT_ROWS:
         return None
     kept = np.zeros(factor.width, dtype=bool)
     kept[((np.arange(count) + 0.5) * factor.width / count).astype(int)] = True

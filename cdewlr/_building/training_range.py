@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cdewlr._building import domain, link
+from cdewlr._data.intake import numbers_or_days
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, unseen_sides
 from cdewlr._data.subsample import subsample
@@ -25,7 +26,12 @@ Ends = tuple[float, float]
 def measure(spec: Specification, sample: Sample, chosen_support: bool) -> TrainingRange:
     design, factors = spec.design, spec.factors
     cyclic = {c for f in factors if isinstance(f.smooth, CyclicBasis) for c in f.expression.columns}
-    aside = design.categorical | cyclic | link.exposures(spec)
+    others = [
+        f.expression for f in factors if not (isinstance(f.smooth, CyclicBasis) or f.labelled)
+    ]
+    trends = {c for e in others for c in e.columns if ".dt." not in e.source and e.source != "None"}
+    dates = {name for name in trends if design.kinds[name] == "dates"}
+    aside = (design.categorical - dates) | (cyclic - trends) | link.exposures(spec)
     names = [name for name in design.kinds if name not in aside]
     found = np.array(sample.partitions.collect(functools.partial(_ranges, names)))
     ends = zip(found[:, 0].min(axis=0).tolist(), found[:, 1].max(axis=0).tolist(), strict=True)
@@ -63,9 +69,15 @@ def _levelling(
     smooths = (factor for factor in design.factors.values() if factor.smooth is not None)
     frame, share = subsample(sample).whole("").frame, min(_EDGE_ROWS / sample.nobs, 0.5)
     for name in covariates.keys() & {name for f in smooths for name in f.expression.columns}:
-        ends, x = np.array(covariates[name]), frame[name].to_numpy(dtype=float)
+        ends, x = np.array(covariates[name]), numbers_or_days(frame[name])
         thinning = np.abs(ends - np.quantile(x, [share, 1 - share])) - share * np.ptp(ends)
         low, high = ends + [-1, 1] * (_LEVELLING * np.ptp(ends) + 3 * np.maximum(thinning, 0))
+        for factor in design.factors.values():  # a smooth may end short of some outliers
+            own = factor.expression.source == f"_col({name!r})" and factor.smooth is not None
+            if own and len(knots := factor.smooth.breaks):  # type: ignore[union-attr]
+                short = np.abs(knots[[0, -1]] - ends) > 1e-6 * np.ptp(ends)
+                nearer = knots[[0, -1]] + _LEVELLING * np.ptp(knots) * np.array([-1, 1])
+                low, high = np.where(short, nearer, [low, high])
         yield name, (float(low), float(high))
 
 
@@ -75,4 +87,7 @@ def _window(rows: Rows) -> Ends:
 
 
 def _ranges(names: Sequence[str], rows: Rows) -> list[list[float]]:
-    return [[float(end(rows.frame[name].to_numpy())) for name in names] for end in (np.min, np.max)]
+    return [
+        [float(end(numbers_or_days(rows.frame[name]))) for name in names]
+        for end in (np.min, np.max)
+    ]

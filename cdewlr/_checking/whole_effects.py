@@ -8,7 +8,7 @@ import pandas as pd
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._distribution.law import Notes
-from cdewlr._inference import covariates, margins
+from cdewlr._inference import covariates, margins, trees
 from cdewlr._inference.prediction import Quantity
 from cdewlr._inference.views import View
 from cdewlr._models.fit import Fit
@@ -24,7 +24,7 @@ def partial_columns(fit: Fit) -> Array:
     terms, found = {drift.term for drift in drifts}, np.zeros(len(fit.phi), dtype=bool)
     own = fit.spec.design.columns[fit.spec.counted]
     found[: len(own)] = [c.a > 0 and bool(fit.corrected or c.term in terms) for c in own]
-    return found
+    return found & ~trees.columns(fit.spec)
 
 
 def table(fit: Fit, sample: Sample) -> pd.DataFrame | None:

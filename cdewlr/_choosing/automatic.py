@@ -173,7 +173,12 @@ def _regression(
     scales = regression.scales(additive)
 
     # 2. A joint smooth for what that leaves, on the scale that suits it.
-    if found := interactions.joint_smooth(scales, sorted(own - minor)):
+    #    It is shaped without any trees, which would hide what it may fit better than they do.
+    before = scales
+    if parsed.trees:
+        bare = link.predictor(text, parsed.replacing(parsed.trees, {}), data)
+        before = regression.scales(regression.pose(data, _shrunk(bare, own, minor, sample), minor))
+    if found := interactions.joint_smooth(before, sorted(own - minor)):
         larger = regression.pose(data, interactions.with_term(location, found[0]), minor)
         scaled = dataclasses.replace(found[1], predictors=larger.for_pilot)
         spec, best = regression.choose(larger, [(scaled, 0.0)])

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from cdewlr._data.intake import numbers_or_days
 from cdewlr._distribution.law import Expectation, Law
 from cdewlr._typing import Array
 from cdewlr.exceptions import ExtrapolationWarning
@@ -57,12 +58,17 @@ class TrainingRange:
         """A warning's text, if some of these rows are far from the training rows."""
         found = []
         for name, (low, high) in self.covariates.items():
-            x = frame[name].to_numpy(dtype=float)
+            x = numbers_or_days(frame[name])
             distance = np.maximum(low - x, x - high)
             first, last = self.smooths.get(name, (-np.inf, np.inf))
             if (far := (distance > _FAR * (high - low)) | (x < first) | (x > last)).any():
                 furthest = x[far][distance[far].argmax()]
-                found.append(f"{name} = {furthest:g} (seen: {low:g} to {high:g})")
+                dated = frame[name].dtype.kind == "M"
+                shown = [
+                    np.datetime64(int(v // 1), "D") if dated else f"{v:g}"
+                    for v in (furthest, low, high)
+                ]
+                found.append("{} = {} (seen: {} to {})".format(name, *shown))
         if not found:
             return None
         return (

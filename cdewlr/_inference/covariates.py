@@ -7,6 +7,7 @@ from collections.abc import Collection, Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from cdewlr._data.gaps import is_flag
 from cdewlr._data.intake import check_columns
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
@@ -51,7 +52,9 @@ def levels_of(spec: Specification, sample: Sample, name: str) -> list[Hashable]:
 
 
 def typical(spec: Specification, sample: Sample, name: str) -> Hashable:
-    """The median, or the commonest level."""
+    """The median, or the commonest level. No value is taken to be missing."""
+    if is_flag(name, spec.design.kinds):
+        return False
     if name in spec.design.categorical:
         return _level_weights(sample, name).idxmax()
     return float(numeric(sample, name).quantiles([0.5])[0])

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from cdewlr._checks import Say, check_between, check_choice, warn
-from cdewlr._data import intake
+from cdewlr._data import gaps, intake
 from cdewlr._data.rows import Rows, complete_rows, observe
 from cdewlr._data.sample import Sample
 from cdewlr._distribution.law import FittedLaw, Notes, just_below
@@ -37,7 +37,7 @@ def observed(fit: Fit, data: object, say: Say = warn) -> Rows:
             f"{arrays[0]} was an array, which new data cannot supply. Fit with a column."
         )
     kinds = ({} if roles.censored else design.response.kinds) | dict(design.kinds)
-    rows = complete_rows(frame, [*kinds, *roles.columns], roles)
+    rows = complete_rows(gaps.filled(frame, kinds), [*kinds, *roles.columns], roles)
     if not len(rows):
         raise DataError("The new data has no complete row.")
     rows.frame[list(kinds)] = intake.new_rows(rows.frame, kinds, design.categorical)[0]

@@ -18,7 +18,7 @@ from cdewlr._data.sample import Sample
 from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._distribution.training_range import FLAGS
-from cdewlr._inference import covariates, slopes
+from cdewlr._inference import covariates, slopes, trees
 from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._inference.views import BLOCK_CELLS, View, Weighted, merged
@@ -180,9 +180,10 @@ def average_effects(
         )
     question = _Question(fit, quantity, view, _held(fit, sample, at), Notes())
     if variables is None:
-        aside = covariates.groupings(spec) | exposures(spec)
+        aside = covariates.groupings(spec) | exposures(spec) | trees.covariates(spec)
         variables = [name for name in design.kinds if name not in aside]
     names = covariates.named(variables, design.kinds)
+    trees.refuse(spec, "A marginal effect", names or None)
     skipped, labels, totals = covariates.stepped(spec) & set(names), [], []
     step = _step(question, sample, say)
     for name in (name for name in names if name not in skipped):

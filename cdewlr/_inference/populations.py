@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import warn
-from cdewlr._data import intake
+from cdewlr._data import gaps, intake
 from cdewlr._data.alignment import Selection
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample, read_table
@@ -48,7 +48,7 @@ def weighted_rows(fit: Fit, sample: Sample | None, exog: Any, weights: Any) -> P
         # A table that is longer than the one that was fitted has other rows too.
         if rows and frames.total(len) <= max(rows.position.max() + 1, len(rows) + dropped):
             frames = Local.of([data := pd.concat(frames.collect(lambda frame: frame))])
-            table = pd.DataFrame(intake.select(data, names))
+            table = pd.DataFrame(intake.select(gaps.filled(data, design.kinds), names))
             weights = _training_weights(rows, table, design.response.columns)
         if weights is None:
             warn(

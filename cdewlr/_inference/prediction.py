@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from cdewlr._checks import check_choice, check_memory, listing, warn
-from cdewlr._data import intake
+from cdewlr._data import gaps, intake
 from cdewlr._data.alignment import Selection, refuse_lazy
 from cdewlr._data.roles import was_array
 from cdewlr._data.rows import check_exposure
@@ -160,7 +160,7 @@ class PredictionRows:
                 f"The mean is proportional to an exposure, which these rows lack. Pass {column}"
                 "exposure= to predict; exposure=1 gives a rate."
             )
-        frame, complete = intake.new_rows(data, kinds, design.categorical)
+        frame, complete = intake.new_rows(gaps.filled(data, kinds), kinds, design.categorical)
         if exposure is not None:
             check_exposure(frame, exposure, data.index[complete])
         if message := fit.training_range.far_covariates(frame):

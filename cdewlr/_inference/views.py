@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdewlr._data.gaps import FOLD
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._distribution.population import Population, Visit
 from cdewlr._distribution.restricted import Clipped, Given
@@ -77,6 +78,7 @@ def distinct_rows(frame: pd.DataFrame, names: Sequence[str]) -> tuple[pd.DataFra
     """
     if not names:
         return frame.iloc[:1], np.zeros(len(frame), dtype=int)
+    names = [*names, FOLD] if FOLD in frame.columns else names
     if len(frame) < 2 or frame[list(names)].iloc[:2000].duplicated().mean() < 0.2:
         return frame, np.arange(len(frame))
     group = frame.groupby(list(names), observed=True, sort=False).ngroup().to_numpy()

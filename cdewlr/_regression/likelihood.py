@@ -30,6 +30,9 @@ _BLOCK_CELLS = 2**20  # numbers in a block's columns; with fewer, threads wait f
 # A constrained entry stays in φ, as the guess from which it is solved. This much information makes
 # Newton's step carry it to its solution, and adds nothing to the distance.
 _CONSTRAINED_INFORMATION = 1e-20
+# A model with a joint smooth stores at most this many bytes of columns. If they need more, they are
+# rounded to single precision, which is far finer than such a basis resolves. Sums are in double.
+_JOINT_BYTES = 2**28
 
 
 def is_asymptotic(nobs: float, size: int) -> bool:
@@ -154,7 +157,14 @@ class AdditiveLikelihood(Likelihood):
         return functools.partial(WhiteRows.of, self.design.family, self.support, ties, scales)
 
     def over(self, observations: Partitions[Observations], n_rows: int, nobs: float) -> Any:
-        rows = observations.map(self._whiten(self.ties)).keep(8.0 * n_rows * self.design.row_width)
+        rows, size = observations.map(self._whiten(self.ties)), 8.0 * n_rows * self.design.row_width
+        joint = any(factor.inputs for factor in self.design.predictors[0].factors.values())
+        if joint and size > _JOINT_BYTES and isinstance(rows, Local):
+            single = rows.map(functools.partial(_held_as, np.float32))
+            kept = single.keep_share(2 * _JOINT_BYTES / size)
+            rows = kept.map(functools.partial(_held_as, np.float64))
+        else:
+            rows = rows.keep(size)
         return dataclasses.replace(
             self, observations=observations, rows=rows, n_rows=n_rows, nobs=nobs
         )
@@ -279,6 +289,11 @@ def _scores(
     for block in blocks(len(rows), len(chain), _BLOCK_CELLS):
         value, score = work.scores(whiten(rows[block]))
         yield block, value, chain.T @ score
+
+
+def _held_as(dtype: type, rows: WhiteRows) -> WhiteRows:
+    own = (dataclasses.replace(x, columns=x.columns.astype(dtype)) for x in rows.predictors)
+    return dataclasses.replace(rows, predictors=tuple(own))
 
 
 def _with_ones(free: Array, rows: WhiteRows) -> Array:

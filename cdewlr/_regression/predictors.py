@@ -98,7 +98,8 @@ class Predictor:
             return
         p, weighted = len(self.columns), _times(self.groups, weight)
         border, pairs = self.columns @ weighted, (self.groups.T @ weighted).tocoo()
-        out[:p, :p] += (self.columns * weight) @ self.columns.T
+        dense = Predictor(self.columns)
+        out[:p, :p] += dense.cross(dense, weight)
         out[:p, p:] += border
         out[p:, :p] += border.T
         out[p + pairs.row, p + pairs.col] += pairs.data

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._checks import check_memory
+from cdewlr._inference import trees
 from cdewlr._inference.bands import Band
 from cdewlr._inference.coefficients import z_table
 from cdewlr._models.fit import Fit
@@ -142,6 +143,8 @@ class PredictionResults:
                 )
             order, caption = caption.paired(other._caption, _RESULTS[operator])
             theirs = other._band[order]
+            pair = self._caption.covariates, other._caption.covariates.iloc[order]
+            trees.refuse_contrast(a.spec, *pair)
         else:
             return NotImplemented
         band = theirs.combined(operator, ours) if reverse else ours.combined(operator, theirs)

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from cdewlr._runtime.jobs import run
+from cdewlr._runtime.jobs import job, run
 from cdewlr._typing import Array
 
 T = TypeVar("T")
@@ -62,6 +62,14 @@ class Local(Partitions[T]):
     def collect(self, function: Callable[[T], R]) -> list[R]:
         return run(lambda make: function(make()), self._makers)
 
+    def total(self, function: Callable[[T], Any]) -> Any:
+        """A few pieces at a time, since each one's value may be a large matrix."""
+        with job() as work:
+            step = 4 * work.threads
+        batches = (self._makers[k : k + step] for k in range(0, len(self._makers), step))
+        values = (value for some in batches for value in Local(some).collect(function))
+        return functools.reduce(operator.add, values)
+
     def map(self, function: Callable[..., R], *each: Sequence[Any]) -> Local[R]:
         arguments = zip(self._makers, *each, strict=True)
         return Local([functools.partial(_apply, function, *given) for given in arguments])
@@ -71,6 +79,11 @@ class Local(Partitions[T]):
 
     def keep(self, nbytes: float = 0) -> Local[T]:
         return self if nbytes > self._AFFORDABLE else Local.of(self.pieces())
+
+    def keep_share(self, share: float) -> Local[T]:
+        """Store this share of the pieces. The others are made afresh at each pass."""
+        count = int(share * len(self._makers))
+        return Local([*Local(self._makers[:count]).keep()._makers, *self._makers[count:]])
 
     def pieces(self) -> list[T]:
         return self.collect(_same)
