@@ -9,12 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from cdewlr._building import discrete, dot_columns, kernel, link, regression_data
-from cdewlr._building.reading import ModelOptions, Reader, needed_columns, read_sample
+from cdewlr._building import discrete, dot_columns, kernel, link, regression_data, trees
+from cdewlr._building.reading import (
+    ModelOptions,
+    Reader,
+    fillable,
+    flagged,
+    needed_columns,
+    read_sample,
+)
 from cdewlr._building.regression_data import RegressionData
 from cdewlr._checks import warn
 from cdewlr._choosing import candidates, first_look, hurdle, interactions, mean_family, regression
 from cdewlr._choosing.candidates import Candidate
+from cdewlr._data import gaps
 from cdewlr._data.sample import Remote, Sample
 from cdewlr._families.location_scale import identifiability
 from cdewlr._families.location_scale.constraints import MEAN
@@ -25,6 +33,7 @@ from cdewlr._formula.smooths import values_of
 from cdewlr._models.regression import RegressionSpecification
 from cdewlr._models.specification import Expansion, Specification
 from cdewlr._smooths.basis import LINEAR
+from cdewlr._smooths.choice import without_outliers
 from cdewlr.exceptions import CDEError, FormulaWarning
 
 # The lines share two smoothing parameters. With one each, the luckiest of the idle would stay, and
@@ -39,6 +48,7 @@ _ALL_CURVES, _FEWEST_CURVES, _MOST_CURVES = 12, 6, 16
 # next a row, since its coefficients cannot be read.
 _KERNEL_ROWS, _KERNEL_COVARIATES = 100, 2
 _KERNEL_NATS, _KERNEL_MARGIN = 2.0, 0.005
+_KERNEL_LEVELS = 30  # nor is it tried with more, since each level has a whole density of its own
 _KERNEL_BEST_GAIN = 0.15  # nats a row: if the other columns are worth more, it is not tried
 
 
@@ -54,9 +64,10 @@ def build(
     as_kernel = regression_data.is_tilted(options) or options.quadrature != "auto"
     if options.link is None and (parsed.is_kernel or as_kernel):
         needed = needed_columns(parsed), parsed.outside, parsed.response
-        training = read_sample(source, *needed, options, kernel.is_flexible(parsed))
-        names = dot_columns.distinct(names, training.sample, notes)
         tilted = options.discrete is not None and not parsed.is_kernel
+        flexible = kernel.is_flexible(parsed)
+        training = read_sample(source, *needed, options, flexible, fillable(options, parsed))
+        formula, names, read = _with_flags(formula, names, training.sample, read, notes)
         text = dot.written_out(formula, [_term(n, training.sample, not tilted) for n in names])
         if not (parsed.is_kernel or tilted):
             left, _, right = text.partition("~")
@@ -70,19 +81,30 @@ def build(
             data = regression_data.prepare(parsed, source, read, options)
         else:
             data = link.prepare(parsed, source, options)
-        training = data.whole
-        spec = _regression(
-            formula, dot_columns.distinct(names, training.sample, notes), data, read, notes
-        )
+        formula, names, read = _with_flags(formula, names, data.whole.sample, read, notes)
+        if parsed.trees:
+            data = trees.grown(dot_columns.without_dot(formula, read), data, notes)
+        training, spec = data.whole, _regression(formula, names, data, read, notes)
     link.warn_of_log_offsets(parsed, options, training)
-    if training.sample.dropped > training.sample.n_rows / 2:
+    if options.missing == "drop" and training.sample.dropped > training.sample.n_rows / 2:
         warn(
             f'{training.sample.dropped} rows are dropped, since "." needs every column to be '
-            "complete. Leave out the columns with most gaps, as in . - name, or fill them in.",
+            'complete. Keep them with missing="indicate", or leave out the columns with most '
+            "gaps, as in . - name.",
             FormulaWarning,
         )
     expansion = Expansion(as_given, tuple(notes))
     return dataclasses.replace(spec, expansion=expansion), training.sample
+
+
+def _with_flags(
+    formula: str, names: list[str], sample: Sample, read: Reader, notes: list[str]
+) -> tuple[str, list[str], Reader]:
+    """The formula with its own terms' flags; and the dot's distinct columns, flags among them."""
+    if gaps.flags(list(sample.kinds), sample.kinds):
+        formula = flagged(formula, dot_columns.without_dot(formula, read), sample)
+    names = dot_columns.distinct([*names, *gaps.flags(names, sample.kinds)], sample, notes)
+    return formula, names, read.with_flags(sample)
 
 
 def _term(name: str, sample: Sample, in_kernel: bool = False) -> str:
@@ -110,7 +132,7 @@ def _shrunk(
             factor = location.factors[part[0].factor]
             if factor.smooth is None and factor.levels is None:
                 values = sample.variable(values_of(factor.expression))
-                limits = np.array([[values.min], [values.max]])
+                limits = without_outliers(values).quantiles[[0, -1], None]
                 parts[k] = (
                     dataclasses.replace(part[0], shift=float(values.mean()), limits=limits),
                 )
@@ -142,6 +164,8 @@ def _regression(
     }
     own -= {t[0] for t in dot_columns.without_dot(formula, read).terms if t}
     minor = {t for t in own if not set(parsed.factors[t].expression.columns) & set(ranked[:major])}
+    trimmed = {name: dataclasses.replace(parsed.factors[name], trimmed=True) for name in own}
+    parsed = dataclasses.replace(parsed, factors=parsed.factors | trimmed)
     location = _shrunk(link.predictor(text, parsed, data), own, minor, sample)
     if data.options.link is not None:
         return mean_family.build(location, data)
@@ -149,7 +173,12 @@ def _regression(
     scales = regression.scales(additive)
 
     # 2. A joint smooth for what that leaves, on the scale that suits it.
-    if found := interactions.joint_smooth(scales, sorted(own - minor)):
+    #    It is shaped without any trees, which would hide what it may fit better than they do.
+    before = scales
+    if parsed.trees:
+        bare = link.predictor(text, parsed.replacing(parsed.trees, {}), data)
+        before = regression.scales(regression.pose(data, _shrunk(bare, own, minor, sample), minor))
+    if found := interactions.joint_smooth(before, sorted(own - minor)):
         larger = regression.pose(data, interactions.with_term(location, found[0]), minor)
         scaled = dataclasses.replace(found[1], predictors=larger.for_pilot)
         spec, best = regression.choose(larger, [(scaled, 0.0)])
@@ -193,7 +222,13 @@ def _smooth_kernel(
 ) -> Candidate[Specification] | None:
     """One in the leading columns."""
     left, training = formula.partition("~")[0].strip(), data.training
-    terms = [_term(name, training.sample, in_kernel=True) for name in ranked[:_KERNEL_COVARIATES]]
+    names, frame = ranked[:_KERNEL_COVARIATES], pilot.whole("").frame
+    if (
+        sum(frame[name].nunique() for name in names if pilot.kinds[name] == "labels")
+        > _KERNEL_LEVELS
+    ):
+        return None
+    terms = [_term(name, training.sample, in_kernel=True) for name in names]
     text = f"{left} ~ s({left}) * ({' + '.join(terms)})"
     try:
         return candidates.fit(kernel.build(text, read(text), training, read, data.options), pilot)

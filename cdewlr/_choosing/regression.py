@@ -37,9 +37,8 @@ def build(formula: str, parsed: Parsed, data: RegressionData) -> RegressionSpeci
 
 def pose(data: RegressionData, location: Design, minor: Collection[str] = ()) -> Predictors:
     family = data.options.shape
-    return Predictors.of(
-        data, location, minor, 2 if isinstance(family, str) else len(family.predictors)
-    )
+    count = 2 if isinstance(family, str) else len(family.predictors)
+    return Predictors.of(data, location, {*minor, *data.nuisance}, count)
 
 
 def scales(predictors: Predictors) -> list[tuple[Scaled, float]]:
@@ -109,7 +108,12 @@ def _by_the_evidence(
         if shape is None or other.score + transform.MARGIN > shape.score:
             return transformation.on_all_rows(predictors, scaled, other.spec), other
     spec = _on_all_rows(predictors, shape)
-    if data.transform_is_free(predictors.designs[0]):
+    # A learned transform would be chosen on the pilot, which must have rows to spare for that.
+    spare = (
+        shape.edf[shape.spec.counted].sum() < transformation.MANY_EDF * scaled.predictors.pilot.nobs
+    )
+    thinned = scaled.predictors.pilot.nobs < data.training.sample.nobs
+    if data.transform_is_free(predictors.designs[0]) and (spare or not thinned):
         fallback = functools.partial(_with_learned_transform, predictors, spec.design.transform)
         spec = dataclasses.replace(spec, fallback=fallback)
     return spec, shape
@@ -145,7 +149,7 @@ def _on_all_rows(predictors: Predictors, best: Candidate) -> RegressionSpecifica
     if not (scale.formula == "auto" and is_asymptotic(sample.nobs, len(small.first))):
         return small
     # Each curve would slow every pass, so one stays only if all the rows show a bend.
-    smooth = {name: f for name, f in scale.factors.items() if f.smooth}
+    smooth = {name: f for name, f in scale.factors.items() if f.smooth and not f.inputs}
     curves = {name: f.expression for name, f in smooth.items() if name not in location.factors}
     bare = _carried(predictors.without_scale_terms(curves), pilot, small)
     bends = _bends(bare, list(curves.values()), pilot)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cdewlr._data.intake import kind_of, label_scores, not_numeric
+from cdewlr._data.intake import in_days, kind_of, label_scores, not_numeric
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError, FormulaError
 
@@ -45,9 +45,9 @@ class Expression:
     """``source`` is the user's code, rewritten.
 
     In it ``_y`` is the response, ``_col(name)`` a column with integers as floats (their squares
-    could overflow), ``_raw(name)`` a column as it is, and ``_state[i]`` a learned transform.
-    ``simple`` code is arithmetic and NumPy ufuncs alone, and so is known to be row-wise. An ordered
-    response has ``labels``, which count as 0, 1, 2 and so on.
+    could overflow), ``_raw(name)`` a column as it is, ``_frame`` all of the columns, and
+    ``_state[i]`` a learned transform. ``simple`` code is known to be row-wise, as arithmetic and
+    NumPy's ufuncs are. An ordered response has ``labels``, which count as 0, 1, 2 and so on.
     """
 
     name: str
@@ -86,6 +86,7 @@ class Expression:
             for name, value in self.names.items()
         }
         scope.update(_col=col, _raw=raw, _state=self.states, _arguments=_arguments, _y=y)
+        scope.update(_frame=frame)
         if self.uses_response and not self.simple:
             scope["_y"] = pd.Series(y, index=None if frame is None else frame.index, copy=True)
         try:
@@ -101,11 +102,11 @@ class Expression:
             raise FormulaError(f"{self.name} failed: {type(error).__name__}: {error}") from error
 
     def numbers(self, frame: pd.DataFrame | None, y: Array | None = None) -> Array:
-        """The value as floats."""
+        """The value as floats. Dates and durations count in days."""
         if self.labels:
             assert frame is not None
             return label_scores(self.labels, frame[self.columns[0]])
-        value = self(frame, y)
+        value = in_days(self(frame, y))
         if np.ndim(value) == 1 and getattr(value, "dtype", np.dtype(float)).kind not in "fiub":
             column = pd.Series(value).infer_objects()
             if kind_of(column) not in ("numbers", "booleans"):

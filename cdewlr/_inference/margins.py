@@ -19,7 +19,7 @@ from cdewlr._data.subsample import PILOT_ROWS, subsample
 from cdewlr._distribution import quantities
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._distribution.training_range import FLAGS
-from cdewlr._inference import covariates, slopes
+from cdewlr._inference import covariates, slopes, trees
 from cdewlr._inference.bands import LINE, Band
 from cdewlr._inference.groups import NO_GROUPS, Grouping, with_columns
 from cdewlr._inference.prediction import PredictionRows, Quantity
@@ -229,9 +229,10 @@ def average_effects(
         samples = [by.sample(label, sample) for label in groups]
         each = [(replace(question, held=_held(fit, own, at)), own) for own in samples]
     if variables is None:
-        aside = covariates.groupings(spec) | exposures(spec)
+        aside = covariates.groupings(spec) | exposures(spec) | trees.covariates(spec)
         variables = [name for name in design.kinds if name not in aside]
     names = covariates.named(variables, design.kinds)
+    trees.refuse(spec, "A marginal effect", names or None)
     skipped, labels = covariates.stepped(spec) & set(names), {}
     step, spans, totals = _step(question, sample, say), {}, {}
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from cdewlr._checks import listing
 from cdewlr._data.alignment import Selection, refuse_lazy
+from cdewlr._data.gaps import FOLD
 from cdewlr._distribution.finite_mixture import FiniteMixture
 from cdewlr._distribution.law import Law, Notes
 from cdewlr._distribution.population import Population, Visit
@@ -143,6 +144,7 @@ def distinct_rows(frame: pd.DataFrame, names: Sequence[str]) -> tuple[pd.DataFra
     """
     if not names:
         return frame.iloc[:1], np.zeros(len(frame), dtype=int)
+    names = [*names, FOLD] if FOLD in frame.columns else names
     if len(frame) < 2 or frame[list(names)].iloc[:2000].duplicated().mean() < 0.2:
         return frame, np.arange(len(frame))
     group = frame.groupby(list(names), observed=True, sort=False).ngroup().to_numpy()

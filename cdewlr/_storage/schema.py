@@ -11,7 +11,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 from typing import Any
 
-from cdewlr._data import roles, rows
+from cdewlr._data import gaps, roles, rows
 from cdewlr._distribution import training_range
 from cdewlr._families import adjacent, hurdle  # noqa: F401 (each gives its tag)
 from cdewlr._families.location_scale import (
@@ -24,13 +24,13 @@ from cdewlr._families.location_scale import (
 from cdewlr._families.tilted import baseline
 from cdewlr._families.transformation import curves
 from cdewlr._fitting import locations
-from cdewlr._formula import design, expression, factors, function_design, stateful
+from cdewlr._formula import design, expression, factors, forest, function_design, stateful
 from cdewlr._likelihood import axis, coordinates, count_mesh, kernels, mixed_nodes, nodes, ties
 from cdewlr._models import effects, fit, kernel, regression, specification
 from cdewlr._regression.design import RegressionDesign
 from cdewlr._regression.family import FAMILIES, Family
 from cdewlr._response import atoms, supports, transforms
-from cdewlr._smooths import basis, cyclic, joint, random_effect, splines, standard, tailed
+from cdewlr._smooths import basis, cyclic, damper, joint, random_effect, splines, standard, tailed
 from cdewlr.exceptions import StorageError
 
 VERSION = 3
@@ -51,6 +51,7 @@ RECORDS: dict[str, tuple[type, str]] = {
         rows.Rows,
         "frame index position weight y censored truncated start dropped half_bounded",
     ),
+    "filled": (gaps.Filled, "kind value seen"),
     "census": (
         specification.SampleSummary,
         "roles n_rows nobs dropped censored fingerprint design_effect",
@@ -65,6 +66,8 @@ RECORDS: dict[str, tuple[type, str]] = {
     "b-spline": (stateful.Spline, "knots degree intercept"),
     "regression spline": (stateful.Cubic, "function knots constraints"),
     "tensor product": (stateful.TensorProduct, "constraints"),
+    "tree inputs": (forest.Inputs, "levels"),
+    "forest": (forest.Forest, "inputs text folds shift"),
     "factor": (factors.Factor, "expression width levels smooth inputs"),
     "coded factor": (design.CodedFactor, "factor width contrast shift limits"),
     "column": (design.Column, "name term a b m smooth penalty priority components"),
@@ -86,6 +89,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "tailed spline": (tailed.TailedSpline, "inner hidden widest bend"),
     "cyclic basis": (cyclic.CyclicBasis, "period mean"),
     "random effect": (random_effect.RandomEffect, "levels"),
+    "damper": (damper.Damper, "warps mean axes"),
     "standardizer": (joint.Standardizer, "warps lower upper mean unit"),
     "joint basis": (
         joint.JointBasis,
