@@ -68,9 +68,12 @@ def covariates(
     names = [name for name in names if name not in given]
     others = [name for name in source.columns if name in used]
     surveys = screening.survey(source, names, others, options.roles, options.arrays, options.subset)
-    kept = []
+    regression = dot.stands_alone(formula) and not rest.is_kernel and options.quadrature == "auto"
+    kept: list[str] = []
     for name in names:
-        if reason := screening.objection(name, surveys[name], fills, in_trees):
+        first = not any(surveys[other].long for other in kept)
+        takes_long = in_trees or (regression and first)
+        if reason := screening.objection(name, surveys[name], fills, takes_long):
             warn(
                 f'Column {name!r} {reason}. It is left out of "."; to say so yourself, write '
                 f"- {dot.code_for(name)} after the dot.",

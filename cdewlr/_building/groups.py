@@ -76,6 +76,11 @@ def with_columns(designs: Sequence[Design], sample: Sample) -> tuple[list[Design
 def _with_columns(design: Design, frame: pd.DataFrame) -> Design:
     """A grouping with too many levels in these rows is left to the errors."""
     factors, parts, columns = dict(design.factors), [*design.a_parts], [*design.columns]
+    sparse_terms = {
+        design.columns[term.columns.flat[0]].term
+        for term in design.random_terms
+        if factors[term.factor].many_levels
+    }
     for term in design.groups:
         seen, place = np.unique(term.groups(design, frame)), np.full(term.count(design), -1)
         place[seen], name = np.arange(len(seen)), f"| {term.by}"
@@ -92,6 +97,8 @@ def _with_columns(design: Design, frame: pd.DataFrame) -> Design:
             parts.append((CodedFactor(label + " slope", 1), CodedFactor(name, len(seen))))
             each = (Column(f"{label}[{j}]", label, start + j, 0, 0, True) for j in range(len(seen)))
             columns += [column.penalized(RANDOM) for column in each]
+        sparse_terms |= set(term.labels) if factors[name].many_levels else set()
+    columns.sort(key=lambda column: column.term in sparse_terms)
     return dataclasses.replace(
         design, factors=factors, a_parts=tuple(parts), columns=tuple(columns), groups=()
     )

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from cdewlr._building import discrete, dot_columns, kernel, link, regression_data, trees
+from cdewlr._building import dot_columns, kernel, link, regression_data, trees
 from cdewlr._building.reading import (
     ModelOptions,
     Reader,
@@ -20,7 +21,15 @@ from cdewlr._building.reading import (
 )
 from cdewlr._building.regression_data import RegressionData
 from cdewlr._checks import warn
-from cdewlr._choosing import candidates, first_look, hurdle, interactions, mean_family, regression
+from cdewlr._choosing import (
+    candidates,
+    discrete_groups,
+    first_look,
+    hurdle,
+    interactions,
+    mean_family,
+    regression,
+)
 from cdewlr._choosing.candidates import Candidate
 from cdewlr._data import gaps
 from cdewlr._data.sample import Remote, Sample
@@ -75,7 +84,8 @@ def build(
         parsed = read(text)
         if not tilted:
             coding.check_terms(parsed, training.response.name)
-        spec = (discrete if tilted else kernel).build(text, parsed, training, read, options)
+        build = functools.partial(discrete_groups.build, dot=True) if tilted else kernel.build
+        spec = build(text, parsed, training, read, options)
     else:
         if options.link is None:
             data = regression_data.prepare(parsed, source, read, options)

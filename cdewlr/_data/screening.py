@@ -23,7 +23,7 @@ from cdewlr._runtime.partitions import Local
 from cdewlr._typing import Array
 from cdewlr.exceptions import DataError
 
-_MOST_LEVELS = 2_000  # past this, labels are not counted further
+_MOST_LEVELS = 2_000  # past this, labels are counted but not kept
 _ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|rowname|rownames|key)$|^unnamed)|[a-z]Id$|ID$")
 _PROSE = 40  # labels longer than this, on average, are sentences
 
@@ -34,6 +34,7 @@ class Survey:
 
     ``values`` maps some of the distinct ones, of numbers the least, to the hash of their row; or to
     None, if they are in rows that differ. ``categorical`` labels were declared to be labels.
+    ``labels`` has the hash of every distinct label.
     """
 
     kind: str
@@ -41,12 +42,19 @@ class Survey:
     count: float
     rows: float
     values: Mapping[Hashable, int | None]
+    labels: Array
 
     def __add__(self, other: Survey) -> Survey:
         clashes = [v for v, row in other.values.items() if self.values.get(v, row) != row]
         values = {**self.values, **other.values, **dict.fromkeys(clashes)}
         count, rows = self.count + other.count, self.rows + other.rows
-        return replace(self if self.count else other, count=count, rows=rows, values=values)
+        labels, own = np.union1d(self.labels, other.labels), self if self.count else other
+        return replace(own, count=count, rows=rows, values=values, labels=labels)
+
+    @property
+    def long(self) -> bool:
+        """Whether the levels are too many for a column each."""
+        return len(self.labels) > _MOST_LEVELS
 
 
 def _survey_column(name: str, column: pd.Series, weight: Array, hashes: Array) -> Survey:
@@ -62,7 +70,8 @@ def _survey_column(name: str, column: pd.Series, weight: Array, hashes: Array) -
     values = found[: _MOST_LEVELS + 1].tolist()
     seen = {value: None if shared[k] else int(row[k]) for k, value in enumerate(values)}
     categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    return Survey(kind, categorical, weight[complete].sum(), weight.sum(), seen)
+    labels = pd.util.hash_array(np.asarray(found if kind == "labels" else [], dtype=object))
+    return Survey(kind, categorical, weight[complete].sum(), weight.sum(), seen, labels)
 
 
 def survey(
@@ -100,10 +109,10 @@ def survey(
     return {name: sum(rest, first) for name, (first, *rest) in zip(names, each, strict=True)}
 
 
-def objection(name: Hashable, column: Survey, fills: bool, in_trees: bool) -> str | None:
+def objection(name: Hashable, column: Survey, fills: bool, takes_long: bool) -> str | None:
     """Why the column is no covariate as it stands, and what to do if it should be one.
 
-    The fit may be one that ``fills`` gaps, and trees take any number of labels.
+    The fit may be one that ``fills`` gaps, and one that ``takes_long`` factors.
     """
     labels, distinct = list(column.values) if column.kind == "labels" else [], len(column.values)
     if not column.count:
@@ -119,10 +128,14 @@ def objection(name: Hashable, column: Survey, fills: bool, in_trees: bool) -> st
     many = min(column.count, _MOST_LEVELS)
     if labels and np.mean([len(str(label)) for label in labels]) > _PROSE and distinct > many / 10:
         return "holds free text"
-    if len(labels) > _MOST_LEVELS and not in_trees:
-        return f"has more than {_MOST_LEVELS:,} labels, too many levels for a factor: merge some"
-    if len(labels) > 10 and (distinct > column.count / 2 or None not in column.values.values()):
+    alone = None not in column.values.values() and not column.long
+    if len(labels) > 10 and (len(column.labels) > column.count / 2 or alone):
         return "has a different label in most rows, like an ID or free text"
+    if column.long and not takes_long:
+        return (
+            f"has more than {_MOST_LEVELS:,} labels, too many levels for a kernel or for a second "
+            "factor: merge some, or use trees(.)"
+        )
     if column.kind == "numbers" and distinct > 10:
         every = np.array(list(column.values), dtype=float)
         least = np.argsort(every)[: _MOST_LEVELS + 1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from cdewlr._formula.design import Column, Design, Product
+from cdewlr._formula.design import Column, Design, Product, width
 from cdewlr._formula.expression import Expression
 from cdewlr._regression.family import Family
 from cdewlr._regression.groups import GroupLayout, PlacedTerm
@@ -34,10 +35,11 @@ def predictor(
 ) -> Predictor:
     """The columns and offset of a design that has no response."""
     known, count = {} if known is None else known, dense_width(design)
-    parts = [part for part in design.a_parts if not _is_sparse(design, part)]
-    a, used = design.products(parts, frame, known), [column.a for column in design.columns[:count]]
+    dense = [not _is_sparse(design, part) for part in design.a_parts]
+    a = design.products(list(itertools.compress(design.a_parts, dense)), frame, known)
+    place = (np.repeat(dense, list(map(width, design.a_parts))).cumsum() - 1).tolist()
+    used, fixed = ([place[c.a] for c in each] for each in (design.columns[:count], design.offsets))
     skipped = len(design.columns) - count
-    fixed = [column.a - skipped for column in design.offsets]  # they follow the sparse columns
     offset = a[fixed].sum(axis=0) if fixed else None
     columns = a if used == list(range(len(a))) else a[used]
     return Predictor(columns, offset, _groups(design, frame, known, count) if skipped else None)

@@ -21,9 +21,7 @@ _FLATTEST = 0.01  # the least curvature that a step assumes, as a share of Lapla
 
 @dataclass(frozen=True)
 class Mode:
-    """The effects are ``root`` u, where u is standard normal. The factors are of
-    u's information.
-    """
+    """The effects are ``root`` u for a standard normal u. The factors are of u's information."""
 
     root: sparse.csr_matrix
     u: Array
@@ -66,7 +64,7 @@ class ModeSearch:
 
     def _observed(self, sums: GroupSums, gradient: Array, last: tuple[Array, Array]) -> BlockFactor:
         """Each group's curvature is kept up while it is far from its mode: to Laplace's, or to that
-        along its last step if that went much too far, or not nearly far enough.
+        along its last step if that went much too far.
         """
         usual, laplace = self._laplace(sums.laplace)
         if sums.laplace is sums.observed:
@@ -76,9 +74,8 @@ class ModeSearch:
         least = np.clip(np.linalg.norm(np.einsum("gjk,gj->gk", roots, now), axis=1), _FLATTEST, 1)
         fall, rise = np.einsum("gj,gj->g", step, now), np.einsum("gj,gj->g", step, before)
         length = np.einsum("gj,gjk,gk->g", step, usual, step) + 1e-300
-        secant, moved = np.maximum(rise - fall, rise / 4) / length, rise > 1e-6
-        least = np.where(moved & (fall < -rise / 2), np.maximum(least, secant), least)
-        least = np.where(moved & (fall > rise / 2), np.clip(secant, _FLATTEST, least), least)
+        overshot = (rise > 1e-6) & (fall < -rise / 2)
+        least = np.where(overshot, np.maximum(least, (rise - fall) / length), least)
         relative = roots.swapaxes(1, 2) @ blocks @ roots
         lowest = relative[:, 0, 0] if self.shape[1] == 1 else np.linalg.eigvalsh(relative)[:, 0]
         with contextlib.suppress(np.linalg.LinAlgError):
