@@ -175,10 +175,16 @@ def test_weights_and_subsets_choose_the_columns_that_their_rows_would():
     assert columns("y ~ .", data, sampling_weights=data.index < 60) == expected
 
 
-def test_a_factor_with_too_many_levels_is_called_that():
+def test_one_factor_of_a_regression_can_have_very_many_levels():
     data = table(6300)[["x", "y"]].assign(g=[f"g{k // 3}" for k in range(6300)])
+    data["h"] = [f"h{k % 2100}" for k in range(6300)]
+    with pytest.warns(FormulaWarning, match="'h' has more than 2,000 labels, too many levels"):
+        assert columns("y ~ .", data) == {"x", "g"}
     with pytest.warns(FormulaWarning, match="'g' has more than 2,000 labels, too many levels"):
-        assert columns("y ~ .", data) == {"x"}
+        assert cdewlr.cde("y ~ y + y:(. - h)", data).exog_names == ["y", "y:x"]
+    data["h"] = [f"h{k % 5000}" for k in range(6300)]
+    with pytest.warns(FormulaWarning, match="'h' has a different label in most rows"):
+        assert columns("y ~ . - g", data) == {"x"}
 
 
 def test_wide_tables():

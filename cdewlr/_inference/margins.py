@@ -274,7 +274,8 @@ def average_effects(
     for k in np.flatnonzero(extrapolated.any(axis=(0, 1))):
         say(fit.training_range.message(quantity.which, FLAGS[k]), ExtrapolationWarning)
     title = f"marginal effects on the {quantity.describe(spec, view)}"
-    title = f"{title} {fit.groups_text}".strip()
+    seen = "" if fit.components is None else "in the groups that were seen"
+    title = f"{title} {fit.groups_text or seen}".strip()
     title += "" if groups is None else f", by {' and '.join(map(str, groups.names))}"
     gradient = found[..., _VALUE + 1 :]
     band = Band(

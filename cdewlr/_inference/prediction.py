@@ -162,6 +162,11 @@ class PredictionRows:
             if absent:
                 raise DataError(f"Pass y=, or data that has the response column {absent[0]!r}.")
             kinds = design.response.kinds | kinds
+        grouping = {c for f in fit.spec.factors if f.random for c in f.expression.columns}
+        if absent := sorted(grouping - set(data.columns)):
+            hint = ' For rows of no known group, pass groups="new" or groups="zero".'
+            error = intake.missing_column(absent[0], list(data.columns))
+            raise DataError(f"{error}{hint * (fit.components is not None)}")
         exposure = fit.spec.sample_summary.roles.exposure
         if exposure is not None and exposure not in data.columns:
             column = "" if was_array(exposure) else f"data that has the column {exposure!r}, or "

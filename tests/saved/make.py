@@ -192,6 +192,18 @@ def table_fits():
     yield "collinear", cdewlr.cde("y ~ x + z", close).fit()
 
 
+def group_fits():
+    data = cdewlr.datasets.simulate_model_i(240, rng=4).assign(g=list("abcdefghijkl") * 20)
+    rng, level = np.random.default_rng(4), np.arange(240) % 12
+    data["y"] *= rng.lognormal(size=12)[level] * rng.lognormal(size=12)[level] ** data.x
+    yield "random_slopes", cdewlr.cde("y ~ x + (x | g)", data).fit()
+    data["z"] = np.where(np.arange(240) < 120, 0.3, 0.1)
+    keywords = {"shape": "normal", "scale": "(1 | g)", "transform": "log"}
+    yield "nested_groups", cdewlr.cde("y ~ x + (1 | g/z)", data, **keywords).fit()
+    counts = data.assign(y=np.floor(np.sqrt(9 * data.y)))
+    yield "count_groups", cdewlr.cde("y ~ x + s(g)", counts, support="counts").fit()
+
+
 def main():
     folder = Path(__file__).parent / f"v{VERSION}"
     folder.mkdir(exist_ok=True)
@@ -206,6 +218,7 @@ def main():
         *transformation_fits(),
         *link_fits(),
         *table_fits(),
+        *group_fits(),
     ):
         file = folder / f"{name}.{'pickle' if name == 'censored_smooth' else 'cde'}"
         if file.name in expected:
