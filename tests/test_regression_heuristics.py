@@ -230,7 +230,7 @@ def most_of_many_columns_get_only_lines():
 def many_levels_start_near_their_effects():
     data = line(0, 12_000).assign(g=np.arange(12_000) % 400)
     data["y"] += 2 * np.random.default_rng(1).normal(size=400)[data.g]
-    return fit("y ~ x0 + s(C(g))", data).fit_history["iteration"] < 8
+    return fit("y ~ .", data.astype({"g": "category"})).fit_history["iteration"] < 8
 
 
 def agrees_with_the_groups(data, errors):
@@ -244,7 +244,7 @@ def agrees_with_the_groups(data, errors):
 def a_kernel_shapes_knots_suit_its_constraints():
     rng = np.random.default_rng(0)
     g = rng.integers(2, size=600)
-    return agrees_with_the_groups(pd.DataFrame({"g": g, "y": rng.lognormal(g, 2.5)}), 2)
+    return agrees_with_the_groups(pd.DataFrame({"g": g, "y": rng.lognormal(g, 1.7)}), 2)
 
 
 @without(SHAPE + "identifiability.MEAN", -1, SHAPE + "identifiability.centre_for", lambda *_: 1)

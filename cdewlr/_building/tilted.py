@@ -176,6 +176,19 @@ def specification(
     return spec.starting_from(known, earlier.first_smoothing)
 
 
+def refuse_exact(predictors: Predictors) -> None:
+    """Where the terms leave nothing of the responses, a search would end wherever rounding does."""
+    data, rows, x = predictors.data, predictors.pilot.whole(""), predictors.columns[0]
+    if data.support.discrete or not rows.exact.all():
+        return
+    free = x.columns[[not c.penalty for c in predictors.designs[0].columns[: len(x.columns)]]].T
+    eta = apply_link(str(data.options.link), rows.y, data.support.bounds) - x(np.zeros(x.width))
+    if np.isfinite(eta).all() and free.size and len(rows) == data.whole.sample.n_rows:
+        left = eta - free @ np.linalg.lstsq(free, eta, rcond=None)[0]
+        if np.abs(left).max() <= 1e-13 * np.abs(eta).max():
+            raise exact_fit()
+
+
 def _limits(link: str, support: Support) -> Array:
     """Those of the predictor, within which the support allows the mean."""
     return apply_link(link, np.array(support.bounds), support.bounds)

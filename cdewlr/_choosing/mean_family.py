@@ -36,6 +36,7 @@ def build(design: Design, data: RegressionData) -> RegressionSpecification:
     if options.kernel_names:
         design = link.with_kernel_names(design)
     predictors = Predictors.of(data, design, count=1)
+    tilted.refuse_exact(predictors)
     if options.shape == "auto":
         spec = _learned(predictors)
     else:

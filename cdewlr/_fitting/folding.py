@@ -10,7 +10,7 @@ import numpy as np
 
 from cdewlr._data.sample import Sample
 from cdewlr._formula import grouping
-from cdewlr._formula.design import Column, Design, GroupTerm, RandomTerm, width
+from cdewlr._formula.design import Design, GroupTerm, RandomTerm, width
 from cdewlr._formula.dot import has_dot
 from cdewlr._likelihood.coordinates import Coordinates
 from cdewlr._models.regression import RegressionSpecification
@@ -51,8 +51,9 @@ def _folded(design: Design, sample: Sample) -> Design:
     )
     groups = list(design.groups)
     for term in terms:
-        name = design.columns[term.columns.flat[0]].term
-        own = (term.factor,), (term.others,), (Column(name, name, 0, 0, 0),), np.eye(1)
+        name = (first := design.columns[term.columns.flat[0]]).term
+        column = dataclasses.replace(first, name=name, a=0)
+        own = (term.factor,), (term.others,), (column,), np.eye(1)
         groups.append(grouping.whitened(GroupTerm(name, term.factor, *own), design, sample))
     parts = tuple(part for part, keep in zip(design.a_parts, kept, strict=True) if keep)
     return dataclasses.replace(

@@ -151,7 +151,8 @@ class RegressionDesign:
 
     def variance_names(self, own: PlacedTerm) -> list[str]:
         """Those that the smoothing parameters of a term's effects would have, had they columns."""
-        return [self.family.label(own.predictor, f"{label}[random]") for label in own.term.labels]
+        pairs = zip(own.term.columns, own.term.labels, strict=True)
+        return [self.family.label(own.predictor, c.penalty or f"{n}[random]") for c, n in pairs]
 
     @property
     def row_width(self) -> int:

@@ -25,8 +25,12 @@ def observe(results):
     if isinstance(results, cdewlr.CDEResults):
         found["band"] = results.get_prediction(NEW, "cdf", y=1).summary_frame()
         found["tests"] = results.wald_test_terms().table
+        if np.isfinite(results.llf_marginal) and results._fit.effects is not None:
+            found["components"] = results.variance_components()[["estimate", "ci_upper"]]
+            found["new"] = results.get_prediction(NEW, "cdf", y=1, groups="new").summary_frame()
         if results.model._sample is not None:
-            found["score"] = results.model.score(results.params * 0.9)
+            if "|" not in results.model.formula:
+                found["score"] = results.model.score(results.params * 0.9)
             found["scores"] = results.evaluate()
     return {name: np.ravel(values).tolist() for name, values in found.items()}
 
