@@ -181,7 +181,7 @@ def test_one_factor_of_a_regression_can_have_very_many_levels():
     with pytest.warns(FormulaWarning, match="'h' has more than 2,000 labels, too many levels"):
         assert columns("y ~ .", data) == {"x", "g"}
     with pytest.warns(FormulaWarning, match="'g' has more than 2,000 labels, too many levels"):
-        assert cdewlr.cde("y ~ y + y:(. - h)", data).exog_names == ["y", "y:x"]
+        assert set(cdewlr.cde("y ~ y + y:(. - h)", data)._spec.design.kinds) == {"x"}
     data["h"] = [f"h{k % 5000}" for k in range(6300)]
     with pytest.warns(FormulaWarning, match="'h' has a different label in most rows"):
         assert columns("y ~ . - g", data) == {"x"}

@@ -30,7 +30,7 @@ from cdewlr._smooths.random_effect import RandomEffect
 from cdewlr._typing import Array
 
 _FEWEST_LEVELS = 80  # these give the effects' standard deviation to about a tenth
-_MOST_LEVELS = 300  # each candidate's steps cost the cube of this
+PILOT_GROUPS = 300  # each candidate's steps cost the cube of this
 _ENOUGH_EACH = 10  # if all levels can have so many rows, other terms gain by seeing them all
 _DF = 4.0  # of the Student errors that the first effects assume, so that wild rows count for little
 
@@ -65,7 +65,7 @@ def with_columns(designs: Sequence[Design], sample: Sample) -> tuple[list[Design
     """The designs with independent effects, as columns, for the groups in a few thousand rows."""
     largest = GroupLayout(designs).terms[0]
     total = len(largest.index)
-    count = min(total, np.clip(total * PILOT_ROWS // sample.nobs, _FEWEST_LEVELS, _MOST_LEVELS))
+    count = min(total, np.clip(total * PILOT_ROWS // sample.nobs, _FEWEST_LEVELS, PILOT_GROUPS))
     kept = np.isin(np.arange(total), ((np.arange(count) + 0.5) * total / count).astype(int))
     if count < total:
         sample = sample.where(lambda rows: kept[largest.term.groups(largest.design, rows.frame)])
@@ -84,7 +84,7 @@ def _with_columns(design: Design, frame: pd.DataFrame) -> Design:
     for term in design.groups:
         seen, place = np.unique(term.groups(design, frame)), np.full(term.count(design), -1)
         place[seen], name = np.arange(len(seen)), f"| {term.by}"
-        if len(seen) > _MOST_LEVELS:
+        if len(seen) > PILOT_GROUPS:
             continue
         basis = RandomEffect(tuple(seen.tolist()))
         own = {"smooth": basis, "term": term, "design": design, "place": place}

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from cdewlr._building.groups import PILOT_GROUPS
 from cdewlr._data.sample import Sample
+from cdewlr._families.location_scale.family import LocationScale
 from cdewlr._fitting.folding import Folding
 from cdewlr._fitting.maximum import Vector, read_vector
 from cdewlr._fitting.variance_components import MarginalMaximum
@@ -19,6 +21,7 @@ from cdewlr._models.regression import RegressionSpecification
 from cdewlr._regression.laplace import MixedSmoothing, marginal_score
 from cdewlr._regression.likelihood import AdditiveLikelihood, Pass, WhiteRows
 from cdewlr._regression.marginal import MarginalLikelihood
+from cdewlr._regression.smoothing import RegressionSmoothing
 from cdewlr._regression.variances import FLOOR, Variances
 from cdewlr._solvers import newton
 from cdewlr._solvers.base import Solution, SolverOptions
@@ -79,6 +82,25 @@ def _likelihood(
     return MarginalLikelihood.of(plain, variances=variances, units=units)
 
 
+def _search(spec: RegressionSpecification, fixed: Mapping[str, float]) -> RegressionSmoothing:
+    """Modes settle on any ripple in a learned shape, and Laplace's method takes that for evidence.
+
+    The error grows with the groups as fast as the information does. So the shape's penalty grows
+    with them too, beyond the number that the pilot had.
+    """
+    search, design = spec.search(fixed), spec.design
+    times = design.layout.shapes[0][0] / PILOT_GROUPS
+    if times <= 1 or not isinstance(design.family, LocationScale):
+        return search
+    own = {column.penalty for column in design.columns[design.own]}
+    rules, parameters = list(search.rules), search.parameters.copy()
+    for k, name in enumerate(spec.components):
+        if name in own and np.isnan(rules[k].fixed):
+            parameters[k] *= times
+            rules[k] = dataclasses.replace(rules[k], floor=parameters[k], ceiling=np.inf)
+    return dataclasses.replace(search, rules=rules, parameters=parameters)
+
+
 def _escape(solution: Solution, ridge: Array) -> Array | None:
     """A variance of zero is level in its parameters even if it should grow. Then a new start."""
     likelihood: Any = solution.likelihood
@@ -111,7 +133,7 @@ def _maximum(
     variances, first = likelihood.variances, spec.design.blocks[0]
     restricted = plain.pass_at(phi).member.information_slopes() is not None
     search = MixedSmoothing.of(
-        spec.search(fixed), len(variances.parameters), first.stop * restricted
+        _search(spec, fixed), len(variances.parameters), first.stop * restricted
     )
     owners = [spec.design.layout.terms[t].term.name for t, _ in variances.changes()]
     names = [*spec.design.names, *(f"the variance of {name}" for name in owners)]
