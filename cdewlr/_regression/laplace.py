@@ -71,9 +71,11 @@ class MixedSmoothing(RegressionSmoothing):
             ]
         self.last, known = (phi, score), np.diag(ridge)
         known[size:, size:] = at.variances.bend(in_omega)
-        matrix, root = safe_curvature(
-            at, Penalty(known + np.diag(1e-9 * (np.arange(len(phi)) >= size)))
-        )
+        # With the modes eliminated, a rough shape's observed information can be nearly singular.
+        observed = likelihood.design.family.by_observed_information
+        guide = at if observed else dataclasses.replace(at, information=at.expected)
+        ridged = known + np.diag(1e-9 * (np.arange(len(phi)) >= size))
+        matrix, root = safe_curvature(guide, Penalty(ridged))
         for step, change in self.steps:  # Broyden, Fletcher, Goldfarb and Shanno's update
             change, assumed = change + ridge * step, matrix @ step
             if 1e-3 < (change @ step) / (assumed @ step) < 1e3:
