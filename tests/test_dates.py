@@ -8,10 +8,10 @@ import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import cdewlr
-from cdewlr.exceptions import DataError, ExtrapolationWarning
+from cdewlr.exceptions import DataError, ExtrapolationWarning, FormulaWarning
 
 OLS = {"shape": "normal", "scale": "1"}
 FORMS = {
@@ -65,3 +65,47 @@ def test_new_dates():
 def test_a_response_cannot_be_a_date():
     with pytest.raises(DataError, match="dates or durations"):
         cdewlr.cde("date ~ y", table())
+
+
+@pytest.mark.parametrize("form", ["zoned", "durations"])
+def test_plots_run_along_a_date(form):
+    data = table().assign(date=lambda d: FORMS[form](d.date))
+    results = cdewlr.cde("y ~ date", data, **OLS).fit()
+    line = smf.ols("y ~ days", data).fit().fittedvalues
+    places = data.days if form == "durations" else table().date
+    for figure in (results.plot_quantiles(q=[0.5]), results.get_prediction(data[::-1]).plot()):
+        x, y = figure.axes[0].lines[0].get_data()
+        assert_array_equal(x, places)
+        assert_allclose(y, line, rtol=1e-6)
+    figure = results.plot_heatmap(at={"date": data.date[[10, 30]]})
+    assert figure.axes[0].get_xlim() == pytest.approx(data.days[[10, 30]], abs=1)
+    assert len(figure.axes[0].collections[1].get_offsets()) == 21
+
+
+def test_a_date_beside_other_covariates():
+    data = table().assign(x=np.arange(250) % 7, g=["a", "b"] * 125)
+    results = cdewlr.cde("y ~ date * g + date:x", data, **OLS).fit()
+    by_level, surface = results.plot_terms().axes[2:4]
+    assert by_level.get_xlim() == pytest.approx((18262, 19258), abs=60)
+    assert len(by_level.get_legend().get_texts()) == 2
+    assert {surface.get_xlabel(), surface.get_ylabel()} == {"date", "x"}
+    assert "date = 2021-05-11," in results.plot_quantiles("x").axes[0].get_title("left")
+    first = results.plot_diagnostics(by="date", bins=2).axes[0].get_title("left")
+    assert first == "date from 2020-01-01 to 2021-05-11"
+    with pytest.raises(DataError, match="as dates"):
+        results.plot_quantiles("date", at={"date": ("May", "June")})
+
+
+def test_the_check_finds_a_curve_along_a_date():
+    data = table().assign(y=lambda d: d.y + ((d.days - 18760) / 200) ** 2)
+    ours, same = (cdewlr.cde(f"y ~ {x}", data, **OLS).fit().check() for x in ("date", "days"))
+    assert_allclose(ours.pvalue, same.pvalue, rtol=1e-5)
+    assert ours.misfit["date", "curve in the mean"]
+    assert ours["where"]["date"].str.match(r"date from 202\d-").all()
+
+
+def test_the_dot_leaves_a_date_out_until_it_is_named():
+    data = table().drop(columns="days").assign(x=np.arange(250) % 7)
+    with pytest.warns(FormulaWarning, match="holds dates"):
+        assert list(cdewlr.cde("y ~ .", data, **OLS).fit().importance.index) == ["x"]
+    assert cdewlr.cde("y ~ . + s(date)", data, **OLS).fit().importance.index[0] == "date"

@@ -129,3 +129,15 @@ def test_dask_with_a_partition_of_gaps():
     ours, theirs = (cdewlr.cde("y ~ x + g", each, **OLS).fit() for each in (lazy, data))
     assert_allclose(ours.params, theirs.params, rtol=1e-6)
     assert_allclose(ours.predict(lazy).compute(), theirs.fittedvalues, rtol=1e-6)
+
+
+def test_beside_a_bar():
+    data = table().assign(id=np.arange(200) % 20)
+    data["y"] += np.random.default_rng(1).normal(size=20)[data.id]
+    ours = cdewlr.cde("y ~ x + g + (1 | id)", data, **OLS).fit()
+    theirs = smf.mixedlm("y ~ x + g + flag", by_hand(data, data), groups="id").fit(method="powell")
+    assert ours.params["missing(x)[T.True]"] == pytest.approx(theirs.params["flag[T.True]"], 1e-3)
+    assert_allclose(ours.predict(data), theirs.fittedvalues, atol=1e-3)
+    assert cdewlr.cde("y ~ z + (1 | id)", data.assign(id=data.id.mask(data.z > 1)), **OLS).nobs == (
+        np.sum(data.z <= 1)
+    )

@@ -143,6 +143,27 @@ def test_clusters_and_random_effects_stay_in_one_fold():
         model.fit().get_robustcov_results("cluster", groups="id")
 
 
+def test_a_groups_effect_is_not_counted_twice():
+    """A covariate that is constant in a group lets the boosters that saw it learn its effect."""
+    rng, group = np.random.default_rng(0), np.arange(1200) % 30
+    size, effect = rng.normal(size=(2, 30))[:, group]
+    a = rng.random(1200)
+    mean = 4.0 * (a > 0.5) + effect
+    data = pd.DataFrame({"a": a, "size": size, "id": group, "y": rng.normal(mean, 0.3)})
+    results = cdewlr.cde("y ~ trees(.) + (1 | id)", data[:600], **PLAIN).fit()
+    assert "trees(a, size) + (1 | id)" in results.summary().as_text()
+    folds = results.model._rows().whole("").frame[FOLD]
+    assert folds.nunique() == 5 and folds.groupby(group[:600]).nunique().max() == 1
+    results.save(file := io.BytesIO())
+    loaded = cdewlr.load(io.BytesIO(file.getvalue()))
+    error = np.std(loaded.predict(data[600:]) - mean[600:])
+    assert error == pytest.approx(np.std(results.fittedvalues - mean[:600]), rel=0.1)
+    assert np.isfinite(loaded.predict({"a": 0.2, "size": 0.0, "id": 99})).all()
+    forest = results._fit.spec.design.designs[0].factors["trees[location]"].expression.names
+    vars(forest["_forest"])["group_folds"] = None
+    assert np.std(results.predict(data[600:]) - mean[600:]) > 1.5 * error
+
+
 def test_atoms_get_trees_of_their_own():
     data = table(800)[0]
     chance, rng = np.where(data.idle > 0.5, 0.7, 0.1), np.random.default_rng(1)

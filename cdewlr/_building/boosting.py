@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cdewlr._formula.forest import Forest, Inputs, lightgbm, raw_forecast
+from cdewlr._formula.forest import Forest, GroupFolds, Inputs, lightgbm, raw_forecast
 from cdewlr._runtime.jobs import job, run, tick
 from cdewlr._typing import Array
 
@@ -75,10 +75,10 @@ class Grower:
         self.forecasts.append(out)
         return out
 
-    def forest(self, shifts: dict[str, float]) -> Forest:
+    def forest(self, shifts: dict[str, float], group_folds: GroupFolds | None) -> Forest:
         text = "\0".join(booster.model_to_string() for booster in self.boosters).encode()
         shift = np.array([shifts.get(name, 0.0) for name in self.names])
-        forest = Forest(self.inputs, np.frombuffer(text, dtype=np.uint8), FOLDS, shift)
+        forest = Forest(self.inputs, np.frombuffer(text, dtype=np.uint8), FOLDS, shift, group_folds)
         vars(forest)["boosters"] = self.boosters  # they need not be read back from the text
         forest.remember(self.x, self.fold, np.array(self.forecasts), for_good=True)
         return forest

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,7 @@ from cdewlr._data.subsample import subsample
 from cdewlr._formula import dot, factors
 from cdewlr._formula.design import Design, width
 from cdewlr._formula.expression import Expression
-from cdewlr._formula.forest import Inputs, lightgbm, raw_forecast
+from cdewlr._formula.forest import GroupFolds, Inputs, lightgbm, raw_forecast
 from cdewlr._formula.parser import Draft, Parsed
 from cdewlr._regression.design import predictor
 from cdewlr._regression.start import weighted_quantiles
@@ -55,7 +55,11 @@ def written_out(
     notes: list[str] = []
     if inner := dot.of_trees(formula):
         names, notes = dot_columns.covariates(inner, source, read, options, in_trees=True)
-        if not names:
+        groups = (
+            d for bar in dot_columns.without_dot(inner, read).bars for d in bar.groups.values()
+        )
+        grouping = {name for draft in groups for name in draft.expression.columns}
+        if not (names := [name for name in names if name not in grouping]):
             raise FormulaError(f'In {formula}, no column is left for "." to stand for.')
         formula = dot.with_trees_of(formula, names)
     parsed = dot_columns.without_dot(formula, read) if dot.has_dot(formula) else read(formula)
@@ -88,7 +92,9 @@ def grown(parsed: Parsed, data: RegressionData, notes: list[str]) -> RegressionD
         )
     others = link.predictor("", parsed.replacing(parsed.trees, {}), data)
     rng = own_stream(0 if data.options.rng is None else data.options.rng)
-    unit = _units(others, sample, data.options, notes)
+    groupings = _groupings(others, sample, data.options)
+    unit = groupings[0].number if groupings else np.arange(len(rows))
+    notes += [f"The rows of each {g.name} are in one of the trees' folds." for g in groupings[:1]]
     order = rng.permutation(unit.max() + 1)[unit]
     inputs = Inputs({each.expression.columns[0]: _levels(each, sample) for each in term.inputs})
     grower = Grower(inputs, inputs(rows.frame), rows.weight / rows.weight.mean(), order % FOLDS)
@@ -110,7 +116,8 @@ def grown(parsed: Parsed, data: RegressionData, notes: list[str]) -> RegressionD
         if apart[k] and not column.penalty and np.ptp(values := x.columns[k]):
             grower.grow(f"E({column.name})", (values - values.mean()) / values.std(), **_SMALL)
 
-    forest, columns = grower.forest(shifts), (*names, *gaps.flags(names, sample.kinds))
+    forest = grower.forest(shifts, _group_folds(groupings, rows.frame, grower.fold))
+    columns = (*names, *gaps.flags(names, sample.kinds))
     drafts, plain = {}, Expression("", "_arguments()")
     for k, (name, values) in enumerate(zip(grower.names, grower.forecasts, strict=True)):
         curved = name == "spread" and len(np.unique(values)) > 2 * FOLDS
@@ -147,25 +154,47 @@ def _levels(draft: Draft, sample: Sample) -> tuple[Level, ...] | None:
         return None
     if draft.wrapper != "C" and rows.frame[name].dtype == object:
         factors.refuse_misread(draft.expression, rows)
-    return tuple(dict.fromkeys(map(plain_label, rows.frame[name].unique())))
+    return _labels(rows.frame[name])
 
 
-def _units(others: Design, sample: Sample, options: ModelOptions, notes: list[str]) -> Array:
-    """Numbers the sets of rows that share a fold: the coarsest grouping with enough groups."""
-    frame = sample.whole("").frame
-    found = {
-        f"level of {f.expression.columns[0]}": f.groups(frame)
-        for f in others.factors.values()
-        if f.random
-    } | {f"group of {term.name}": term.groups(others, frame) for term in others.groups}
+def _labels(column: pd.Series) -> tuple[Level, ...]:
+    return tuple(dict.fromkeys(map(plain_label, column.unique())))
+
+
+class _Grouping(NamedTuple):
+    """Each row's group, by ``number``, and the ``columns`` that tell a new row's."""
+
+    name: str
+    number: Array
+    columns: tuple[str, ...] = ()
+
+
+def _groupings(others: Design, sample: Sample, options: ModelOptions) -> list[_Grouping]:
+    """The clusters and random effects that have a group for each fold, the coarsest first."""
+    frame, found = sample.whole("").frame, []
     if options.clusters is not None:
         ways = sample.selection().labels(options.clusters, "groups")
-        found = {"cluster": min((pd.factorize(ways[k])[0] for k in ways), key=np.max), **found}
-    if not (found := {name: unit for name, unit in found.items() if unit.max() + 1 >= FOLDS}):
-        return np.arange(len(frame))
-    name = min(found, key=lambda name: found[name].max())
-    notes.append(f"The rows of each {name} are in one of the trees' folds.")
-    return found[name]
+        found.append(
+            _Grouping("cluster", min((pd.factorize(ways[k])[0] for k in ways), key=np.max))
+        )
+    for term in others.groups:
+        columns = tuple(c for name in term.factors for c in others.factors[name].expression.columns)
+        found.append(_Grouping(f"level of {term.by}", term.groups(others, frame), columns))
+    for factor in (factor for factor in others.factors.values() if factor.random):
+        columns = factor.expression.columns
+        found.append(_Grouping(f"level of {columns[0]}", factor.groups(frame), columns))
+    enough = (each for each in found if each.number.max() + 1 >= FOLDS)
+    return sorted(enough, key=lambda each: each.number.max())
+
+
+def _group_folds(groupings: list[_Grouping], frame: pd.DataFrame, fold: Array) -> GroupFolds | None:
+    """For the coarsest random effect whose groups are each in one fold."""
+    for each in groupings:
+        if each.columns and pd.Series(fold).groupby(each.number).nunique().max() == 1:
+            inputs = Inputs({name: _labels(frame[name]) for name in each.columns})
+            groups, first = np.unique(inputs(frame), axis=0, return_index=True)
+            return GroupFolds(inputs, groups, fold[first])
+    return None
 
 
 def _with_transform(data: RegressionData, others: Design) -> RegressionData:

@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import special
 
 from cdewlr._checking.statistics import CENTRAL, LEVELS, Averages, Statistics
+from cdewlr._data.intake import numbers_or_days, span_text
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
 from cdewlr._inference import covariates, ratings
@@ -50,23 +51,23 @@ class _Groups:
     bins: _Groups | None = None
 
 
-def _ranges(name: str, x: Array, weight: Array, count: int) -> _Groups:
+def _ranges(name: str, values: pd.Series, weight: Array, count: int) -> _Groups:
+    x = numbers_or_days(values)
     edges = np.unique(weighted_quantiles(x, weight, (np.arange(1, count) / count).tolist()))
     # A value on an edge joins whichever side leaves the end groups something.
     codes = np.searchsorted(edges, x, "right" if edges[-1] == x.max() else "left")
     codes = np.unique(codes, return_inverse=True)[1]
-    ends = ((x[codes == k].min(), x[codes == k].max()) for k in range(codes.max() + 1))
-    labels = [f"{name} = {a:.4g}" if a == b else f"{name} from {a:.4g} to {b:.4g}" for a, b in ends]
+    labels = [span_text(name, values[codes == k]) for k in range(codes.max() + 1)]
     return _Groups(str(name), codes, labels, numeric=True)
 
 
 def _terms(fit: Fit, rows: Rows) -> Iterator[_Groups]:
     """Each covariate, and each pair that share a term."""
-    design, finest = fit.spec.design, {}
+    design, labelled, finest = fit.spec.design, covariates.labelled(fit.spec), {}
     for name in (name for name in design.kinds if name not in covariates.groupings(fit.spec)):
         codes, values = pd.factorize(rows.frame[name])
-        if len(values) > 2 and name not in design.categorical and design.kinds[name] == "numbers":
-            x = rows.frame[name].to_numpy(dtype=float)
+        if len(values) > 2 and name not in labelled:
+            x = rows.frame[name]
             thirds, bins = (_ranges(name, x, rows.weight, count) for count in (3, _BINS))
             finest[name] = bins
             yield dataclasses.replace(thirds, bins=bins)

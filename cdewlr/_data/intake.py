@@ -228,6 +228,20 @@ def numbers_or_days(values: Any) -> Array:
     return np.asarray(in_days(values), dtype=float)
 
 
+def shown(value: object, digits: int) -> str:
+    """A float to so many digits, and a date without the time if that is midnight."""
+    if isinstance(value, pd.Timestamp) and value == value.normalize():
+        return str(value.date())
+    return f"{value:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def span_text(name: object, values: pd.Series) -> str:
+    """As in "x from 1 to 2.5"."""
+    ends = (end if are_dates(values) else float(end) for end in (values.min(), values.max()))
+    low, high = (shown(end, 4) for end in ends)
+    return f"{name} = {low}" if values.min() == values.max() else f"{name} from {low} to {high}"
+
+
 def _as_dates(name: str, column: pd.Series) -> pd.Series:
     """Only text in the order year, month, day is read here. Other text may yet be a label."""
     if kind_of(column) != "labels":

@@ -56,17 +56,39 @@ class Inputs:
 
 
 @dataclass(frozen=True, eq=False)
+class GroupFolds:
+    """The ``fold`` of each group of a random effect. ``groups`` has their ``inputs``, one a row."""
+
+    inputs: Inputs
+    groups: Array
+    fold: Array
+
+    @functools.cached_property
+    def _index(self) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays(self.groups.T)
+
+    def __call__(self, frame: pd.DataFrame) -> Array:
+        """Each row's fold, or -1 if its group is new."""
+        if not set(self.inputs.levels) <= set(frame.columns):
+            return np.full(len(frame), -1)
+        place = self._index.get_indexer(pd.MultiIndex.from_arrays(self.inputs(frame).T))
+        return np.append(self.fold, -1)[place]
+
+
+@dataclass(frozen=True, eq=False)
 class Forest:
     """``text`` is LightGBM's own, for each forecast and each fold in turn, between zero bytes.
 
-    A training row gets the forecasts of the boosters that did not see it. A new row gets the
-    folds' average, plus ``shift``. ``folds`` is their number.
+    A training row gets the forecasts of the boosters that did not see it. So does a new row of a
+    group in ``group_folds``, since the others have learned some of that group's random effect. Any
+    other row gets the folds' average, plus ``shift``. ``folds`` is their number.
     """
 
     inputs: Inputs
     text: Array
     folds: int
     shift: Array
+    group_folds: GroupFolds | None = None
 
     @functools.cached_property
     def boosters(self) -> list[Any]:
@@ -85,7 +107,10 @@ class Forest:
     def __call__(self, frame: pd.DataFrame) -> Array:
         """(forecasts, rows)."""
         x, n = self.inputs(frame), len(frame)
-        fold = frame[gaps.FOLD].to_numpy() if gaps.FOLD in frame.columns else np.full(n, -1)
+        if gaps.FOLD in frame.columns:
+            fold = frame[gaps.FOLD].to_numpy()
+        else:
+            fold = self.group_folds(frame) if self.group_folds else np.full(n, -1)
         out, wanted = np.full((len(self.shift), n), np.nan), _hashes(x, fold)
         for keys, known in [*self._memory[0], *self._memory[1]]:
             place = np.searchsorted(keys[:-1], wanted)

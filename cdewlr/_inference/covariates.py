@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from cdewlr._data.gaps import is_flag
-from cdewlr._data.intake import check_columns
+from cdewlr._data.intake import check_columns, numbers_or_days
 from cdewlr._data.rows import Rows
 from cdewlr._data.sample import Sample
+from cdewlr._data.subsample import subsample
 from cdewlr._models.specification import Specification
 from cdewlr._runtime.variables import Variable
 
@@ -26,6 +27,13 @@ def named(variables: Sequence[str], known: Collection[str]) -> list[str]:
 
 def numeric(sample: Sample, name: str) -> Variable:
     return sample.variable(lambda rows: rows.frame[name].to_numpy(dtype=float))
+
+
+def labelled(spec: Specification) -> set[str]:
+    """Covariates whose values are levels. A date's are not, unless a term takes it as a label."""
+    design = spec.design
+    raw = {each.source for factor in spec.factors for each in factor.labelled}
+    return {n for n in design.categorical if design.kinds[n] != "dates" or f"_raw({n!r})" in raw}
 
 
 def _level_weights(sample: Sample, name: str) -> pd.Series:
@@ -55,8 +63,13 @@ def typical(spec: Specification, sample: Sample, name: str) -> Hashable:
     """The median, or the commonest level. No value is taken to be missing."""
     if is_flag(name, spec.design.kinds):
         return False
-    if name in spec.design.categorical:
+    if name in labelled(spec):
         return _level_weights(sample, name).idxmax()
+    if spec.design.kinds[name] == "dates":
+        rows = subsample(sample).whole("")
+        order = np.argsort(numbers_or_days(rows.frame[name]))
+        middle = np.searchsorted(rows.weight[order].cumsum(), rows.weight.sum() / 2)
+        return rows.frame[name].iloc[order[middle]]
     return float(numeric(sample, name).quantiles([0.5])[0])
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from cdewlr._building.trees import uses
 from cdewlr._checks import listing, warn
 from cdewlr._data.alignment import Labels
-from cdewlr._data.gaps import FOLD
+from cdewlr._data.gaps import FOLD, is_flag
 from cdewlr._data.sample import Sample
 from cdewlr._formula.forest import is_forecast
 from cdewlr._models.specification import Specification
@@ -41,7 +41,8 @@ def columns(spec: Specification) -> Array:
 def refuse(spec: Specification, what: str, names: Iterable[str] | None = None) -> None:
     """Raise if any of these covariates, or by default any at all, is inside the trees."""
     inside = covariates(spec)
-    if found := sorted(inside if names is None else inside & set(names), key=str):
+    if asked := inside if names is None else inside & set(names):
+        found = sorted((name for name in asked if not is_flag(name, asked)), key=str)
         raise UnsupportedError(
             f"{what} would ignore the error in trees(), which holds {listing(found)}. To learn "
             "what matters, use importance or cross_validate. For a covariate's effect, give it a "

@@ -25,7 +25,7 @@ def _layout(caption: Caption, x: str | None) -> tuple[pd.Series, str, pd.DataFra
     keys = varying.iloc[np.repeat(np.arange(len(frame)), count)].reset_index(drop=True)
     rows = pd.Series(caption.rows.repeat(count).to_numpy(), dtype=object)
     if x is None and len(varying.columns) and count < max(len(frame), 2):
-        x = max(varying.columns, key=lambda name: (varying[name].dtype.kind in "fi", sizes[name]))
+        x = max(varying.columns, key=lambda name: (varying[name].dtype.kind in "fimM", sizes[name]))
     if points is not None:
         along = pd.Series(np.tile(points, len(frame))).infer_objects()
         if x is None:
@@ -57,13 +57,13 @@ def prediction(
             f"The plot would have {len(curves)} curves. Predict along one covariate with the "
             "others held fixed, or use marginal=True."
         )
-    value, numeric = band.value.ravel(), along.dtype.kind in "fi"
+    value, numeric = band.value.ravel(), along.dtype.kind in "fimM"
     ends = None if alpha is None else band.ends(alpha, simultaneous).reshape(2, -1)
     codes, levels = pd.factorize(along)
     (ax,), handles = canvas.panels(ax), []
     for i, own in enumerate(curves.values()):
         dodge = 0.4 * (i - (len(curves) - 1) / 2) / len(curves)
-        places = along.to_numpy(dtype=float) if numeric else codes + dodge
+        places = canvas.places(along) if numeric else codes + dodge
         own = own[np.argsort(places[own], kind="stable")]
         joined, own_ends = numeric and len(own) > 2, None if ends is None else ends[:, own]
         handles.append(canvas.curve(ax, places[own], value[own], own_ends, joined))

@@ -7,7 +7,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
+import pandas as pd
 
+from cdewlr._data import intake
 from cdewlr._response.supports import Support
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
@@ -59,7 +61,15 @@ def panels(
 
 
 def show(value: object) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+    return intake.shown(value, 5)
+
+
+def places(values: Any) -> Array:
+    """Where values go on an axis: dates by their own clock, and durations in days."""
+    values = pd.Series(values)
+    if values.dtype.kind == "M":
+        return values.dt.tz_localize(None).to_numpy(dtype="datetime64[us]")
+    return intake.numbers_or_days(values)
 
 
 def settings(values: Mapping[str, Any]) -> str:
@@ -76,7 +86,14 @@ def label(ax: Axes, x: str, y: str) -> None:
     width, height = np.maximum(_size(ax) / _LETTER, 24).astype(int)
     ax.set_xlabel(x if len(x) < width else textwrap.fill(x, width), **TEXT)
     ax.set_ylabel(y if len(y) < height else textwrap.fill(y, height), **TEXT)
-    if hasattr(locator := ax.xaxis.get_major_locator(), "default_params"):
+    from matplotlib import dates
+
+    if isinstance(ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        ax.xaxis.set_major_locator(
+            ticks := dates.AutoDateLocator(minticks=2, maxticks=max(width // 7, 6))
+        )
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ticks))
+    elif hasattr(locator := ax.xaxis.get_major_locator(), "default_params"):
         longest = max(len(f"{tick:.6g}") for tick in ax.get_xticks())
         locator.set_params(nbins=int(np.clip(width / (1.3 * longest + 4), 3, 8)))  # type: ignore[call-arg]
 

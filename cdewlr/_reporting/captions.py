@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cdewlr._inference import covariates
 from cdewlr._inference.prediction import PredictionRows, Quantity
 from cdewlr._models.fit import Fit
 from cdewlr._reporting.canvas import settings, show
@@ -42,7 +43,7 @@ class Caption:
         frame = target.frame
         if not target.mixtures:
             frame = frame[[name for name in design.kinds if name in frame.columns]]
-        labelled = design.categorical | {*frame.select_dtypes("category").columns}
+        labelled = covariates.labelled(fit.spec) | {*frame.select_dtypes("category").columns}
         frame = frame.astype({name: object for name in frame.columns if name in labelled})
         if not target.complete.all():
             frame = frame.set_axis(np.flatnonzero(target.complete))

@@ -74,7 +74,7 @@ class PlottedResults(PredictingResults):
         Parameters
         ----------
         x : str, optional
-            By default the first numeric covariate.
+            A number or a date. By default the first numeric covariate.
         at : dict, optional
             Values for other covariates, or ``(low, high)`` for ``x``.
         points : bool

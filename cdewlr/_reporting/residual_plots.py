@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from cdewlr._checks import check_between, check_count
+from cdewlr._data.intake import span_text
 from cdewlr._reporting import canvas
 from cdewlr._reporting.canvas import Axes, Figure
 from cdewlr._typing import Array
@@ -58,7 +59,7 @@ def grouped(by: pd.Series, bins: Any) -> dict[str, Array]:
     groups = by
     if np.ndim(bins):
         groups = pd.cut(by, bins, include_lowest=True)
-    elif by.dtype.kind in "fi" and by.nunique() > bins:
+    elif by.dtype.kind in "fimM" and by.nunique() > bins:
         check_count("bins", bins)
         groups = pd.qcut(by, bins, duplicates="drop")
     found = by.reset_index(drop=True).groupby(groups.reset_index(drop=True), observed=True).indices
@@ -70,7 +71,7 @@ def grouped(by: pd.Series, bins: Any) -> dict[str, Array]:
     def title(key: Any, values: pd.Series) -> str:
         if groups is by:
             return canvas.settings({str(by.name): key})
-        return f"{by.name} from {values.min():.4g} to {values.max():.4g}"
+        return span_text(by.name, values)
 
     titles = [title(key, by.iloc[rows]) for key, rows in found.items()]
     return {

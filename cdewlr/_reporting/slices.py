@@ -23,6 +23,7 @@ from cdewlr._typing import Array
 from cdewlr.exceptions import DataError, UnsupportedError
 
 _STEPS = 150
+_STEPS_OF_DATES = 4  # times as many, since a season comes round again each year
 _MOST_NAMED = 6  # with more covariates at their usual values, a title does not list them
 
 
@@ -49,9 +50,23 @@ def held_text(target: PredictionRows, chosen: list[str], others: list[str]) -> s
     return f"At {text}" if text else ""
 
 
-def usual_grid(sample: Sample, name: str, steps: int = _STEPS) -> Array:
-    values = subsample(sample).whole("").frame[name].to_numpy(dtype=float)
-    return np.linspace(*canvas.usual_range(values), steps)
+def usual_grid(sample: Sample, name: str, steps: int = _STEPS) -> pd.Index:
+    """Of dates, some that were seen: a term such as C(date.dt.month) may know no others."""
+    values = subsample(sample).whole("").frame[name]
+    if intake.are_dates(values):
+        seen, count = pd.Index(values.unique()).sort_values(), _STEPS_OF_DATES * steps
+        return seen[np.unique(np.linspace(0, len(seen) - 1, count).round().astype(int))]
+    return pd.Index(np.linspace(*canvas.usual_range(values.to_numpy(dtype=float)), steps))
+
+
+def _grid_between(ends: Any, name: str, kind: str) -> pd.Index:
+    span = intake.new_rows(pd.DataFrame({name: np.atleast_1d(ends)}), {name: kind})[0][name]
+    if kind != "dates":
+        return pd.Index(np.linspace(span.min(), span.max(), _STEPS))
+    if not intake.are_dates(span):
+        raise DataError(f"Give the range of {name!r} as dates, such as '2020-05-03'.")
+    between = pd.date_range if span.dtype.kind == "M" else pd.timedelta_range
+    return between(span.min(), span.max(), periods=_STEPS_OF_DATES * _STEPS)
 
 
 @dataclass(frozen=True)
@@ -90,23 +105,25 @@ class Slice:
     ) -> Slice:
         design, held = fit.spec.design, dict(at or {})
         numeric = [name for name in design.kinds if name not in design.categorical]
+        numeric += sorted(design.categorical - covariates.labelled(fit.spec))  # the dates
         intake.check_columns([*held, *([] if x is None else [x])], design.kinds)
         free = [name for name in numeric if name not in held or np.ndim(held[name])]
         x = (free or numeric)[0] if x is None and numeric else x
         if x is None or x not in numeric:
             raise UnsupportedError(
-                "This plot needs a numeric covariate. For levels, use plot_density."
+                "This plot needs a numeric covariate or a date. For levels, use plot_density."
             )
         if x in held:
-            span = np.asarray(held.pop(x), dtype=float)
-            grid = np.linspace(span.min(), span.max(), _STEPS)
+            grid = _grid_between(held.pop(x), x, design.kinds[x])
         elif sample is None:
             raise DataError(f"The training rows were removed, so pass at={{{x!r}: (low, high)}}.")
         else:
             grid = usual_grid(sample, x)
         target = completed(fit, sample, pd.DataFrame({x: grid, **held}))
         others = [name for name in design.kinds if name not in (x, *held)]
-        return cls(fit, sample if draw else None, x, grid, target, list(held), others)
+        return cls(
+            fit, sample if draw else None, x, canvas.places(grid), target, list(held), others
+        )
 
     @property
     def title(self) -> str:
@@ -126,11 +143,12 @@ class Slice:
         if sample is None or not sample.local:
             return Points(np.empty(0), np.empty(0), np.empty(0, dtype=bool))
         rows, held = sample.whole(""), self.target.frame.iloc[0]
-        keep = rows.frame[self.x].between(self.grid[0], self.grid[-1]).to_numpy(copy=True)
+        along = canvas.places(rows.frame[self.x])
+        keep = (along >= self.grid[0]) & (along <= self.grid[-1])
         for name in self.chosen:
             same = (rows.frame[name] == held[name]).to_numpy()
             few = rows.frame[name].nunique() <= canvas.MOST_CURVES and same.any()
-            keep &= same | (name not in fit.spec.design.categorical and not few)
+            keep &= same | (name not in covariates.labelled(fit.spec) and not few)
         shuffled = np.random.default_rng(0).permutation(np.flatnonzero(keep))
         rows = rows.take(shuffled[: canvas.MOST_POINTS])
         moved = {n: held[n] for n in self.chosen + self.others if (rows.frame[n] != held[n]).any()}
@@ -140,4 +158,4 @@ class Slice:
                 own, there = (fit.law(f, Notes()) for f in (rows.frame, rows.frame.assign(**moved)))
                 level = own.tail(np.array([own.alive_from(y), y]), 0).mean(axis=0)
                 y = there.quantile(np.clip(level, 1e-9, 1 - 1e-9)[None])[0]
-        return Points(rows.frame[self.x].to_numpy(), y, rows.exact, bool(moved))
+        return Points(canvas.places(rows.frame[self.x]), y, rows.exact, bool(moved))

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import spatial
 
 from cdewlr._building.link import exposures
+from cdewlr._data.intake import numbers_or_days
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._formula.design import Design
@@ -96,14 +97,14 @@ def _subjects(fit: Fit, which: str, variables: Sequence[str] | None) -> list[tup
     usual = [name for name in known if name not in aside]
     names = usual if variables is None else covariates.named(variables, known)
     trees.refuse(fit.spec, "A plot of an effect", names or None)
-    pairs = {}
+    labelled, pairs = covariates.labelled(fit.spec), {}
     for each in designs:
         for own in _term_covariates(each):
-            pair = tuple(sorted(own, key=lambda name: name in design.categorical))
-            usable = len(pair) == 2 and pair[0] not in design.categorical
+            pair = tuple(sorted(own, key=lambda name: name in labelled))
+            usable = len(pair) == 2 and pair[0] not in labelled
             if usable and set(pair) <= set(names) and pair[1] not in covariates.groupings(fit.spec):
                 pairs[frozenset(pair)] = pair
-    by_level = {pair[0] for pair in pairs.values() if pair[1] in design.categorical}
+    by_level = {pair[0] for pair in pairs.values() if pair[1] in labelled}
     alone = {f.expression.columns for each in designs for f in each.factors.values()}
     by_level |= {name for pair in pairs.values() for name in pair if (name,) not in alone}
     return [(name,) for name in names if name not in by_level] + list(pairs.values())
@@ -151,7 +152,7 @@ def terms(
         curves = _panel(fit, sample, ax, names, centred, alpha, some)
         title = slices.held_text(usual, [], _held(fit, sample, which, names))
         canvas.heading(ax, title, list(curves.values()), list(curves))
-        surface = len(names) == 2 and names[1] not in fit.spec.design.categorical
+        surface = len(names) == 2 and names[1] not in covariates.labelled(fit.spec)
         canvas.label(ax, names[0], names[1] if surface else f"effect on {text}")
     return canvas.figure_of(axes[0])
 
@@ -173,38 +174,37 @@ def _panel(
         ends = None if alpha is None else band.ends(alpha)[..., 0]
         return canvas.curve(ax, places, band.value[:, 0], ends, joined)
 
-    if spec.design.kinds[x] == "dates" and any(
-        f.expression.columns == (x,) and not f.labelled for f in spec.factors
-    ):
-        dates = np.sort(subsample(sample).whole("").frame[x].unique())
-        draw(dates, pd.DataFrame({x: dates}))
-    elif x in spec.design.categorical:
+    if x in (labelled := covariates.labelled(spec)):
         levels = covariates.levels_of(spec, sample, x)
         draw(np.arange(len(levels)), pd.DataFrame({x: levels}), joined=False)
         ax.set_xlim(-0.5, len(levels) - 0.5)
         canvas.name_ticks(ax, range(len(levels)), levels)
-    elif len(names) == 2 and names[1] not in spec.design.categorical:
-        a, b = np.meshgrid(*(slices.usual_grid(sample, name, 30) for name in names))
-        value = effect(pd.DataFrame({x: a.ravel(), names[1]: b.ravel()})).value.reshape(a.shape)
-        grid = np.column_stack([a.ravel(), b.ravel()])
-        seen = some[list(names)].to_numpy(dtype=float)
+    elif len(names) == 2 and names[1] not in labelled:
+        across, up = (slices.usual_grid(sample, name, 30) for name in names)
+        cells = pd.MultiIndex.from_product([up, across], names=names[::-1]).to_frame(index=False)
+        a, b = np.meshgrid(canvas.places(across), canvas.places(up))
+        value = effect(cells).value.reshape(a.shape)
+        grid, seen = (
+            np.column_stack([numbers_or_days(f[n]) for n in names]) for f in (cells, some)
+        )
         size = np.ptp(grid, axis=0) + 1e-300
         far = spatial.KDTree(seen / size).query(grid / size)[0].reshape(a.shape) > _NEAR
         value = np.ma.masked_where(far, value)
         largest = abs(value).max()
         filled = ax.contourf(a, b, value, 12, cmap="RdBu_r", vmin=-largest, vmax=largest)
-        ax.plot(some[x], some[names[1]], ".", color="0.2", markersize=2, scalex=False, scaley=False)
+        dots = (canvas.places(some[name]) for name in names)
+        ax.plot(*dots, ".", color="0.2", markersize=2, scalex=False, scaley=False)
         canvas.figure_of(ax).colorbar(filled, ax=ax, label="effect")
         return {}
     else:
         grid = slices.usual_grid(sample, x, 100)
         if len(names) == 1:
-            draw(grid, pd.DataFrame({x: grid}))
+            draw(canvas.places(grid), pd.DataFrame({x: grid}))
         else:
             for level in covariates.levels_of(spec, sample, names[1])[: canvas.MOST_CURVES]:
                 frame = pd.DataFrame({x: grid, names[1]: level})
-                curves[canvas.settings({names[1]: level})] = draw(grid, frame)
-        rug = some[x][some[x].between(grid[0], grid[-1])]
+                curves[canvas.settings({names[1]: level})] = draw(canvas.places(grid), frame)
+        rug = canvas.places(some[x][some[x].between(grid[0], grid[-1])])
         ax.vlines(rug, 0, 0.03, transform=ax.get_xaxis_transform(), color="0.3", linewidth=0.4)
     ax.axhline(0, color="0.6", linewidth=0.8, zorder=0)
     return curves
