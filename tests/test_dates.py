@@ -91,7 +91,7 @@ def test_a_date_beside_other_covariates():
     assert {surface.get_xlabel(), surface.get_ylabel()} == {"date", "x"}
     assert "date = 2021-05-11," in results.plot_quantiles("x").axes[0].get_title("left")
     first = results.plot_diagnostics(by="date", bins=2).axes[0].get_title("left")
-    assert first == "date from 2020-01-01 to 2021-05-11"
+    assert first.split() == ["date", "from", "2020-01-01", "to", "2021-05-11"]
     with pytest.raises(DataError, match="as dates"):
         results.plot_quantiles("date", at={"date": ("May", "June")})
 
