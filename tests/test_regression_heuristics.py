@@ -235,8 +235,8 @@ def many_levels_start_near_their_effects():
 
 @without("_fitting.mixed.PILOT_GROUPS", np.inf)
 def many_small_groups_put_no_ripples_in_the_shape():
-    data = line(0, 9000).assign(g=np.arange(9000) % 3000)
-    data["y"] += 1.5 * np.random.default_rng(1).normal(size=3000)[data.g]
+    data = line(0, 12000).assign(g=np.arange(12000) % 6000)
+    data["y"] += 1.5 * np.random.default_rng(1).normal(size=6000)[data.g]
     results, z = fit("y ~ x0 + (1 | g)", data, scale="1"), np.linspace(-1.5, 1.5, 31)
     return np.diff(results.predict({"x0": [0]}, "logpdf", y=z, groups="zero"), 2).std() < 0.005
 

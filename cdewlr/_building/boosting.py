@@ -13,14 +13,15 @@ from cdewlr._runtime.jobs import job, run, tick
 from cdewlr._typing import Array
 
 FOLDS = 5
-_MOST_TREES, _PATIENCE = 2_000, 30
+_MOST_TREES = 2_000
+_PATIENCE = 1.5  # a booster stops after this many trees without gain, over its learning rate
 # Each booster has one thread, so that the number of threads cannot change a sum.
 _SETTINGS = {
     "learning_rate": 0.05,
     "feature_fraction_bynode": 0.6,
     "num_threads": 1,
     "deterministic": True,
-    "force_col_wise": True,
+    "force_row_wise": True,
     "verbose": -1,
 }
 
@@ -62,7 +63,9 @@ class Grower:
         def one(number: int) -> tuple[Any, Array]:
             held = self.fold == number
             seen = table(~held & used & (spare != number))
-            stop = library.early_stopping(_PATIENCE, verbose=False)
+            stop = library.early_stopping(
+                round(_PATIENCE / settings["learning_rate"]), verbose=False
+            )
             judge = table(held & used if np.any(held & used) else ~held & used, seen)
             booster = library.train(settings, seen, _MOST_TREES, [judge], callbacks=[stop, _step])
             return booster, raw_forecast(booster, self.x[held])

@@ -151,16 +151,24 @@ class TransformationBuilder:
 def _with_centred_scale(predictors: Predictors) -> tuple[Predictors, list[str]]:
     """The scale is 1 where its covariates are 0. If that is far from the data, as for a calendar
     year, every coefficient would be in an absurd and uncertain unit. Also gives the notes.
+
+    Shrunken levels are centred too. Otherwise they could move nearly every row's scale at once,
+    and with it the unit in which the location is penalised, so that the fit would never settle.
     """
     (location, scale), sample, notes = predictors.designs, predictors.data.training.sample, []
     parts = list(scale.a_parts)
     for k, (coded, *_) in ((k, part) for k, part in enumerate(parts) if len(part) == 1):
         factor = scale.factors[coded.factor]
-        if (
+        shrunken = factor.random or (factor.levels is not None and scale.formula == "auto")
+        if shrunken and not factor.many_levels:
+            rows = predictors.pilot.whole("")
+            means = np.average(scale.products([(coded,)], rows.frame), 1, rows.weight)
+            parts[k] = (dataclasses.replace(coded, shift=means[:, None]),)
+        elif (
             factor.levels is None
             and factor.smooth is None
             and factor.width == 1
-            and not coded.shift
+            and not np.any(coded.shift)
         ):
             x, fixed = (
                 sample.variable(values_of(factor.expression)),
@@ -169,7 +177,7 @@ def _with_centred_scale(predictors: Predictors) -> tuple[Predictors, list[str]]:
             if max(x.min, -x.max) > _FAR * (x.max - x.min) and coded.factor not in fixed:
                 parts[k] = (dataclasses.replace(coded, shift=float(x.mean())),)
                 notes.append(f"In the scale, {coded.factor} is centred at {x.mean():.6g}.")
-    if not notes:
+    if all(new is old for new, old in zip(parts, scale.a_parts, strict=True)):
         return predictors, notes
     scale = dataclasses.replace(scale, a_parts=tuple(parts))
     white = predictors.white[0], whitening.whiten([scale], sample, predictors.pilot)[1][0]

@@ -34,9 +34,9 @@ from cdewlr.exceptions import DataError, FormulaError, UnsupportedError
 
 _FEWEST_ROWS = 100  # a leaf has 20, so with fewer a fold's tree could hardly split
 _SKEWED = 1.0  # a positive response with more skewness than this is logged
-# A location or a mean is worth finer leaves than LightGBM's own, and other forecasts fewer.
+# A location or a mean is worth finer leaves than LightGBM's own. Other forecasts can be rougher.
 _FINE: dict[str, Any] = {"min_data_in_leaf": 10, "min_data_per_group": 30}
-_SMALL: dict[str, Any] = {"num_leaves": 15}
+_SMALL: dict[str, Any] = {"num_leaves": 15, "learning_rate": 0.1}
 _SPARE_ROWS, _SPARE_SHARE = 500, 0.05  # at most so many rows are kept from a second booster
 
 

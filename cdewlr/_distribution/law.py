@@ -239,7 +239,9 @@ class Law(ABC):
             low, high = np.where(miss < 0, y, low), np.where(miss >= 0, y, high)
             step = miss * tail * np.exp(-self.log_density(y, quiet=True))
             inside = (y - step >= low) & (y - step <= high)
-            y = np.where(inside, y - step, np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2))
+            middle = np.sinh((np.arcsinh(low) + np.arcsinh(high)) / 2)
+            # Rounding must not reopen a bracket that has closed.
+            y = np.where(inside, y - step, np.clip(middle, low, high))
             # Newton's step squares the miss, so the last one needs no check.
             found = (inside & (np.abs(miss) < 1e-6)) | ~(high - low > 1e-15 * width)
             if found.all():

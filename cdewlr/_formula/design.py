@@ -25,13 +25,14 @@ from cdewlr._typing import Array
 class CodedFactor:
     """A factor as one term codes it: through a contrast matrix, or less a ``shift``.
 
-    ``limits`` (2, width) are values at which its columns level off.
+    That is one number, or (width, 1). ``limits`` (2, width) are values at which its columns
+    level off.
     """
 
     factor: str
     width: int
     contrast: Array | None = None
-    shift: float = 0.0
+    shift: float | Array = 0.0
     limits: Array | None = None
 
 
@@ -281,7 +282,7 @@ class Design:
                     value = np.clip(value, *coded.limits[:, :, None])
                 if coded.contrast is not None:
                     value = coded.contrast.T[:, value]
-                value = value - coded.shift if coded.shift else value
+                value = value - coded.shift if np.any(coded.shift) else value
                 if product is not None:
                     value = (value[:, None] * product).reshape(len(value) * len(product), n)
                 product = value

@@ -32,7 +32,7 @@ class Layout:
 
     def _start(self, side: int, product: Product) -> int:
         key = tuple(
-            (p.factor, p.shift, None if p.contrast is None else p.contrast.tobytes())
+            (p.factor, np.asarray(p.shift).tobytes(), np.asarray(p.contrast, float).tobytes())
             for p in product
         )
         if key not in self.starts[side]:

@@ -106,14 +106,14 @@ class Predictor:
         out[p + pairs.row, p + pairs.col] += pairs.data
 
     def variance(self, root: Array) -> Array:
-        """Each row's xᵀ ``root`` ``root``ᵀ x."""
+        """Each row's xᵀ ``root`` ``root``ᵀ x, in the root's precision if there are no groups."""
         p = len(self.columns)
         if self.groups is None:
-            found = np.zeros(len(self))
+            found, columns = np.zeros(len(self)), self.columns.astype(root.dtype, copy=False)
             # A triangular root costs half as much in strips, each without its rows of zeros.
             for strip in np.array_split(root, root.shape[1] // _STRIP + 1, axis=1):
                 stop = np.flatnonzero(strip.any(axis=1)).max(initial=0) + 1
-                white = strip[:stop].T @ self.columns[:stop]
+                white = strip[:stop].T @ columns[:stop]
                 found += np.einsum("kn,kn->n", white, white)
             return found
         own, across = root[:p] @ root[:p].T, root[p:] @ root[:p].T

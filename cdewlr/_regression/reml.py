@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cdewlr._likelihood.likelihood import Evaluation
+from cdewlr._regression.design import dense_width
 from cdewlr._regression.likelihood import AdditiveLikelihood, Pass, WhiteRows
 from cdewlr._runtime.jobs import blocks
 from cdewlr._solvers.base import inverse_root
@@ -22,6 +23,9 @@ from cdewlr._typing import Array
 
 _HIGH_LEVERAGE = 0.1  # with a lower mean, steps do well without the curvature of log|H| in η
 _HAT_ROWS = 400  # in one block of the hat matrix
+# With more dense columns, leverages are found in single precision, at twice the speed. Only their
+# sums count, and those then move the estimate by far less than the tolerance.
+_WIDE = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +59,8 @@ def restricted(likelihood: AdditiveLikelihood, phi: Array, at: Evaluation, ridge
         return Penalty(prior)
     (in_eta, in_theta, second), own, first = slopes, work.own, work.blocks[0]
     root, chain = location_root(at, ridge[first]), likelihood.own_jacobian(phi)
+    if len(root) > _WIDE and dense_width(likelihood.design.predictors[0]) == len(root):
+        root = root.astype(np.float32)
     sums = likelihood.rows.total(functools.partial(_leverages, work, in_eta, root))
     total, slope, curvature = sums[0], sums[1:], np.zeros(prior.shape)
     if 2 * total > _HIGH_LEVERAGE * likelihood.nobs:
@@ -81,7 +87,7 @@ def _curvature(work: Pass, in_eta: Array, root: Array, rows: WhiteRows) -> Array
     out = np.zeros((len(work.point),) * 2)
     for some in (rows[block] for block in blocks(len(rows), 1, _HAT_ROWS)):
         information = work.apply(work.member.information, some)[0] * some.responses.weight
-        u = root.T @ some.predictors[0].dense() * np.sqrt(information)
+        u = root.T @ (some.predictors[0].dense() * np.sqrt(information)).astype(root.dtype)
         hat = u.T @ u
         for k in np.flatnonzero(in_eta):
             v, block = in_eta[k] * some.predictors[k].dense(), work.blocks[k]

@@ -26,24 +26,29 @@ def learn_stretch(x: Array, variable: Array, target: Array, guess: Array) -> tup
     def loss(logs: Array) -> tuple[float, Array]:
         stretch, (signal, noise) = np.exp(logs[:count]), np.exp(logs[count:])
         points = x * stretch[variable, None]
-        squares = squared_distances(points, points)
-        distance = np.sqrt(squares)
-        decay = signal * np.exp(-distance)
-        shared = (1 + distance + squares / 3) * decay
-        root = linalg.cholesky(shared + noise * np.eye(len(target)), check_finite=False)
-        inverse = linalg.lapack.dpotri(root)[0]
-        inverse += np.triu(inverse, 1).T
-        a = inverse @ target
-        change = (np.outer(a, a) - inverse) / 2
+        # The matrices are large, so each is overwritten by the next where it can be.
+        covariance = squared_distances(points, points)
+        pull = np.sqrt(covariance)
+        decay = np.exp(np.log(signal) - pull)
+        pull += 1
+        pull *= decay
+        decay /= 3
+        covariance *= decay
+        covariance += pull
+        np.fill_diagonal(covariance, signal + noise)
+        root = linalg.cholesky(covariance.T, overwrite_a=True, check_finite=False)
+        volume, a = np.log(np.diag(root)).sum(), linalg.lapack.dpotrs(root, target)[0]
+        # One triangle of K⁻¹ - aaᵀ, with zeros in the other.
+        change = linalg.lapack.dpotri(root, overwrite_c=True)[0]
+        change = linalg.blas.dsyr(-1.0, a, a=change, overwrite_a=True).T
         # Stretching input j changes K by -(1 + r) exp(-r) / 3 times its squared differences.
-        pull = change * (1 + distance) * decay / -3
-        by_input = 2 * (points**2 @ pull.sum(axis=1) - np.einsum("dn,dn->d", points @ pull, points))
-        slope = np.append(
-            np.bincount(variable, by_input, count),
-            [np.vdot(change, shared), noise * np.trace(change)],
-        )
+        pull *= change
+        margins = pull.sum(axis=0) + pull.sum(axis=1)
+        by_input = (points**2 @ margins - 2 * np.einsum("dn,dn->d", points @ pull, points)) / 3
+        by_noise, by_both = -noise * np.trace(change) / 2, (target @ a - len(target)) / 2
+        slope = np.append(np.bincount(variable, by_input, count), [by_both - by_noise, by_noise])
         off = np.append((logs[:count] - np.log(guess)) / _PRIOR_SD**2, [0, 0])
-        value = target @ a / 2 + np.log(np.diag(root)).sum() + off @ off * _PRIOR_SD**2 / 2
+        value = target @ a / 2 + volume + off @ off * _PRIOR_SD**2 / 2
         return value / len(target), (off - slope) / len(target)
 
     start = np.log(np.append(guess, [0.5, 0.6]))
