@@ -114,7 +114,8 @@ class Likelihood(ABC):
         return True
 
     def on(self, nodes: Nodes) -> Likelihood:
-        return dataclasses.replace(self, nodes=nodes)
+        """The same likelihood on the same nodes, with whatever it has remembered."""
+        return self if nodes is self.nodes else dataclasses.replace(self, nodes=nodes)
 
     def theta(self, phi: Array) -> Array:
         return self.coordinates.scale @ phi

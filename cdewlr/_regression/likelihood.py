@@ -27,7 +27,9 @@ from cdewlr._runtime.partitions import Local, Partitions, systematic
 from cdewlr._typing import Array
 from cdewlr.exceptions import NormalizationError
 
-_BLOCK_CELLS = 2**20  # numbers in a block's columns; with fewer, threads wait for the interpreter
+# Numbers in a block's columns. With fewer, threads wait for the interpreter. With more, the
+# allocator hands each block's arrays back to the system, and must fetch them again.
+_BLOCK_CELLS = 2**19
 # A constrained entry stays in φ, as the guess from which it is solved. This much information makes
 # Newton's step carry it to its solution, and adds nothing to the distance.
 _CONSTRAINED_INFORMATION = 1e-20

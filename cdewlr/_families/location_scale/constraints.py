@@ -97,6 +97,8 @@ class Constraints:
         jacobian = np.eye(shape.size)
         jacobian[self.entries] = -inverse @ slopes
         jacobian[:, self.entries] = 0
+        if not score.any():
+            return jacobian, np.zeros_like(jacobian)
         weight = np.tensordot(score[self.entries] @ inverse, pull, 1)
         h = shape.features(theta, self.reference, nodes.y)
         h[:, mass == 0] = 0
