@@ -33,6 +33,7 @@ def cross_validate(
     groups: Any = None,
     forward: Any = False,
     fit_kwds: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
     progress: bool = True,
     eval_env: Any = 0,
     **keywords: Any,
@@ -63,6 +64,8 @@ def cross_validate(
         are the periods.
     fit_kwds : dict, optional
         For :meth:`CDEModel.fit`, or for :meth:`CDEModel.fit_regularized` if it has ``alpha``.
+    n_jobs : int, optional
+        The threads of each fit.
     progress : bool
     eval_env, **keywords
         As for :class:`CDEModel`.
@@ -108,7 +111,7 @@ def cross_validate(
     # The same seed for every fold and formula, so that random nodes do not favour one of them.
     seed = int(generator.integers(2**63))
     fit_kwds, losses = (
-        {"rng": seed, **(fit_kwds or {})},
+        {"rng": seed, "n_jobs": n_jobs, **(fit_kwds or {})},
         np.full((len(models), len(common)), np.nan),
     )
     with job(progress=progress) as work:

@@ -289,3 +289,25 @@ def test_a_fit_with_few_rows_for_each_coefficient_is_not_corrected():
     with pytest.warns(MisfitWarning):
         results = fit("y ~ " + " + ".join(data), data.assign(y=t + 3 * (t > 0)), scale="1")
     assert "Intercept" in results.params
+
+
+def test_a_shape_that_the_support_cuts_off_is_marked_too():
+    """The location moves by 1, and the median of what is left above zero by much less."""
+    rng = np.random.default_rng(0)
+    g = rng.integers(2, size=3000)
+    data = pd.DataFrame({"g": g, "y": rng.normal(g - 0.5)}).query("y > 0")
+    results = fit("y ~ g", data, support=(0, np.inf), transform="identity")
+    assert "g (*)" in results.summary().as_text()
+    effect = results._whole_effects().query("which == 'median'").effect.item()
+    assert_allclose(effect, data.y.groupby(data.g).median().diff().iloc[1], atol=0.08)
+    assert "(*)" not in fit("y ~ g", data, transform="log").summary().as_text()
+
+
+def test_an_effect_that_is_a_guess_has_no_test():
+    rng = np.random.default_rng(0)
+    g = rng.integers(2, size=400)
+    times = rng.exponential(4 + 8 * g)
+    data = pd.DataFrame({"g": g, "y": np.minimum(times, 2), "died": times < 2})
+    with pytest.warns(ExtrapolationWarning):
+        found = fit("y ~ g", data, event="died").get_margeff().summary_frame().iloc[0]
+    assert found.se == np.inf and np.isnan(found.z) and np.isnan(found.pvalue)

@@ -109,3 +109,11 @@ def test_the_dot_leaves_a_date_out_until_it_is_named():
     with pytest.warns(FormulaWarning, match="holds dates"):
         assert list(cdewlr.cde("y ~ .", data, **OLS).fit().importance.index) == ["x"]
     assert cdewlr.cde("y ~ . + s(date)", data, **OLS).fit().importance.index[0] == "date"
+
+
+def test_a_season_does_not_level_off():
+    data = table()
+    results = cdewlr.cde("y ~ date + s(date, period=365.25)", data, **OLS).fit()
+    ahead = data.date.max() + pd.to_timedelta([300, 300 - 365.25], "D")
+    rise = -results.predict({"date": ahead}).diff().iloc[1]  # with no warning
+    assert rise == pytest.approx(365.25 * results.params["date"])

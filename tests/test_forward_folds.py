@@ -72,3 +72,7 @@ def test_what_is_refused(walk):
         score(walk, forward=walk.t > 1)
     with pytest.raises(CDEError, match="divides a group"):
         score(walk, forward=True, groups=walk.index % 7)
+
+
+def test_the_threads_can_be_set(walk):
+    assert score(walk, n_jobs=1).equals(score(walk, n_jobs=2))

@@ -185,3 +185,12 @@ def test_an_ordered_arrow_column_is_ordinal(convert):
     pd.testing.assert_series_equal(results.params, expected.params, rtol=1e-5)
     if isinstance(other, pd.DataFrame):
         assert isinstance(other.y.dtype, pd.ArrowDtype)
+
+
+def test_age_bands_with_open_ends_are_labels():
+    ages = ["<25", "25-29", "30-35", ">35"]
+    data = pd.DataFrame({"age": ages * 10, "y": np.arange(40.0) % 7})
+    results = cdewlr.cde("y ~ age", data, shape="normal", scale="1").fit()
+    assert results.predict({"age": ages}).tolist() == pytest.approx(
+        data.y.groupby(data.age).mean()[ages].tolist()
+    )

@@ -1,5 +1,7 @@
 """lme4's bars with every family and kind of table, and what they refuse."""
 
+from pathlib import Path
+
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -195,3 +197,22 @@ def test_a_wrong_choice_of_groups(plain):
         plain.predict({"x": [0]}, groups="none")
     with pytest.raises(e.CDEError, match='groups="new"'):
         plain.predict({"x": [0]})
+
+
+def test_two_rows_a_group_leave_a_learned_shape_its_prior():
+    """lmer gives the mean a standard error of 0.677."""
+    pastes = pd.read_csv(Path(__file__).parents[1] / "data" / "pastes.csv")
+    results = fit("strength ~ 1 + (1 | batch/cask)", pastes)
+    mean = results.get_prediction(pastes[:1], groups="new").summary_frame()
+    assert mean.se.item() == pytest.approx(0.677, rel=0.15)
+    assert results.bse["scale[Intercept]"] < 0.5
+
+
+def test_a_transform_is_not_anchored_at_the_lowest_group():
+    """Taller children vary more, so a logarithm that starts at the shortest one fits the rows."""
+    rng, g = np.random.default_rng(0), np.repeat(np.arange(25), 12)
+    own = 150 + 8 * stats.norm.ppf((g + 0.5) / 25)
+    data = pd.DataFrame({"g": g, "y": rng.normal(own, 0.02 * (own - own.min() + 2))})
+    results = fit("y ~ 1 + (1 | g)", data, scale="1")
+    top = results.predict(data[:1], "quantile", q=0.975, groups="new").item()
+    assert top == pytest.approx(150 + 1.96 * 8, abs=2)

@@ -9,7 +9,7 @@ import pytest
 
 import cdewlr
 from cdewlr._choosing import automatic
-from cdewlr._regression import likelihood
+from cdewlr._regression import automatic_scale, likelihood
 from cdewlr._smooths import choice, damper
 from cdewlr.exceptions import ExtrapolationWarning
 
@@ -105,3 +105,28 @@ def test_no_kernel_is_tried_on_a_factor_of_many_levels(monkeypatch):
     monkeypatch.setattr(automatic, "_KERNEL_LEVELS", 50)
     cdewlr.cde("y ~ .", data)
     assert tried == ["y ~ s(y) * (g)"]
+
+
+def test_odd_rows_at_the_end_do_not_blow_up_a_forecast(monkeypatch):
+    """The last few days are holidays. The spread after them is at most about their own."""
+    rng, t = np.random.default_rng(0), np.arange(700.0)
+    data = pd.DataFrame({"t": t, "y": rng.normal(0, np.where(t > 675, 8, 1))})
+
+    def growth():
+        results = cdewlr.cde("y ~ t", data, shape="normal").fit()
+        last, later = results.predict({"t": [699, 900]}, "std")
+        return later / last
+
+    assert growth() < 1.3
+    monkeypatch.setattr(automatic_scale, "_FADE", 0.2)
+    assert growth() > 5
+
+
+def test_a_learned_transform_keeps_its_unit_when_one_level_has_most_rows():
+    rng = np.random.default_rng(0)
+    g = rng.choice(list("abcd"), 1000, p=[0.85, 0.05, 0.05, 0.05])
+    data = pd.DataFrame({"g": g, "y": rng.normal(0, np.where(g == "a", 1, 4))})
+    results = cdewlr.cde("y ~ g", data, transform="spline", shape="normal").fit()
+    log_scale = results._fit.spec.design.covariates(data).eta(results.params.to_numpy())[1]
+    assert results.converged and log_scale.mean() == pytest.approx(0, abs=1e-9)
+    assert results.predict({"g": ["a", "b"]}, "std").tolist() == pytest.approx([1, 4], rel=0.25)

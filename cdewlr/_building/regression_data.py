@@ -147,7 +147,8 @@ def prepare(
     if options.shape == "auto" and spread.count == 2 and not (roles.windows or options.discrete):
         warn(
             f"{name} has only two values, and a regression formula gives it a continuous density. "
-            "For probabilities, pass support=cdewlr.Discrete(values).",
+            'For probabilities, pass link="logit" if they are 0 and 1, and otherwise '
+            "support=cdewlr.Discrete(values).",
             SupportWarning,
         )
     return RegressionData(

@@ -66,14 +66,14 @@ def _levelling(
 
     Where the data thin out, new rows often pass them, and the bands are wide there anyway.
     """
-    smooths = (factor for factor in design.factors.values() if factor.smooth is not None)
+    smooths = [f for f in design.factors.values() if not isinstance(f.smooth, CyclicBasis | None)]
     frame, share = subsample(sample).whole("").frame, min(_EDGE_ROWS / sample.nobs, 0.5)
     for name in covariates.keys() & {name for f in smooths for name in f.expression.columns}:
         ends, x = np.array(covariates[name]), numbers_or_days(frame[name])
         thinning = np.abs(ends - np.quantile(x, [share, 1 - share])) - share * np.ptp(ends)
         low, high = ends + [-1, 1] * (_LEVELLING * np.ptp(ends) + 3 * np.maximum(thinning, 0))
-        for factor in design.factors.values():  # a smooth may end short of some outliers
-            own = factor.expression.source == f"_col({name!r})" and factor.smooth is not None
+        for factor in smooths:  # a smooth may end short of some outliers
+            own = factor.expression.source == f"_col({name!r})"
             if own and len(knots := factor.smooth.breaks):  # type: ignore[union-attr]
                 short = np.abs(knots[[0, -1]] - ends) > 1e-6 * np.ptp(ends)
                 nearer = knots[[0, -1]] + _LEVELLING * np.ptp(knots) * np.array([-1, 1])

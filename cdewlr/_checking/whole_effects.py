@@ -8,22 +8,32 @@ import pandas as pd
 from cdewlr._data.sample import Sample
 from cdewlr._data.subsample import subsample
 from cdewlr._distribution.law import Notes
+from cdewlr._families.location_scale.learned_shape import LearnedShape
 from cdewlr._inference import covariates, margins, trees
 from cdewlr._inference.prediction import Quantity
 from cdewlr._inference.views import View
 from cdewlr._models.fit import Fit
+from cdewlr._regression.responses import limits
+from cdewlr._response.supports import Interval
 from cdewlr._typing import Array
 from cdewlr.exceptions import CDEError
 
 _MOST = 12  # covariates; with more, the summary's reader is better served by get_margeff
 
 
+def _is_cut(fit: Fit) -> bool:
+    """Whether a learned shape slides against an end of the support, which cuts it off."""
+    shape, spec = getattr(getattr(fit, "family", None), "kernel", None), fit.spec
+    sliding = isinstance(shape, LearnedShape) and isinstance(spec.support, Interval)
+    return sliding and limits(spec.support, spec.design.transform) is not None
+
+
 def partial_columns(fit: Fit) -> Array:
-    """The location's columns that the shape changes with; after a correction, all of them."""
+    """The location's columns that the shape changes with; if corrected or cut, all of them."""
     drifts = getattr(getattr(getattr(fit, "family", None), "kernel", None), "drifts", ())
     terms, found = {drift.term for drift in drifts}, np.zeros(len(fit.phi), dtype=bool)
-    own = fit.spec.design.columns[fit.spec.counted]
-    found[: len(own)] = [c.a > 0 and bool(fit.corrected or c.term in terms) for c in own]
+    own, every = fit.spec.design.columns[fit.spec.counted], bool(fit.corrected) or _is_cut(fit)
+    found[: len(own)] = [c.a > 0 and (every or c.term in terms) for c in own]
     return found & ~trees.columns(fit.spec)
 
 
@@ -50,6 +60,8 @@ def table(fit: Fit, sample: Sample) -> pd.DataFrame | None:
 
 def notes(fit: Fit) -> list[str]:
     y = fit.spec.design.response.name
+    if _is_cut(fit):
+        return [f"(*) The support cuts the density off, so read the average effects on {y}."]
     if not fit.corrected:
         return [f"(*) The shape changes with this term too, so read its average effects on {y}."]
     return [

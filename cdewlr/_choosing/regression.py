@@ -44,14 +44,15 @@ def pose(data: RegressionData, location: Design, minor: Collection[str] = ()) ->
 def scales(predictors: Predictors) -> list[tuple[Scaled, float]]:
     """The scales on which to try the pilot's rows, each with the nats that it must gain."""
     data, pilot = predictors.data, predictors.for_pilot
+    plausible = functools.partial(transform.plausible, grouped=bool(predictors.designs[0].groups))
     if data.learns_transform:
         if data.options.discrete:
             return [(Scaled(pilot, None, robust=False), 0.0)]
-        return [max(transform.plausible(pilot), key=lambda pair: pair[0].start.score - pair[1])]
+        return [max(plausible(pilot), key=lambda pair: pair[0].start.score - pair[1])]
     if data.transform_is_free(predictors.designs[0]):
         if (tame := transform.without_wild_rows(pilot)) is pilot:
-            return transform.plausible(pilot)
-        return [(Scaled(pilot, learned_shape.best_scale(transform.plausible(tame)).transform), 0.0)]
+            return plausible(pilot)
+        return [(Scaled(pilot, learned_shape.best_scale(plausible(tame)).transform), 0.0)]
     given = domain.read_transform(data.options.transform, data.training.sample)
     shape = data.options.shape
     return [(Scaled(pilot, given, shape == "auto", shape in ("auto", "t")), 0.0)]

@@ -36,7 +36,7 @@ def without_wild_rows(predictors: Predictors) -> Predictors:
     return dataclasses.replace(predictors, pilot=pilot)
 
 
-def plausible(predictors: Predictors) -> list[tuple[Scaled, float]]:
+def plausible(predictors: Predictors, grouped: bool) -> list[tuple[Scaled, float]]:
     """Each scale that passes the screen, and the nats that it must gain."""
     data, n = predictors.data, predictors.pilot.nobs
     asked = read_support(data.options.support)
@@ -51,22 +51,21 @@ def plausible(predictors: Predictors) -> list[tuple[Scaled, float]]:
     found = [(scaled, nats) for scaled, nats, leeway in usual if scaled.start.score > top - leeway]
 
     others, nats = [], _OTHER_NATS + _OTHER_MARGIN * n
-    for transform in _others(data.spread):
+    for transform in _others(data.spread, grouped):
         with contextlib.suppress(NoMaximumError):
             if (scaled := Scaled(predictors, transform)).start.score - nats > top:
                 others.append((scaled, nats))
     return found + sorted(others, key=lambda pair: -pair[0].start.score)[:1]
 
 
-def _others(spread: Spread) -> list[Asinh]:
-    """Logarithms that start near zero or at either end of the data, and are defined everywhere."""
+def _others(spread: Spread, grouped: bool) -> list[Asinh]:
+    """Logarithms that start near zero or at either end of the data, and are defined everywhere.
+
+    The ends of ``grouped`` data are only those of a few groups, which a new group may well pass.
+    """
     q = np.unique(spread.quantiles)
-    size = np.median(np.abs(q))
-    pairs = [
-        (0.0, size / 10),
-        (0.0, size),
-        *((end, abs(np.median(q) - end) / 3) for end in q[[0, -1]]),
-    ]
+    size, ends = np.median(np.abs(q)), () if grouped else q[[0, -1]]
+    pairs = [(0.0, size / 10), (0.0, size), *((end, abs(np.median(q) - end) / 3) for end in ends)]
     least = max(spread.step, 1e-300)
     return [
         Asinh(float(centre), float(scale))

@@ -197,7 +197,11 @@ def not_numeric(name: str, column: pd.Series) -> DataError:
             f"Column {name!r} is categorical, but numbers are needed. Use astype; or for a "
             "response with ordered levels, .cat.as_ordered()."
         )
-    text = f"Column {name!r} holds text, such as {listing(values, 3)}, where numbers are needed."
+    text = (
+        f"Column {name!r} holds text, such as {listing(values, 3)}, where numbers are needed. "
+        f"For an event, compare it with a label, as in data[{name!r}] == {values[0]!r}. For a "
+        "rating, use pd.Categorical(column, levels, ordered=True)."
+    )
     return DataError(misread(name, values) or text)
 
 

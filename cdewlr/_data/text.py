@@ -16,6 +16,8 @@ from cdewlr._checks import listing
 _FEW = 5
 _DIGITS = r"[.,]?\d[\d\s.,'\u2019]*([eE][-+]?\d+)?"
 _NUMBER = re.compile(rf"[(<>]?\s*[-+\u2212]?[$€£]?\s*[-+]?{_DIGITS}\s*[-%$€£)]?")
+_RANGE = re.compile(r"\d+(\.\d+)?\s*(-|\u2013|to)\s*\d+(\.\d+)?")
+_OPEN_RANGE = re.compile(r"[<>]\s*\d+(\.\d+)?|\d+-")
 _MONEY = (
     r"[A-Z]{0,2}[$¢-¥\u20a0-\u20c0\uffe5]|(Rs|Rp|kr|Fr)\.?|"
     "AUD|BRL|CAD|CHF|CNY|CZK|DKK|EUR|GBP|HKD|INR|JPY|KRW|MXN|NOK|NZD|PLN|RMB|RUB|SEK|SGD|USD|ZAR"
@@ -63,6 +65,8 @@ def misread(name: str, values: Collection[object]) -> str | None:
     if are_dates(values):
         return f"Column {name!r} holds dates as text. Convert them with pd.to_datetime."
     texts = [str(value).strip() for value in values if isinstance(value, str | numbers.Number)]
+    if any(map(_RANGE.fullmatch, texts)):  # beside bands such as "25-29", "<25" is one too
+        texts = [text for text in texts if not _OPEN_RANGE.fullmatch(text)]
     marked = set(_with_units([text for text in texts if not _NUMBER.fullmatch(text)]))
     strays = [text for text in texts if not (text in marked or _NUMBER.fullmatch(text))]
     if len(texts) - len(strays) < len(values) / 2 or not texts:

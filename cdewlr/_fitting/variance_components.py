@@ -97,14 +97,16 @@ class MarginalMaximum:
         member = self.likelihood._pass(self.phi[: self.size]).member  # type: ignore[union-attr]
         apart = first.stop if member.orthogonal and not self.likelihood.windows else self.size
         found[: self.width, apart:] = found[apart:, : self.width] = 0
+        # A penalised parameter's curvature is approximate, so it may cancel only half the prior.
+        half = np.diag(self.ridge / 2)
         for matrix in (found, self.guide):
             try:
-                inverse_root(self._given_theta(matrix)[0] + np.diag(self.ridge[: self.size]))
+                inverse_root(self._given_theta(matrix + half)[0])
             except np.linalg.LinAlgError:
                 continue
             return matrix, changes
         at = Evaluation(0.0, self.score, self.guide, self.at.expected)
-        return safe_curvature(at, Penalty(np.diag(self.ridge)))[0] - np.diag(self.ridge), changes
+        return safe_curvature(at, Penalty(half))[0] - half, changes
 
     def _given_theta(self, information: Array) -> tuple[Array, Array, Array]:
         """θ's information with the variances unknown; their slopes in its φ; and the rest of their

@@ -48,7 +48,7 @@ def z_table(
     name, law = ("z", stats.norm) if np.all(df == np.inf) else ("t", stats.t(df))
     value, half = estimate.to_numpy(), law.isf(alpha / 2) * se
     with np.errstate(all="ignore"):
-        z = value / se
+        z = np.where(np.isinf(se), np.nan, value / se)  # a guess has no test
     columns = {first: value, "se": se, name: z, "pvalue": 2 * law.sf(np.abs(z))}
     columns |= {"ci_lower": value - half, "ci_upper": value + half}
     return pd.DataFrame(columns, estimate.index)

@@ -26,6 +26,9 @@ from cdewlr._typing import Array
 MANY_VALUES = 10  # a covariate with this many can show a curve
 _USUAL = "<usual>"  # the name of the factor that damps odd rows
 _CURVE_SIZE = 6  # the basis for a covariate that the location takes as linear
+# Past the data a curve levels off within this share of their range. A few odd rows can make its end
+# steep, and the scale is its exponential.
+_FADE = 0.01
 _JOINT_SIZE = 16  # a spread shows far less detail than a mean, so a joint smooth is cut to this
 
 
@@ -62,6 +65,7 @@ def automatic_scale(location: Design, sample: Sample, minor: Collection[str] = (
                 factors[f"s({name})"] = curve
                 coded, columns = _curve(f"s({name})", curve)
                 terms.append((coded, columns[1:]))  # its line is there already
+    factors = {name: _soon_level(factor) for name, factor in factors.items()}
     parts: list[Product] = [()]
     found, start = [INTERCEPT], 1
     damper = _damper(factors, sample)
@@ -76,6 +80,12 @@ def automatic_scale(location: Design, sample: Sample, minor: Collection[str] = (
         parts, start = [*parts, (coded, *[CodedFactor(_USUAL, 1)] * damped)], start + coded.width
     factors |= {_USUAL: damper} if damper else {}
     return design_of("auto", factors, sample, (parts, [], [()]), found)
+
+
+def _soon_level(factor: Factor) -> Factor:
+    if not isinstance(factor.smooth, LevellingSpline):
+        return factor
+    return dataclasses.replace(factor, smooth=dataclasses.replace(factor.smooth, fade=_FADE))
 
 
 def _damper(factors: Mapping[str, Factor], sample: Sample) -> Factor | None:
