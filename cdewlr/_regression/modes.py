@@ -64,7 +64,7 @@ class ModeSearch:
 
     def _observed(self, sums: GroupSums, gradient: Array, last: tuple[Array, Array]) -> BlockFactor:
         """Each group's curvature is kept up while it is far from its mode: to Laplace's, or to that
-        along its last step if that went much too far.
+        along its last step if that went much too far. A step that fell far short may double.
         """
         usual, laplace = self._laplace(sums.laplace)
         if sums.laplace is sums.observed:
@@ -74,8 +74,10 @@ class ModeSearch:
         least = np.clip(np.linalg.norm(np.einsum("gjk,gj->gk", roots, now), axis=1), _FLATTEST, 1)
         fall, rise = np.einsum("gj,gj->g", step, now), np.einsum("gj,gj->g", step, before)
         length = np.einsum("gj,gjk,gk->g", step, usual, step) + 1e-300
-        overshot = (rise > 1e-6) & (fall < -rise / 2)
+        moved = rise > 1e-6
+        overshot, short = moved & (fall < -rise / 2), moved & (fall > rise / 2)
         least = np.where(overshot, np.maximum(least, (rise - fall) / length), least)
+        least = np.where(short, np.minimum(least, rise / length / 2), least)
         relative = roots.swapaxes(1, 2) @ blocks @ roots
         lowest = relative[:, 0, 0] if self.shape[1] == 1 else np.linalg.eigvalsh(relative)[:, 0]
         with contextlib.suppress(np.linalg.LinAlgError):
