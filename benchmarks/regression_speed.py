@@ -1,6 +1,7 @@
 """Speed and memory of regression formulas with their defaults, as ratios from one run.
 
-Usage: python benchmarks/regression_speed.py [linear] [smooths] [scaling] [groups] [interactions]
+Usage: python benchmarks/regression_speed.py [section ...], of linear, small, smooths, scaling,
+groups and interactions.
 """
 
 import subprocess
@@ -41,6 +42,18 @@ def linear():
     )
     report("1,000,000 rows, five linear terms: time / Gamma GLM's", own / theirs)
     report("  peak MB above the data", peak_megabytes(lambda: fit(data, LINEAR)))
+
+
+def small():
+    data = pd.read_csv(Path(__file__).parents[1] / "data" / "cps1985.csv")
+    formula = "wage ~ experience + education + gender"
+    own, named, theirs = best_of(
+        20,
+        lambda: fit(data, formula),
+        lambda: fit(data, formula, {"shape": "normal", "scale": "1"}),
+        lambda: smf.ols(formula, data).fit().bse,
+    )
+    report("534 rows: time / OLS's; with a normal shape", own / theirs, named / theirs)
 
 
 def smooths():
@@ -93,4 +106,4 @@ def interactions():
 
 
 if __name__ == "__main__":
-    run_sections([linear, smooths, scaling, groups, interactions])
+    run_sections([linear, small, smooths, scaling, groups, interactions])

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
@@ -153,7 +152,6 @@ def test_plots_need_no_group(plain):
         line = plain.plot_quantiles("x", q=[0.9], groups=groups).axes[0].lines[0]
         expected = plain.predict({"x": line.get_xdata()}, "quantile", q=0.9, groups=groups)
         assert_allclose(line.get_ydata(), expected, rtol=1e-6)
-    plt.close("all")
 
 
 def test_the_pilot_takes_a_long_factor_before_a_short_one_and_an_offset():

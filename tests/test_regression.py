@@ -11,7 +11,6 @@ import statsmodels.formula.api as smf
 from helpers import NORMAL, fact
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
@@ -268,7 +267,6 @@ def test_plots_and_cross_validation():
         assert plot().axes[0].has_data()
     shown = [label.get_text() for label in results.plot_coefficients().axes[0].get_yticklabels()]
     assert "g[T.b]" in shown and "shape[centre]" not in shown
-    pyplot.close("all")
     scores = cdewlr.cross_validate(
         ["y ~ g", "y ~ x", NORMAL], data, 3, progress=False, support="open"
     )

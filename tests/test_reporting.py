@@ -38,12 +38,6 @@ def summaries(hostile):
     return [hostile.summary(title=NAME), hostile.get_margeff().summary(), table]
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    pyplot.close("all")
-
-
 def test_summary_says_whether_the_fit_converged(normal):
     model = cdewlr.cde(NORMAL, normal)
     with pytest.warns(ConvergenceWarning):
