@@ -214,3 +214,11 @@ def test_a_transform_is_not_anchored_at_the_lowest_group():
     results = fit("y ~ 1 + (1 | g)", data, scale="1")
     top = results.predict(data[:1], "quantile", q=0.975, groups="new").item()
     assert top == pytest.approx(150 + 1.96 * 8, abs=2)
+
+
+@pytest.mark.parametrize("seed", [17, 72])
+def test_modes_that_were_found_roughly_do_not_block_the_next_step(seed):
+    data = table(60, 10, seed)
+    spread = np.exp(np.random.default_rng(100).normal(0, 0.5, 60))[data.g]
+    data["y"] = data.eta / 2 + spread * (data.y - data.eta)
+    assert fit("y ~ x + (1 | g)", data, scale="(1 | g)").converged

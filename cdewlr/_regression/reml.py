@@ -85,6 +85,7 @@ def _curvature(work: Pass, in_eta: Array, root: Array, rows: WhiteRows) -> Array
     taken as block diagonal.
     """
     out = np.zeros((len(work.point),) * 2)
+    root = root.astype(np.float32, copy=False) if len(root) > _WIDE else root
     for some in (rows[block] for block in blocks(len(rows), 1, _HAT_ROWS)):
         information = work.apply(work.member.information, some)[0] * some.responses.weight
         u = root.T @ (some.predictors[0].dense() * np.sqrt(information)).astype(root.dtype)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 
 import numpy as np
 
@@ -194,6 +195,14 @@ class _Climb:
     def _move(self, step: Array, distance: float) -> bool:
         """Take the step; False if no length of it helps. Raises if there is no maximum."""
         found = line_search(self.likelihood, self.phi, self.at, step, self.penalty)
+        if found is None:
+            # Where an evaluation rests on an inner search, the last may have been too high to beat.
+            again = self.likelihood.evaluate(self.phi)
+            value = functools.partial(self.penalty.objective, self.phi)
+            if not (again.finite and value(again) < value(self.at) - 1e-3 * distance**2):
+                return False
+            self.at = again
+            found = line_search(self.likelihood, self.phi, again, step, self.penalty)
         if found is None:
             return False
         gain = self.penalty.objective(*found) - self.penalty.objective(self.phi, self.at)
