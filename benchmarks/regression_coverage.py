@@ -68,15 +68,17 @@ def replicate(name, n, seed):
     ols, text = smf.ols(FORMULA, data).fit(), results.summary().as_text()
     middle = errors.mean() if "location is the mean" in text else errors.ppf(0.5)
     true = pd.Series({"Intercept": 1 + middle, "x1": 2, "x2": -1, "g[T.b]": 0.5})
-    lower, upper = results.conf_int().loc[true.index].T.to_numpy()
-    found = dict(zip(true.index, (lower < true) & (true < upper), strict=True))
+    lower, upper = results.conf_int().reindex(true.index).T.to_numpy()
+    corrected = "Corrected:" in text  # its coefficients are on another scale, and count as misses
+    found = dict(zip(true.index, (lower < true) & (true < upper) & (not corrected), strict=True))
+    found["corrected"] = corrected
     centre, spread = (values.to_numpy()[:, None] for values in truth(name, NEW))
     quantiles = (centre + spread * errors.ppf(LEVELS)).ravel()
     lower, upper = results.get_prediction(NEW, "quantile", q=LEVELS).conf_int().T
     covered = ((lower < quantiles) & (quantiles < upper)).reshape(len(NEW), -1).mean(axis=0)
     found |= {f"q={q}": share for q, share in zip(LEVELS, covered, strict=True)}
     theirs = -stats.norm.logpdf(test.y, ols.predict(test), np.sqrt(ols.scale)).mean()
-    slopes = {"ours": results.params["x1"], "OLS": ols.params["x1"]}
+    slopes = {"ours": np.nan if corrected else results.params["x1"], "OLS": ols.params["x1"]}
     return found | slopes | {"loss - OLS's": loss - theirs, "converged": results.converged}
 
 
