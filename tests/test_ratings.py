@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 
 import cdewlr
@@ -77,7 +76,6 @@ def test_every_answer_is_that_for_the_plain_numbers(labels):
     ]
     for answer in answers:
         assert_allclose(answer(ours), answer(theirs), rtol=1e-4, atol=1e-5)
-    pyplot.close("all")
     assert ours.predict(NEW, "median").dtype == data.y.dtype
     assert ours.support == cdewlr.Discrete(labels)
 

@@ -21,16 +21,21 @@ from cdewlr.exceptions import CDEError
 _MOST = 12  # covariates; with more, the summary's reader is better served by get_margeff
 
 
+def _learned_shape(fit: Fit) -> LearnedShape | None:
+    shape = getattr(getattr(fit, "family", None), "kernel", None)
+    return shape if isinstance(shape, LearnedShape) else None
+
+
 def _is_cut(fit: Fit) -> bool:
     """Whether a learned shape slides against an end of the support, which cuts it off."""
-    shape, spec = getattr(getattr(fit, "family", None), "kernel", None), fit.spec
-    sliding = isinstance(shape, LearnedShape) and isinstance(spec.support, Interval)
+    spec = fit.spec
+    sliding = _learned_shape(fit) is not None and isinstance(spec.support, Interval)
     return sliding and limits(spec.support, spec.design.transform) is not None
 
 
 def partial_columns(fit: Fit) -> Array:
     """The location's columns that the shape changes with; if corrected or cut, all of them."""
-    drifts = getattr(getattr(getattr(fit, "family", None), "kernel", None), "drifts", ())
+    drifts = () if (shape := _learned_shape(fit)) is None else shape.drifts
     terms, found = {drift.term for drift in drifts}, np.zeros(len(fit.phi), dtype=bool)
     own, every = fit.spec.design.columns[fit.spec.counted], bool(fit.corrected) or _is_cut(fit)
     found[: len(own)] = [c.a > 0 and (every or c.term in terms) for c in own]

@@ -197,9 +197,10 @@ def not_numeric(name: str, column: pd.Series) -> DataError:
             f"Column {name!r} is categorical, but numbers are needed. Use astype; or for a "
             "response with ordered levels, .cat.as_ordered()."
         )
+    example = values[0] if values else "yes"  # a partition may have no rows
     text = (
         f"Column {name!r} holds text, such as {listing(values, 3)}, where numbers are needed. "
-        f"For an event, compare it with a label, as in data[{name!r}] == {values[0]!r}. For a "
+        f"For an event, compare it with a label, as in data[{name!r}] == {example!r}. For a "
         "rating, use pd.Categorical(column, levels, ordered=True)."
     )
     return DataError(misread(name, values) or text)

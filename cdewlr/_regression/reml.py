@@ -82,7 +82,7 @@ def _leverages(work: Pass, in_eta: Array, root: Array, rows: WhiteRows) -> Array
 
 def _curvature(work: Pass, in_eta: Array, root: Array, rows: WhiteRows) -> Array:
     """With the hat matrix P, that in log I is (diag P - P∘P) / 2. It only guides a step, so P is
-    taken as block diagonal.
+    taken as block diagonal, and in single precision if the location is wide, even with groups.
     """
     out = np.zeros((len(work.point),) * 2)
     root = root.astype(np.float32, copy=False) if len(root) > _WIDE else root
